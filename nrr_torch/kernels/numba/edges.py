@@ -5,6 +5,8 @@ Subjects are the lanes. A tile is LANES subjects, and the arrays over edges are 
 multiple of LANES, and all padding counts as unobserved.
 """
 
+from functools import reduce
+
 from nrr_torch.kernels.numba import polya_gamma
 from nrr_torch.kernels.numba.cholesky import factorise, solve_lower, solve_upper, triangle
 from nrr_torch.kernels.numba.tracing import Array, Variable, claim, kernel, span
@@ -12,18 +14,21 @@ from nrr_torch.kernels.numba.values import (
     BYTE,
     FLOAT,
     LANES,
+    WIDE,
     Value,
     at_most,
     constant,
     dot,
     fma,
     index,
+    join,
+    shuffle,
     transpose,
     where,
 )
 
-# Of the 32 vector registers, how many may hold running sums in one pass over a region's edges.
-_SUMS_AT_ONCE = 22
+# The lanes of a register, and how many may hold running sums in one pass over a region's edges.
+_REGISTER, _SUMS_AT_ONCE = (LANES, 22) if WIDE else (LANES // 2, 14)
 
 
 class Tile:
@@ -49,8 +54,9 @@ class Tile:
         """This tile's part of an array [chains or 1, tiles, pairs, LANES]."""
         return edges.tiled().part(self._chain % edges.shape[0], self._number)
 
-    def row(self, region: Value) -> list[Value]:
-        return [self._scratch.load(index(region) * self.rank + r) for r in range(self.rank)]
+    def row(self, region: Value, lane: int = 0, width: int = LANES) -> list[Value]:
+        rows = self._scratch.after(index(region) * self.rank)
+        return [rows.load(r, lane, width=width) for r in range(self.rank)]
 
     def set_row(self, region: Value, row: list[Value]) -> None:
         for r, value in enumerate(row):
@@ -173,22 +179,29 @@ def _add_edges(
             passes.append([])
         passes[-1].append(r)
     for rows in passes:
-        sums = {(r, s): Variable(square[r, s]) for r in rows for s in range(r + 1)}
-        sides = {r: Variable(side[r]) for r in rows}
-        for start, stop in ((index(0), region), (region + 1, tile.regions)):
-            for other in span(stop, start):
-                pair, row = pairs.item(other), tile.row(other)
-                omega, residual = weight.load(pair), residuals.load(pair)
-                if rows is passes[0] and stop is tile.regions:
-                    weight.prefetch(index(pair) + tile.regions - region)
-                for r in rows:
-                    sides[r].value = fma(residual, row[r], sides[r].value)
-                    weighted = omega * row[r]
-                    for s in range(r + 1):
-                        sums[r, s].value = fma(weighted, row[s], sums[r, s].value)
-        square.update({entry: variable.value for entry, variable in sums.items()})
-        for r in rows:
-            side[r] = sides[r].value
+        entries = [(r, s) for r in rows for s in range(r + 1)]
+        parts = []
+        for lane in range(0, LANES, _REGISTER):
+            lanes = range(lane, lane + _REGISTER)
+            sums = {entry: Variable(shuffle(square[entry], lanes)) for entry in entries}
+            sides = {r: Variable(shuffle(side[r], lanes)) for r in rows}
+            for start, stop in ((index(0), region), (region + 1, tile.regions)):
+                for other in span(stop, start):
+                    pair, row = pairs.item(other), tile.row(other, lane, _REGISTER)
+                    omega, residual = (
+                        x.load(pair, lane, width=_REGISTER) for x in (weight, residuals)
+                    )
+                    if rows is passes[0] and stop is tile.regions and not lane:
+                        weight.prefetch(index(pair) + tile.regions - region)
+                    for r in rows:
+                        sides[r].value = fma(residual, row[r], sides[r].value)
+                        weighted = omega * row[r]
+                        for s in range(r + 1):
+                            sums[r, s].value = fma(weighted, row[s], sums[r, s].value)
+            parts.append([each.value for each in (*sums.values(), *sides.values())])
+        whole = [reduce(join, pieces) for pieces in zip(*parts, strict=True)]
+        square.update(zip(entries, whole, strict=False))
+        side[rows[0] : rows[-1] + 1] = whole[len(entries) :]
 
 
 @kernel

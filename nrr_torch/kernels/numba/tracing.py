@@ -17,13 +17,16 @@ from nrr_torch.kernels.numba.values import (
     BYTE,
     INDEX,
     LANES,
+    WIDE,
     WORD,
     Value,
     constant,
     declare,
     index,
     lane_numbers,
+    pack,
     shaped,
+    shuffle,
 )
 
 Position = Value | int
@@ -129,13 +132,24 @@ class Array:
     def store_within(self, value: Value, *at: Position) -> None:
         """Store the lanes that lie within the last axis."""
         value = value.to(self.kind)
-        arguments = [value.ir, self._address(at, LANES), WORD(1), self._inside(at).ir]
-        declare("masked.store", value, ir.VoidType(), arguments)
+        # A masked store is many times slower than a plain one on some machines.
+        whole = self.shape[-1] - index(at[-1]) >= LANES
+        with BUILDER.get().if_else(whole.ir, likely=True) as (plain, masked):
+            with plain:
+                self.store(value, *at)
+            with masked:
+                arguments = [value.ir, self._address(at, LANES), WORD(1), self._inside(at).ir]
+                declare("masked.store", value, ir.VoidType(), arguments)
 
-    def store_chosen(self, value: Value, chosen: Value, *at: Position) -> None:
-        """Store the chosen lanes one after another."""
-        arguments = [value.ir, self._address(at), chosen.ir]
-        declare("masked.compressstore", value, ir.VoidType(), arguments)
+    def store_chosen(self, value: Value, chosen: Value, at: Value) -> None:
+        """Store the chosen lanes one after another. The rest of that vector may be overwritten."""
+        if WIDE:
+            arguments = [value.ir, self._address((at,)), chosen.ir]
+            declare("masked.compressstore", value, ir.VoidType(), arguments)
+            return
+        for half in (range(8), range(8, LANES)):
+            self.store(pack(shuffle(value, half), shuffle(chosen, half)), at)
+            at = at + shuffle(chosen, half).count()
 
 
 def claim(counter: Array, units: Value) -> Iterator[Value]:

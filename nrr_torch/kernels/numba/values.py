@@ -8,10 +8,14 @@ fit whatever registers the machine has.
 from collections.abc import Callable, Sequence
 from contextvars import ContextVar
 
-from llvmlite import ir
-from numba.core import cgutils
+from llvmlite import binding, ir
+from numba.core import cgutils, config
 
 LANES = 16
+# A machine with AVX-512 has 32 registers of 16 lanes. Any other is taken to have 16 of 8 lanes.
+# This changes how the work is laid out, and never its result.
+_FEATURES = config.CPU_FEATURES
+WIDE = "+avx512f" in (binding.get_host_cpu_features().flatten() if _FEATURES is None else _FEATURES)
 BIT, BYTE, WORD, INDEX = (ir.IntType(bits) for bits in (1, 8, 32, 64))
 FLOAT, DOUBLE = ir.FloatType(), ir.DoubleType()
 
@@ -193,9 +197,29 @@ def join(first: Value, second: Value) -> Value:
 
 def transpose(rows: Sequence[Value]) -> list[Value]:
     """Swap the rows and the lanes of a square of values."""
-    half = LANES // 2
-    low = [lane // 2 + LANES * (lane % 2) for lane in range(LANES)]
-    high = [lane + half for lane in low]
-    for _ in range(LANES.bit_length() - 1):
-        rows = [shuffle(rows[k], pick, rows[k + half]) for k in range(half) for pick in (low, high)]
-    return list(rows)
+    rows = list(rows)
+    for size in (1 << bit for bit in reversed(range(LANES.bit_length() - 1))):
+        low = [lane + (LANES - size if lane & size else 0) for lane in range(LANES)]
+        for k in (k for k in range(LANES) if not k & size):
+            upper, lower = rows[k], rows[k + size]
+            rows[k] = shuffle(upper, low, lower)
+            rows[k + size] = shuffle(upper, [lane + size for lane in low], lower)
+    return rows
+
+
+def pack(value: Value, chosen: Value) -> Value:
+    """The chosen lanes of eight, moved to the front."""
+    builder = BUILDER.get()
+    orders = [sorted(range(8), key=lambda lane: not mask >> lane & 1) for mask in range(256)]
+    table = ir.Constant(ir.ArrayType(BYTE, 256 * 8), bytearray(x for row in orders for x in row))
+    stored = builder.module.globals.get("orders") or cgutils.global_constant(
+        builder, "orders", table
+    )
+    rows = builder.bitcast(stored, shaped(BYTE, 8).as_pointer())
+    mask = builder.zext(builder.bitcast(chosen.ir, BYTE), INDEX)
+    order = builder.zext(builder.load(builder.gep(rows, [mask]), align=1), shaped(WORD, 8))
+    packed = value.ir
+    for lane in map(WORD, range(8)):
+        picked = builder.extract_element(value.ir, builder.extract_element(order, lane))
+        packed = builder.insert_element(packed, picked, lane)
+    return Value(packed)
