@@ -8,6 +8,7 @@ from typing import Any
 
 from nrr_torch.analysis import fitting
 from nrr_torch.analysis.checks import CheckedResults
+from nrr_torch.analysis.preparing import prepare
 from nrr_torch.cohort.cohort import Cohort
 from nrr_torch.errors import NrrWarning
 from nrr_torch.model.settings import Settings
@@ -69,7 +70,7 @@ def fit(
         NrrWarning: if the chains have not converged.
     """
     settings = Settings.from_options({"trait": trait, **options})
-    problem = fitting.prepare(cohort, settings, holdout)
+    problem = prepare(cohort, settings, holdout)
     folder = None if out is None else Path(out).expanduser()
     with ExitStack() as stack:
         observers = []

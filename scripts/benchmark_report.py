@@ -46,10 +46,11 @@ def timed(name: str, work: Callable[[], object]) -> float:
 def measure(data: Path, options: dict[str, Any], out: Path) -> bool:
     # These are the steps of `nrr.fit`, taken one at a time.
     from nrr_torch.analysis import fitting
+    from nrr_torch.analysis.preparing import prepare
     from nrr_torch.model.settings import Settings
     from nrr_torch.run import directory
 
-    problem = fitting.prepare(load(data), Settings.from_options({"trait": "FSIQ", **options}))
+    problem = prepare(load(data), Settings.from_options({"trait": "FSIQ", **options}))
     directory.begin(problem, out, overwrite=False)
     fits: list[nrr.Fit] = []
     whole = timed("The run", lambda: fits.append(fitting.run(problem, [], nrr.Fit)))

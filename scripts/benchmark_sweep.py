@@ -21,7 +21,7 @@ import torch
 from polyagamma import random_polyagamma
 
 import nrr_torch as nrr
-from nrr_torch.analysis.fitting import prepare
+from nrr_torch.analysis.preparing import prepare
 from nrr_torch.kernels.choose import open_kernels, torch_threads, usable_cores
 from nrr_torch.model.link import edge_signs
 from nrr_torch.model.settings import Settings

@@ -20,6 +20,7 @@ import nrr_torch as nrr
 from nrr_torch.analysis import fitting
 from nrr_torch.analysis.baseline import fit_baseline
 from nrr_torch.analysis.held_out import choose_rank, score_held_out, training_frequency
+from nrr_torch.analysis.preparing import prepare
 from nrr_torch.model.settings import Settings
 
 SETTINGS = Settings(
@@ -49,7 +50,7 @@ def rank_table(cohort: nrr.Cohort, runs: list[Settings]) -> None:
     aucs: dict[int, list[float]] = {rank: [] for rank in PAPER_AUC_BY_RANK}
     for rank, found in aucs.items():
         for settings in runs:
-            problem = fitting.prepare(cohort, replace(settings, rank=rank), 0.2)
+            problem = prepare(cohort, replace(settings, rank=rank), 0.2)
             found.append(score_held_out(problem, fitting.run(problem)._posterior.record.fitted).auc)
             note(f"random pairs, rank {rank}, seed {settings.seed}: AUC {found[-1]:.5f}")
     splits = pd.DataFrame(aucs).rename_axis(columns="R = K")
@@ -62,7 +63,7 @@ def rank_table(cohort: nrr.Cohort, runs: list[Settings]) -> None:
 
 def difficulty(cohort: nrr.Cohort, runs: list[Settings]) -> None:
     """Whether the study's random pairs are typical, judged by a predictor that needs no fit."""
-    problems = (fitting.prepare(cohort, replace(runs[0], seed=seed), 0.2) for seed in range(100))
+    problems = (prepare(cohort, replace(runs[0], seed=seed), 0.2) for seed in range(100))
     aucs = pd.Series([score_held_out(each, training_frequency(each)).auc for each in problems])
     print(
         f"The training frequency has AUC {aucs[: len(runs)].mean():.4f} on these splits, and "
@@ -73,7 +74,7 @@ def difficulty(cohort: nrr.Cohort, runs: list[Settings]) -> None:
 def hard_pairs(cohort: nrr.Cohort, runs: list[Settings]) -> None:
     rows, bins = [], []
     for settings in runs:
-        problem = fitting.prepare(cohort, settings, "hard")
+        problem = prepare(cohort, settings, "hard")
         baseline = fit_baseline(
             problem, warmup=settings.warmup, draws=settings.draws * settings.thin
         )
@@ -107,7 +108,7 @@ def hard_pairs(cohort: nrr.Cohort, runs: list[Settings]) -> None:
 def trajectories(cohort: nrr.Cohort, runs: list[Settings]) -> None:
     curves: dict[tuple[str, str], list[pd.DataFrame]] = {ends: [] for ends in PATHWAYS}
     for settings in runs:
-        results = fitting.run(fitting.prepare(cohort, settings))
+        results = fitting.run(prepare(cohort, settings))
         for ends, found in curves.items():
             found.append(results.trajectory(*ends, at=FSIQ).set_index("x"))
             means = found[-1]["mean"].round(4).tolist()

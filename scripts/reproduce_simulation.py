@@ -19,6 +19,7 @@ from nrr_torch import Cohort
 from nrr_torch.analysis import fitting
 from nrr_torch.analysis.baseline import fit_baseline
 from nrr_torch.analysis.held_out import score_held_out, training_frequency
+from nrr_torch.analysis.preparing import prepare
 from nrr_torch.cohort.pairs import to_matrices, to_pairs
 from nrr_torch.cohort.simulation import simulate_study
 from nrr_torch.model.settings import Settings
@@ -57,7 +58,7 @@ def main() -> None:
         print("A quick trial: these figures are not the study's.")
     cohort, truth, rows = simulate_study(), true_probabilities(20 if quick else 500), []
     for settings in runs:
-        problem = fitting.prepare(cohort, settings, variable_pairs_in_half(cohort, settings.seed))
+        problem = prepare(cohort, settings, variable_pairs_in_half(cohort, settings.seed))
         baseline = fit_baseline(
             problem, warmup=settings.warmup, draws=settings.draws * settings.thin
         )

@@ -16,7 +16,7 @@ from nrr_torch.cohort.pairs import to_pairs
 from nrr_torch.cohort.trait import trait_values
 from nrr_torch.model.basis import Basis
 from nrr_torch.model.calibrated import CalibratedModel
-from nrr_torch.model.link import Link
+from nrr_torch.model.link import Link, edge_signs
 from nrr_torch.model.model import Model
 from nrr_torch.model.settings import Settings
 from nrr_torch.sampler.recorder import Record
@@ -57,6 +57,10 @@ class Problem:
         """What the fit sees, [subjects, pairs]: NaN where not observed or held out."""
         edges = to_pairs(self.cohort.networks)
         return edges if self.held_out is None else edges.masked_fill_(self.held_out, torch.nan)
+
+    def observations(self) -> Tensor:
+        """The edges in the form that the kernels take, [pairs, subjects]."""
+        return edge_signs(self.edges())
 
     def curves(
         self, draws: Mapping[str, Tensor], trait: Tensor, pairs: Tensor | None = None

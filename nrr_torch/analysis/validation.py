@@ -12,6 +12,7 @@ from nrr_torch.analysis import fitting
 from nrr_torch.analysis.baseline import fit_baseline
 from nrr_torch.analysis.held_out import choose_rank, score_held_out, training_frequency
 from nrr_torch.analysis.posterior import Problem
+from nrr_torch.analysis.preparing import prepare
 from nrr_torch.analysis.results import Results
 from nrr_torch.analysis.shuffles import count_findings, shuffle_trait
 from nrr_torch.analysis.validation_progress import Commentary
@@ -58,7 +59,7 @@ def validate(
         The tables, which print as text. docs/validation.md describes them.
     """
     settings, to_try = check_request(scheme, splits, ranks, shuffles, {"trait": trait, **options})
-    whole = fitting.prepare(cohort, settings)
+    whole = prepare(cohort, settings)
     schemes = _usable_schemes(whole, settings, scheme, splits)
     commentary = Commentary(progress)
     most = splits * (len(schemes) + max(len(to_try) - 1, 0)) + shuffles + bool(shuffles)
@@ -70,7 +71,7 @@ def validate(
     if to_try:
         rank, trials = _search_ranks(cohort, settings, schemes[0], splits, to_try, commentary)
         settings = replace(settings, rank=rank, dictionary=rank)
-        whole = fitting.prepare(cohort, settings)
+        whole = prepare(cohort, settings)
     for name in schemes:
         if not any(trial.scheme == name for trial in trials):
             trials += _model_trials(cohort, settings, name, splits, commentary)
@@ -113,7 +114,7 @@ def _is_whole(value: Any) -> bool:
 
 
 def _split(cohort: Cohort, settings: Settings, scheme: str, split: int) -> Problem:
-    return fitting.prepare(cohort, replace(settings, seed=settings.seed + split), HOLDOUTS[scheme])
+    return prepare(cohort, replace(settings, seed=settings.seed + split), HOLDOUTS[scheme])
 
 
 def _usable_schemes(whole: Problem, settings: Settings, scheme: str, splits: int) -> list[str]:
@@ -207,7 +208,7 @@ def _shuffle_counts(
         problem, label = whole, "The real trait"
         if number:
             cohort = shuffle_trait(whole.cohort, str(whole.settings.trait), settings.seed, number)
-            problem = fitting.prepare(cohort, replace(settings, seed=settings.seed + number))
+            problem = prepare(cohort, replace(settings, seed=settings.seed + number))
             label = f"Shuffle {number} of {shuffles}"
         found = count_findings(_run(problem, label, commentary))
         blocks = f" and {found['blocks_found']} block(s)" if found["blocks"] else ""

@@ -12,6 +12,7 @@ import torch
 
 import nrr_torch as nrr
 from nrr_torch.analysis import fitting
+from nrr_torch.analysis.preparing import prepare
 from nrr_torch.model.settings import Settings
 
 TIMED_SWEEPS = 600
@@ -19,7 +20,7 @@ TIMED_SWEEPS = 600
 
 def paper_seconds(cohort: nrr.Cohort) -> float:
     settings = Settings(model="paper", kappa=0.001, warmup=0, draws=TIMED_SWEEPS // 4, thin=4)
-    return fitting.run(fitting.prepare(cohort, settings))._sampling_seconds * 30_000 / TIMED_SWEEPS
+    return fitting.run(prepare(cohort, settings))._sampling_seconds * 30_000 / TIMED_SWEEPS
 
 
 def block_curves(fit: nrr.Fit) -> torch.Tensor:

@@ -4,8 +4,9 @@ import torch
 from scipy.special import expit, log_expit, logit, softmax
 
 from nrr_torch import Cohort
-from nrr_torch.analysis import baseline, fitting
+from nrr_torch.analysis import baseline
 from nrr_torch.analysis.baseline import fit_baseline, mean_function
+from nrr_torch.analysis.preparing import prepare
 from nrr_torch.cohort.pairs import to_matrices
 from nrr_torch.model.settings import MODELS, Settings
 
@@ -16,7 +17,7 @@ TRAIT = np.repeat([0.0, 1.0, 2.5], [6, 4, 8])
 def problem_of(edges, trait, holdout=None, **options):
     cohort = Cohort(to_matrices(torch.as_tensor(edges, dtype=torch.float32)), {"x": trait})
     settings = Settings(**{"model": "paper", "kappa": 0.3, "threads": 1, **options})
-    return fitting.prepare(cohort, settings, holdout)
+    return prepare(cohort, settings, holdout)
 
 
 def random_edges(subjects=18):

@@ -7,9 +7,10 @@ import pytest
 import torch
 
 import nrr_torch as nrr
-from nrr_torch.analysis import checks, fitting
+from nrr_torch.analysis import checks
 from nrr_torch.analysis.measures import Measures
 from nrr_torch.analysis.posterior import Posterior
+from nrr_torch.analysis.preparing import prepare
 from nrr_torch.cohort.pairs import to_matrices
 from nrr_torch.cohort.simulation import simulate_study
 from nrr_torch.model.link import Link
@@ -18,7 +19,7 @@ from tests import small
 
 
 def problem_of(cohort, holdout=None):
-    return fitting.prepare(cohort, Settings(model="paper"), holdout)
+    return prepare(cohort, Settings(model="paper"), holdout)
 
 
 def link_of(logits, regions):

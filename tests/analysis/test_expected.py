@@ -7,8 +7,8 @@ import pytest
 import torch
 from scipy import integrate, special, stats
 
-from nrr_torch.analysis.fitting import prepare
 from nrr_torch.analysis.logistic_mean import ProductLink, logistic_mean
+from nrr_torch.analysis.preparing import prepare
 from nrr_torch.cohort.cohort import Cohort
 from nrr_torch.kernels.reference import TorchStream
 from nrr_torch.model.prior import draw_prior

@@ -9,6 +9,7 @@ from scipy import stats
 import nrr_torch as nrr
 from nrr_torch.analysis import fitting, permutation
 from nrr_torch.analysis.permutation import block_values, permutation_p
+from nrr_torch.analysis.preparing import prepare
 from nrr_torch.cohort.blocks import find_blocks
 from nrr_torch.cohort.pairs import to_matrices, to_pairs
 from nrr_torch.cohort.simulation import simulate_study
@@ -128,7 +129,7 @@ def test_the_tables_give_each_row_its_own_p_value_from_the_edges_that_the_fit_sa
     hidden[:, 1, 0] = True
     cohort = nrr.Cohort(networks, study.traits, regions=study.regions)
     settings = Settings(model="paper", rank=2, chains=1, warmup=5, draws=5, thin=1, threads=1)
-    results = fitting.run(fitting.prepare(cohort, settings, hidden))
+    results = fitting.run(prepare(cohort, settings, hidden))
     edges = results.trends().set_index(["source", "target"])["p_permutation"]
     planted = {(17, 3), *((v, u) for v in range(2, 5) for u in range(v))}
     assert set(edges.index[edges == 1e-4]) == planted

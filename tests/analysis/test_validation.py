@@ -8,6 +8,7 @@ from scipy import stats
 
 import nrr_torch as nrr
 from nrr_torch.analysis import fitting, results, validation
+from nrr_torch.analysis.preparing import prepare
 from nrr_torch.analysis.scores import score
 from nrr_torch.analysis.shuffles import shuffle_trait
 from nrr_torch.analysis.validation_tables import Trial, tabulate
@@ -25,7 +26,7 @@ def validate(cohort, **options):
 
 def fit(cohort, holdout=None, **options):
     settings = Settings(**{"chains": 2, "rank": 2, **SHORT, **options})
-    return fitting.run(fitting.prepare(cohort, settings, holdout))
+    return fitting.run(prepare(cohort, settings, holdout))
 
 
 def forbidden(*arguments, **options):

@@ -2,7 +2,8 @@ import numpy as np
 import pytest
 import torch
 
-from nrr_torch.analysis.fitting import prepare, run
+from nrr_torch.analysis.fitting import run
+from nrr_torch.analysis.preparing import prepare
 from nrr_torch.cohort.cohort import Cohort
 from nrr_torch.model.settings import Settings
 

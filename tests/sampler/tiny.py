@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from nrr_torch.analysis.fitting import prepare
+from nrr_torch.analysis.preparing import prepare
 from nrr_torch.cohort.cohort import Cohort
 from nrr_torch.model.settings import Settings
 
