@@ -21,6 +21,7 @@ LEAST_MEDIAN_ESS = 400
 # Past this many edges, an even spread of them is judged.
 MOST_EDGES = 5000
 ONE_CHAIN = "One chain cannot show that chains agree."
+INCOMPLETE = "The run is incomplete: it was stopped before its end."
 
 
 @dataclass(frozen=True)
@@ -84,6 +85,9 @@ def diagnose(posterior: Posterior, edges: Effects, blocks: Effects) -> Diagnosti
     ]
     table = pd.DataFrame(rows, columns=["kind", "quantity", "rhat", "ess"])
     problems = tuple(_problems(table, *posterior.shape))
+    if not posterior.record.complete:
+        advice = "Do not report these results yet. `nrr resume RUN` finishes a run that was saved."
+        return Diagnostics(table, (INCOMPLETE, *problems), advice)
     return Diagnostics(table, problems, _advice(posterior, table) if problems else "")
 
 
@@ -129,7 +133,11 @@ def _advice(posterior: Posterior, table: pd.DataFrame) -> str:
 
 
 def why_stopped(posterior: Posterior, diagnostics: Diagnostics) -> str:
-    """What ended the run: "draws" as asked for, "diagnostics" that passed, or its "budget"."""
+    """What ended the run: "draws" as asked for, "diagnostics" that passed, its "budget", or an
+    "interrupt".
+    """
+    if not posterior.record.complete:
+        return "interrupt"
     if posterior.problem.settings.max_sweeps is None:
         return "draws"
     return "diagnostics" if set(diagnostics.problems) <= {ONE_CHAIN} else "budget"

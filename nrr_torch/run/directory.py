@@ -16,7 +16,7 @@ from nrr_torch.analysis.posterior import Posterior, Problem
 from nrr_torch.analysis.results import Results
 from nrr_torch.errors import NrrError
 from nrr_torch.model.settings import Settings
-from nrr_torch.run import storage
+from nrr_torch.run import records, storage
 from nrr_torch.run.summary import summarise
 from nrr_torch.run.tables import write_csv
 
@@ -24,7 +24,7 @@ FORMAT_VERSION = 1
 CONFIG, SUMMARY, REPORT, TENSORBOARD = "config.json", "summary.json", "report.html", "tensorboard"
 EDGES, BLOCKS, FIGURES = "edges.csv", "blocks.csv", "report-figures"
 _OWN = (
-    storage.DRAWS,
+    records.DRAWS,
     SUMMARY,
     EDGES,
     BLOCKS,
@@ -69,7 +69,7 @@ def _holds_run(folder: Path) -> bool:
 
 
 def _taken(folder: Path) -> NrrError:
-    state = "" if (folder / storage.DRAWS).exists() else ", which is still going or was stopped"
+    state = "" if (folder / records.DRAWS).exists() else ", which is still going or was stopped"
     return NrrError(
         f"{folder} already holds a run{state}. Choose another folder, or replace that run with "
         "--overwrite (overwrite=True)."
@@ -99,7 +99,7 @@ def _versions() -> dict[str, str]:
 
 
 def _draws_hash(folder: Path) -> str:
-    with (folder / storage.DRAWS).open("rb") as file:
+    with (folder / records.DRAWS).open("rb") as file:
         return hashlib.file_digest(file, "sha256").hexdigest()
 
 
@@ -139,7 +139,7 @@ def begin(problem: Problem, folder: Path, overwrite: bool) -> None:
 def finish(results: Results, folder: Path) -> None:
     """Store the draws first, since all else can be made again from them."""
     with writing(folder):
-        storage.save_record(results._posterior.record, folder)
+        records.save_record(results._posterior.record, folder)
         _write_config(results._posterior.problem, folder, draws_sha256=_draws_hash(folder))
         write_tables(results, folder)
 
@@ -163,9 +163,9 @@ def read(folder: Path) -> tuple[Posterior, float]:
             f"{folder} is in run format {config['format_version']}, but this release reads up to "
             f"{FORMAT_VERSION}. Upgrade nrr-torch."
         )
-    if not (folder / storage.DRAWS).exists():
+    if not (folder / records.DRAWS).exists():
         raise NrrError(
-            f"{folder} has no {storage.DRAWS}: the fit is still running, or was stopped."
+            f"{folder} has no {records.DRAWS}: the fit is still running, or was stopped."
         )
     try:
         problem = storage.load_problem(Settings.from_options(config["settings"]), folder)
@@ -174,7 +174,7 @@ def read(folder: Path) -> tuple[Posterior, float]:
         # A fit that was stopped just after saving its draws has not recorded their hash.
         if config.get("draws_sha256") not in (None, _draws_hash(folder)):
             raise ValueError("its draws are not those that were saved")
-        posterior = Posterior(problem, storage.load_record(folder))
+        posterior = Posterior(problem, records.load_record(folder))
     except _DAMAGE as error:
         raise NrrError(
             f"The run in {folder} is damaged ({error}). Restore it, or fit again."

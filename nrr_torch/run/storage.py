@@ -1,4 +1,4 @@
-"""A problem and its draws, as safetensors and JSON. Reading them executes nothing."""
+"""A problem, as safetensors and JSON. Reading it executes nothing."""
 
 import hashlib
 import json
@@ -15,9 +15,8 @@ from nrr_torch.analysis.posterior import Problem
 from nrr_torch.cohort.cohort import Cohort
 from nrr_torch.model.basis import BASES
 from nrr_torch.model.settings import Settings
-from nrr_torch.sampler.recorder import Record
 
-COHORT, INPUTS, DRAWS = "cohort.json", "inputs.safetensors", "draws.safetensors"
+COHORT, INPUTS = "cohort.json", "inputs.safetensors"
 
 
 def write_json(value: Any, path: Path) -> None:
@@ -102,14 +101,3 @@ def load_problem(settings: Settings, folder: Path) -> Problem:
     assert settings.kappa
     basis = BASES[settings.model](kappa=settings.kappa, **_group(tensors, "basis/"))
     return Problem(cohort, settings, basis, tensors.get("held_out"))
-
-
-def save_record(record: Record, folder: Path) -> None:
-    groups = {"draws": record.draws, "snapshots": record.snapshots}
-    tensors = {f"{group}/{name}": x for group, each in groups.items() for name, x in each.items()}
-    _save(tensors | {"fitted": record.fitted}, folder / DRAWS)
-
-
-def load_record(folder: Path) -> Record:
-    tensors = _load(folder / DRAWS)
-    return Record(_group(tensors, "draws/"), _group(tensors, "snapshots/"), tensors["fitted"])

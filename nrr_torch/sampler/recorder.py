@@ -20,6 +20,7 @@ class Record:
     draws: dict[str, Tensor]  # each small block, and log_likelihood  [chains, draws, ...]
     snapshots: dict[str, Tensor]  # a few whole states, from all chains  [snapshots, ...]
     fitted: Tensor  # each edge's posterior mean probability  [subjects, pairs]
+    complete: bool = True  # False if the run was stopped before its end
 
 
 class Recorder:
