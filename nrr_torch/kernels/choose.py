@@ -4,6 +4,7 @@ import os
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import cache
 
 import torch
 
@@ -11,6 +12,7 @@ from nrr_torch.errors import NrrError, NrrWarning
 from nrr_torch.kernels.library import LibraryKernels
 from nrr_torch.kernels.protocol import Kernels
 from nrr_torch.kernels.reference import TorchKernels
+from nrr_torch.kernels.self_check import describe, find_fault
 
 
 def find_device(name: str) -> torch.device:
@@ -45,6 +47,8 @@ def choose_backend(backend: str, device: torch.device) -> str:
         LibraryKernels(device)
     if backend == "numba" and device.type != "cpu":
         raise NrrError(f"The numba backend runs on the CPU, not on {device}. Use backend torch.")
+    if backend == "triton" or (backend == "auto" and device.type == "cuda"):
+        return _triton_or_torch(backend, device)
     if backend not in ("auto", "numba"):
         return backend
     if device.type != "cpu":
@@ -58,6 +62,50 @@ def choose_backend(backend: str, device: torch.device) -> str:
         warnings.warn(f"{fault} Using the much slower torch backend.", NrrWarning, stacklevel=2)
         return "torch"
     return "numba"
+
+
+def _triton_or_torch(backend: str, device: torch.device) -> str:
+    if device.type != "cuda":
+        # The interpreter is for testing the kernels, which a self-check would only get ahead of.
+        if device.type == "cpu" and _interpreted():
+            return "triton"
+        raise NrrError(
+            f"The triton backend runs on a CUDA GPU, not on {device}. Use --device cuda "
+            "(device='cuda'), or backend auto."
+        )
+    if (fault := triton_fault(device)) is None:
+        return "triton"
+    fault = f"The Triton kernels failed their self-check on {device} ({fault})."
+    if backend == "triton":
+        raise NrrError(f"{fault} Use backend torch.")
+    warnings.warn(f"{fault} Using the slower torch backend.", NrrWarning, stacklevel=3)
+    return "torch"
+
+
+def _interpreted() -> bool:
+    try:
+        from nrr_torch.kernels.triton.launch import INTERPRETED
+    except ImportError:
+        return False
+    return INTERPRETED
+
+
+@cache
+def triton_fault(device: torch.device) -> str | None:
+    """What is wrong with the Triton kernels on a device, or None. A process checks each once."""
+    try:
+        kernels = _triton_kernels(device)
+    except Exception as error:
+        absent = isinstance(error, ModuleNotFoundError) and error.name == "triton"
+        return "Triton is not installed: pip install triton" if absent else describe(error)
+    with _full_precision(device):
+        return find_fault(kernels, device)
+
+
+def _triton_kernels(device: torch.device) -> Kernels:
+    from nrr_torch.kernels.triton.backend import TritonKernels
+
+    return TritonKernels(device)
 
 
 def _numba_kernels(threads: int) -> Kernels:
@@ -78,16 +126,38 @@ def torch_threads(count: int) -> Iterator[None]:
 
 
 @contextmanager
+def _full_precision(device: torch.device) -> Iterator[None]:
+    """Turn TF32 off for a while. Scripts often turn it on, and it keeps 10 bits of a product."""
+    matmul = torch.backends.cuda.matmul
+    # Torch has an old switch and a new one, and raises errors if the two are mixed. So turn the
+    # one that the script used: the old cannot be read once the new has been set.
+    try:
+        switch, on, off = ("allow_tf32", matmul.allow_tf32, False)
+    except RuntimeError:
+        switch, on, off = ("fp32_precision", matmul.fp32_precision, "ieee")  # type: ignore[assignment]
+    if device.type != "cuda" or not on:
+        yield
+        return
+    setattr(matmul, switch, off)
+    try:
+        yield
+    finally:
+        setattr(matmul, switch, on)
+
+
+@contextmanager
 def open_kernels(backend: str, device: torch.device, threads: int | None) -> Iterator[Kernels]:
     """A backend's kernels, with the threads that they need."""
     backend, threads = choose_backend(backend, device), threads or usable_cores()
     if backend == "numba":
         # Torch's idle threads would spin on the cores that the kernels need.
         kernels, threads = _numba_kernels(threads), 1
+    elif backend == "triton":
+        kernels = _triton_kernels(device)
     else:
         kernels = (LibraryKernels if backend == "polyagamma" else TorchKernels)(device)
     try:
-        with torch_threads(threads):
+        with torch_threads(threads), _full_precision(device):
             yield kernels
     finally:
         kernels.close()

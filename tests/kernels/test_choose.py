@@ -15,9 +15,9 @@ def no_numba(monkeypatch):
     monkeypatch.setitem(sys.modules, "nrr_torch.kernels.numba.backend", None)
 
 
-def test_auto_is_numba_on_a_cpu_and_torch_on_a_gpu():
+def test_auto_is_numba_on_a_cpu_and_torch_on_an_apple_gpu():
     assert choose_backend("auto", CPU) == "numba"
-    assert choose_backend("auto", CUDA) == "torch"
+    assert choose_backend("auto", torch.device("mps")) == "torch"
 
 
 def test_auto_says_when_it_falls_back(no_numba):
@@ -33,6 +33,29 @@ def test_a_backend_asked_for_by_name_is_never_swapped(no_numba, monkeypatch):
         choose_backend("polyagamma", CPU)
     with pytest.raises(NrrError, match="runs on the CPU"):
         choose_backend("numba", CUDA)
+
+
+@pytest.mark.parametrize("device", ["cpu", "mps"])
+def test_triton_is_refused_where_it_cannot_run(monkeypatch, device):
+    monkeypatch.setitem(sys.modules, "nrr_torch.kernels.triton.launch", None)
+    with pytest.raises(NrrError, match=f"runs on a CUDA GPU, not on {device}.*--device cuda"):
+        choose_backend("triton", torch.device(device))
+
+
+@pytest.mark.parametrize(
+    ("switch", "on", "off"), [("allow_tf32", True, False), ("fp32_precision", "tf32", "ieee")]
+)
+def test_a_scripts_tf32_is_off_during_a_fit_on_a_gpu_and_then_put_back(switch, on, off):
+    matmul = torch.backends.cuda.matmul
+    setattr(matmul, switch, on)
+    try:
+        with open_kernels("torch", CUDA, 1):
+            assert getattr(matmul, switch) == off
+            # Torch raises an error here if its two switches disagree.
+            assert not matmul.allow_tf32
+        assert getattr(matmul, switch) == on
+    finally:
+        matmul.allow_tf32 = False
 
 
 @pytest.mark.parametrize(("gpus", "name"), [(0, "cuda"), (0, "cuda:0"), (2, "cuda:2")])

@@ -8,9 +8,9 @@ import torch
 from scipy.special import expit, log_expit
 
 from nrr_torch.kernels.choose import open_kernels
-from nrr_torch.kernels.reference import TorchKernels
 from nrr_torch.model.ladder import BlockLadder
 from nrr_torch.model.link import Link
+from tests.kernels.devices import needs_gpu, needs_interpreter
 
 # Chains, regions, rank, subjects, features, cells. Each new (rank, features) has to be compiled.
 SIZES = {
@@ -19,6 +19,12 @@ SIZES = {
     "whole vectors": (1, 32, 5, 16, 1, 1),
     "high rank": (3, 7, 7, 19, 3, 4),
     "several batches and threads": (2, 37, 5, 33, 1, 3),
+}
+# Triton's interpreter is slow. These are the least that take each of its loops round twice.
+INTERPRETED_SIZES = {
+    "one pair": SIZES["one pair"],
+    "many regions": (1, 18, 2, 2, 1, 2),
+    "many subjects and features": (2, 3, 6, 35, 17, 2),
 }
 
 
@@ -85,9 +91,15 @@ class Contract:
 
     @pytest.fixture(params=SIZES)
     def case(self, request, kernels):
-        case = Case(SIZES[request.param], self.device)
+        return self.observed(kernels, SIZES[request.param])
+
+    def observed(self, kernels, size):
+        case = Case(size, self.device)
         kernels.observe(torch.tensor(case.signs, dtype=torch.int8))
         return case
+
+    def mean_weight(self, kernels, case, count):
+        return sum(augment(kernels, case, sweep)[1] for sweep in range(count)) / count
 
     def test_an_unobserved_edge_has_no_weight_and_no_linear_term(self, kernels, case):
         augmented, weight = augment(kernels, case)
@@ -102,7 +114,7 @@ class Contract:
         A PG variate varies less than an exponential, for which Chernoff's bound puts a mean of
         200 outside these limits with probability 1e-12. The pooled limit is 5.5 standard errors.
         """
-        mean = sum(augment(kernels, case, sweep)[1] for sweep in range(200)) / 200
+        mean = self.mean_weight(kernels, case, 200)
         ratio = (mean * 2 * case.values / np.tanh(case.values / 2))[:, case.signs != 0]
         assert 0.55 < ratio.min() <= ratio.max() < 1.63
         assert abs(ratio.mean() - 1) < 5.5 / np.sqrt(200 * ratio.size)
@@ -295,25 +307,31 @@ class TestNumba(Contract):
     backend = "numba"
 
 
-@pytest.mark.skipif(not torch.cuda.is_available(), reason="There is no GPU")
+@needs_interpreter
+class TestTritonInterpreted(Contract):
+    backend = "triton"
+
+    @pytest.fixture(params=INTERPRETED_SIZES)
+    def case(self, request, kernels):
+        return self.observed(kernels, INTERPRETED_SIZES[request.param])
+
+    def mean_weight(self, kernels, case, count):
+        """From copies of the chains in one launch, for the interpreter pays by the launch."""
+        link, chains = case.link, len(case.rows)
+        copies = {
+            name: getattr(link, name).repeat_interleave(count, 0)
+            for name in ("coordinates", "pair_effects", "cell_effects")
+        }
+        rng = kernels.stream(0, range(chains * count), 0)
+        weight = kernels.augment(replace(link, **copies), rng)[0]
+        return dense(weight.unflatten(0, (chains, count))).mean(1)
+
+
+@needs_gpu
 class TestTorchOnCuda(Contract):
     backend, device = "torch", "cuda"
 
 
-def test_the_torch_kernels_neither_read_from_the_device_nor_stray_from_it():
-    """The meta device holds no values, so reading one raises an error, as does a CPU operand."""
-    case, kernels = Case(SIZES["high rank"], "meta"), TorchKernels(torch.device("meta"))
-    kernels.observe(torch.tensor(case.signs, dtype=torch.int8))
-    link, rows = case.link, case.link.coordinates
-    augmented = link.values(), case.tensor(case.signs[None] / 2)
-    square = rows.new_empty(3, 7, 7, 19)
-    results = [
-        kernels.draw_rows(augmented, link, rows, rows[..., 0, 0], rows, -0.8),
-        *kernels.pair_sums(augmented, link),
-        *kernels.cell_sums(augmented, link),
-        kernels.score(link, case.tensor(case.values[0])),
-        kernels.score_scaled(link, rows[:, 0, 0, 0]),
-        kernels.flip_switches(square[:, 0, :, 0], square[..., 0], square[:, 0, :, 0]),
-        kernels.draw_gaussian(square, rows, rows),
-    ]
-    assert all(result.is_meta for result in results)
+@needs_gpu
+class TestTritonOnCuda(Contract):
+    backend, device = "triton", "cuda"

@@ -1,0 +1,175 @@
+"""The Triton kernels behind the backend protocol. The small dense algebra stays in torch."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+from triton import cdiv, next_power_of_2
+
+from nrr_torch.cohort.pairs import pair_ends, to_matrices
+from nrr_torch.kernels.reference import Dense, TorchKernels
+from nrr_torch.kernels.triton import edges, likelihood, scans
+from nrr_torch.kernels.triton.launch import INTERPRETED, launch, tile
+from nrr_torch.kernels.triton.link import Factors
+from nrr_torch.kernels.triton.stream import DeviceStream
+from nrr_torch.model.link import Link
+from nrr_torch.model.stream import Stream
+
+# Subjects in a tile: a warp's worth. The side of a product: the least that `tl.dot` takes.
+_WIDTH, _DEPTH = 32, 16
+
+
+def _floats(*tensors: Tensor) -> list[Tensor]:
+    return [tensor.float().contiguous() for tensor in tensors]
+
+
+def _own(array: Tensor, link: Factors) -> tuple[Tensor, int]:
+    """An array [chains or 1, pairs, subjects], and whether each chain has a part of its own."""
+    assert len(array) in (1, link.chains) and array.shape[1:] == (link.pairs, link.subjects)
+    return array.contiguous(), int(len(array) > 1)
+
+
+class TritonKernels(TorchKernels):
+    """No method waits for the device, and none takes more launches for more regions."""
+
+    name = "triton"
+
+    @property
+    def capturable(self) -> bool:
+        """Whether a sweep can be recorded as a CUDA graph."""
+        return self._device.type == "cuda" and not INTERPRETED
+
+    def stream(self, seed: int, chains: range, sweep: int) -> DeviceStream:  # type: ignore[override]
+        return DeviceStream(seed, chains, sweep, self._device)
+
+    def observe(self, signs: Tensor) -> None:
+        super().observe(signs)
+        self._signs = signs.to(self._device, torch.int8).reshape(-1, *signs.shape[-2:]).contiguous()
+        pair_of = to_matrices(torch.arange(signs.shape[-2]))
+        regions = len(pair_of)
+        others = ~torch.eye(regions, dtype=torch.bool)
+        tables = (pair_of, torch.arange(regions).expand(regions, -1))
+        self._neighbours = [x[others].view(regions, -1).int().to(self._device) for x in tables]
+        self._ends = torch.stack(pair_ends(regions)).int().to(self._device)
+
+    def _factors(self, link: Link) -> Factors:
+        chains, nodes, rank, subjects = link.coordinates.shape
+        terms, cells, pairs = len(link.features), link.cell_effects.shape[1], len(link.cell)
+        # Kernels check no bounds.
+        assert self._signs.shape[1:] == (pairs, subjects) and nodes == len(self._neighbours[0])
+        assert link.pair_effects.shape == (chains, terms, pairs)
+        assert link.features.shape == (terms, subjects)
+        assert link.cell_effects.shape == (chains, cells, subjects)
+        tensors = _floats(link.coordinates, link.pair_effects, link.features, link.cell_effects)
+        sizes = (chains, nodes, rank, terms, cells, pairs, subjects)
+        return Factors._make((*tensors, link.cell.contiguous(), self._ends, *sizes))
+
+    def _empty(self, *shape: int) -> Tensor:
+        return torch.empty(shape, dtype=torch.float32, device=self._device)
+
+    def _each_edge(self, function: Any, link: Factors, *arguments: Any, warps: int = 4) -> None:
+        """One edge to a thread."""
+        height = tile(link.chains * link.pairs, warps)
+        grid = (cdiv(link.chains * link.pairs, height), cdiv(link.subjects, _WIDTH))
+        launch(function, self._device, grid, link, *arguments, height, _WIDTH, warps=warps)
+
+    def _each_pair(self, function: Any, link: Factors, *arguments: Any) -> None:
+        """One chain's pair to a warp, which loops over the subjects."""
+        height = tile(link.chains * link.pairs, 4)
+        grid = (cdiv(link.chains * link.pairs, height),)
+        launch(function, self._device, grid, link, *arguments, height, _WIDTH)
+
+    def polya_gamma(self, tilt: Tensor, rng: Stream) -> Tensor:
+        assert isinstance(rng, DeviceStream)
+        return rng.polya_gamma(tilt)
+
+    def augment(self, link: Link, rng: Stream) -> Dense:
+        assert isinstance(rng, DeviceStream)
+        factors = self._factors(link)
+        weight = self._empty(factors.chains, factors.pairs, factors.subjects)
+        arguments = (*_own(self._signs, factors), rng.key, rng.next_call(), weight)
+        # A tile draws until its last edge is accepted, so a small one wastes fewer draws.
+        self._each_edge(edges.draw_weights, factors, *arguments, warps=2)
+        return weight, self._linear
+
+    def _terms(self, augmented: Dense, link: Factors) -> tuple[Tensor, Tensor, int]:
+        weight, linear = _floats(augmented[0].expand(link.chains, -1, -1), augmented[1])
+        return _own(weight, link)[0], *_own(linear, link)
+
+    def _residuals(self, augmented: Dense, link: Factors, without: str) -> tuple[Tensor, Tensor]:
+        terms = self._terms(augmented, link)
+        out = torch.empty_like(terms[0])
+        self._each_edge(edges.find_residuals, link, *terms, out, without)
+        return terms[0], out
+
+    def draw_rows(
+        self,
+        augmented: Dense,
+        link: Link,
+        mean: Tensor,
+        precision: Tensor,
+        noise: Tensor,
+        relax: float,
+    ) -> Tensor:
+        factors = self._factors(link)
+        old = factors.coordinates
+        assert mean.shape == noise.shape == old.shape and precision.shape == old.shape[:2]
+        rows = old.clone()
+        # Eight subjects are the least that memory is read in. Few to a program make many programs.
+        height, width = 16, tile(factors.subjects, 8)
+        launch(
+            scans.draw_rows,
+            self._device,
+            (factors.chains * cdiv(factors.subjects, width),),
+            *(rows, old, *self._residuals(augmented, factors, "latent"), *self._neighbours),
+            *(*_floats(mean, precision, noise), float(relax), math.sqrt(1 - relax**2)),
+            *(*self._neighbours[0].shape, factors.pairs, factors.subjects),
+            *(factors.rank, height, width),
+        )
+        return rows
+
+    def pair_sums(self, augmented: Dense, link: Link) -> tuple[Tensor, Tensor]:
+        factors = self._factors(link)
+        chains, terms, pairs = link.pair_effects.shape
+        square, side = self._empty(chains, terms, terms, pairs), self._empty(chains, terms, pairs)
+        height = tile(chains * pairs, 16)
+        grid = (cdiv(chains * pairs, height) * (terms + 1), cdiv(terms, _DEPTH))
+        arguments = (*self._terms(augmented, factors), square, side, _DEPTH, height, _DEPTH)
+        launch(edges.sum_pairs, self._device, grid, factors, *arguments)
+        return square, side
+
+    def cell_sums(self, augmented: Dense, link: Link) -> tuple[Tensor, Tensor]:
+        weight, residual = self._residuals(augmented, self._factors(link), "cell")
+        cells = torch.arange(link.cell_effects.shape[1], device=self._device)
+        members = (cells[:, None] == link.cell).to(weight.dtype)
+        return members @ weight, members @ residual
+
+    def score(self, link: Link, total: Tensor | None = None) -> Tensor:
+        if total is not None:
+            total += link.values().sigmoid_().sum(0)
+        return self.score_scaled(link, self._empty(len(link.coordinates)).fill_(1))[0]
+
+    def score_scaled(self, link: Link, scale: Tensor) -> Tensor:
+        factors = self._factors(link)
+        assert scale.shape == (factors.chains,)
+        out = self._empty(3, factors.chains, factors.pairs)
+        arguments = (*_own(self._signs, factors), *_floats(scale), out)
+        self._each_pair(likelihood.score_scaled, factors, *arguments)
+        return out.sum(2, dtype=torch.float64)
+
+    def score_shifted(self, link: Link, shift: Tensor) -> Tensor:
+        factors = self._factors(link)
+        assert shift.shape == (factors.chains, factors.pairs)
+        out = self._empty(*shift.shape)
+        arguments = (*_own(self._signs, factors), *_floats(shift), out)
+        self._each_pair(likelihood.score_shifted, factors, *arguments)
+        return out
+
+    def flip_switches(self, threshold: Tensor, coupling: Tensor, switches: Tensor) -> Tensor:
+        chains, regions = switches.shape
+        assert threshold.shape == switches.shape and coupling.shape == (chains, regions, regions)
+        out, block = self._empty(chains, regions), max(128, next_power_of_2(regions))
+        arguments = (*_floats(threshold, coupling, switches), out, regions, block)
+        launch(scans.flip_switches, self._device, (chains,), *arguments)
+        return out

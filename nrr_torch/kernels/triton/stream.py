@@ -1,0 +1,94 @@
+"""The Triton backend's random numbers for the small updates."""
+
+import math
+
+import torch
+import triton
+import triton.language as tl
+from torch import Tensor
+
+from nrr_torch.kernels.triton.generator import (
+    CALLS,
+    gamma,
+    normal,
+    polya_gamma,
+    random_words,
+    uniform,
+)
+from nrr_torch.kernels.triton.launch import kernel, launch, tile
+
+
+@kernel
+def fill(
+    out: tl.tensor,
+    given: tl.tensor,
+    key: tl.tensor,
+    call: tl.tensor,
+    each: tl.tensor,
+    count: tl.tensor,
+    law: tl.constexpr,
+    block: tl.constexpr,
+) -> None:
+    """Fill `out` [chains, each]. `given` is like it, and holds any parameter of the law."""
+    place = tl.program_id(0).to(tl.int64) * block + tl.arange(0, block)
+    inside, chain, element = place < count, place // each, place % each
+    if law == "gamma":
+        drawn = gamma(tl.load(given + place, inside, 1.0), key, call, chain, element)
+    elif law == "polya_gamma":
+        drawn = polya_gamma(tl.load(given + place, inside, 0.0), inside, key, call, chain, element)
+    else:
+        first, second, _, _ = random_words(key, call, chain, element, tl.full((), 0, tl.int32))
+        drawn = normal(first, second) if law == "normal" else uniform(first)
+    tl.store(out + place, drawn, inside)
+
+
+class DeviceStream:
+    """A sweep's random numbers. Each call is numbered, and draws from a stream of its own.
+
+    The seed, the first chain and the sweep are read from `key`, on the device. So a captured
+    sweep draws afresh whenever it is replayed after `move_to`.
+    """
+
+    def __init__(self, seed: int, chains: range, sweep: int, device: torch.device) -> None:
+        self._chains = len(chains)
+        # A copy from the host would wait for the device. Filling does not.
+        self.key = torch.full((3,), seed, dtype=torch.int64, device=device)
+        self.key[1].fill_(chains.start)
+        self.move_to(sweep)
+        self._calls = 0
+
+    def move_to(self, sweep: int) -> None:
+        """Change the sweep on the device, where calls that were captured will find it."""
+        self.key[2].fill_(sweep)
+
+    def rewound(self) -> "DeviceStream":
+        """Number the calls from the start again. Nothing changes on the device."""
+        self._calls = 0
+        return self
+
+    def next_call(self) -> int:
+        """The number for one launch of a kernel."""
+        self._calls += 1
+        assert self._calls < CALLS
+        return self._calls
+
+    def _draw(self, law: str, shape: tuple[int, ...], given: Tensor | None = None) -> Tensor:
+        out = self.key.new_empty((self._chains, *shape), dtype=torch.float32)
+        given = out if given is None else given.float().expand_as(out).contiguous()
+        call, count, block = self.next_call(), out.numel(), tile(out.numel(), 128)
+        if count:
+            arguments = (out, given, self.key, call, math.prod(shape), count, law, block)
+            launch(fill, out.device, (triton.cdiv(count, block),), *arguments)
+        return out
+
+    def normal(self, *shape: int) -> Tensor:
+        return self._draw("normal", shape)
+
+    def uniform(self, *shape: int) -> Tensor:
+        return self._draw("uniform", shape)
+
+    def gamma(self, shape: Tensor, rate: Tensor) -> Tensor:
+        return self._draw("gamma", rate.shape[1:], shape) / rate
+
+    def polya_gamma(self, tilt: Tensor) -> Tensor:
+        return self._draw("polya_gamma", tilt.shape[1:], tilt)
