@@ -1,0 +1,134 @@
+"""Sweeps as CUDA graphs, so that the host makes one call where it would make hundreds."""
+
+import warnings
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from nrr_torch.errors import NrrWarning
+from nrr_torch.kernels.protocol import Kernels
+from nrr_torch.kernels.self_check import describe
+from nrr_torch.model.model import Model
+from nrr_torch.model.state import State
+from nrr_torch.sampler.step import Step
+from nrr_torch.sampler.sweep import sweep
+
+# Sweeps this far apart make the same updates. Each phase has a graph of its own.
+PERIOD = 8
+# Of each tensor in a buffer, in bytes. It is what CUDA's allocator gives.
+_ALIGNMENT = 512
+
+Work = Callable[[], None]
+# From a state and the number of the sweep to make, to the next state.
+Sweeper = Callable[[State, int], State]
+
+
+def sweeper(model: Model, kernels: Kernels, numbers: range, start: State) -> Sweeper:
+    """The fastest way to make sweeps on the edges that the kernels now observe.
+
+    Whatever has to be compiled or captured is done here, in sweeps from `start` that are thrown
+    away. If the kernels observe other edges, make another.
+    """
+
+    def plain(state: State, number: int) -> State:
+        rng = kernels.stream(model.settings.seed, numbers, number)
+        return sweep(state, Step(model, kernels, rng, number))
+
+    for number in (1, 2, 3):
+        plain(start, number)
+    if not getattr(kernels, "capturable", False):
+        return plain
+    try:
+        graphed = GraphedSweeps(model, kernels, numbers, start)
+        # Not the sweep that was captured, so a number fixed at the capture would show.
+        if _agree(graphed(start, PERIOD + 2), plain(start, PERIOD + 2)):
+            return graphed
+        fault = "a replay differed from the sweep itself"
+    except RuntimeError as error:
+        fault = describe(error)
+    warnings.warn(
+        f"The sweep could not be run as a CUDA graph ({fault}). Launching its kernels one by one, "
+        "which is slower.",
+        NrrWarning,
+        stacklevel=2,
+    )
+    return plain
+
+
+def _agree(first: State, second: State) -> bool:
+    """In the coordinates, which pass through every large kernel but no choice that could flip."""
+    return torch.allclose(first.coordinates, second.coordinates, 1e-3, 1e-3, equal_nan=True)
+
+
+def capture(works: Sequence[Work], device: torch.device) -> list[Work]:
+    """Record each piece of work, and give the functions that replay them.
+
+    The graphs share their scratch memory, so a piece must leave its results in tensors that were
+    made before. They can then be replayed in any order, one at a time.
+    """
+    replays: list[Work] = []
+    with torch.cuda.device(device):
+        side, pool = torch.cuda.Stream(), torch.cuda.graph_pool_handle()
+        side.wait_stream(torch.cuda.current_stream())
+        # This also puts the current stream back, which a capture that fails does not.
+        with torch.cuda.stream(side):
+            # The libraries set up each new stream at first use, which cannot be captured.
+            for work in works:
+                work()
+            for work in works:
+                graph = torch.cuda.CUDAGraph()
+                # Another thread, such as one that writes a checkpoint, may be using the device.
+                with torch.cuda.graph(graph, pool, side, capture_error_mode="thread_local"):
+                    work()
+                replays.append(graph.replay)
+        torch.cuda.current_stream().wait_stream(side)
+    return replays
+
+
+class GraphedSweeps:
+    """A `Sweeper`. The graphs read a state from one buffer, and write the next to another."""
+
+    @torch.inference_mode()
+    def __init__(self, model: Model, kernels: Kernels, numbers: range, start: State) -> None:
+        self._model, self._kernels = model, kernels
+        # A capturable backend's stream keeps the sweep's number on the device.
+        self._rng: Any = kernels.stream(model.settings.seed, numbers, 0)
+        self._layout, size = {}, 0
+        for name, value in start.tensors().items():
+            self._layout[name] = (slice(size, size + value.nbytes), value.dtype, value.shape)
+            size += -(-value.nbytes // _ALIGNMENT) * _ALIGNMENT
+        self._before, self._after = torch.zeros(2, size, dtype=torch.uint8, device=model.device)
+        self._last: State | None = None
+        self._write(start, self._before)
+        self._replays = capture([partial(self._work, n) for n in range(PERIOD)], model.device)
+
+    def _read(self, buffer: Tensor) -> State:
+        tensors = {
+            name: buffer[span].view(dtype).view(shape)
+            for name, (span, dtype, shape) in self._layout.items()
+        }
+        return self._model.state(tensors)
+
+    def _write(self, state: State, buffer: Tensor) -> None:
+        for name, place in self._read(buffer).tensors().items():
+            place.copy_(getattr(state, name))
+
+    def _work(self, phase: int) -> None:
+        step = Step(self._model, self._kernels, self._rng.rewound(), phase)
+        self._write(sweep(self._read(self._before), step), self._after)
+
+    @torch.inference_mode()
+    def __call__(self, state: State, number: int) -> State:
+        """The result is a copy, which later sweeps leave alone."""
+        if state is self._last:
+            self._before.copy_(self._after)
+        else:
+            self._write(state, self._before)
+        self._last = None
+        self._rng.move_to(number)
+        self._replays[number % PERIOD]()
+        self._last = self._read(self._after.clone())
+        return self._last
