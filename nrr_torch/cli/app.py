@@ -2,6 +2,7 @@
 
 import typer
 
+from nrr_torch.cli.doctor import doctor
 from nrr_torch.cli.fit import demo, fit
 from nrr_torch.cli.inspect import inspect
 from nrr_torch.cli.report import report
@@ -15,5 +16,5 @@ def nrr() -> None:
     """Find which brain connections change with a trait, how, and how sure that is."""
 
 
-for command in (demo, inspect, fit, report, validate):
+for command in (demo, inspect, fit, report, validate, doctor):
     app.command()(command)
