@@ -7,19 +7,33 @@ from nrr_torch.errors import NrrError, NrrWarning
 
 if TYPE_CHECKING:
     from nrr_torch.analysis.validation import validate
-    from nrr_torch.api import Fit, fit, open_run
+    from nrr_torch.api import Fit, fit, open_run, resume
     from nrr_torch.cohort.cohort import Cohort
     from nrr_torch.io import load
+    from nrr_torch.run.traces import Update
 
-__all__ = ["Cohort", "Fit", "NrrError", "NrrWarning", "fit", "load", "open_run", "validate"]
+__all__ = [
+    "Cohort",
+    "Fit",
+    "NrrError",
+    "NrrWarning",
+    "Update",
+    "fit",
+    "load",
+    "open_run",
+    "resume",
+    "validate",
+]
 
 # Importing torch takes seconds, so each name is loaded when it is first used.
 _HOMES = {
     "Cohort": "cohort.cohort",
     "Fit": "api",
+    "Update": "run.traces",
     "fit": "api",
     "load": "io",
     "open_run": "api",
+    "resume": "api",
     "validate": "analysis.validation",
 }
 

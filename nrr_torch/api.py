@@ -1,25 +1,27 @@
-"""`fit`, `open_run`, and the Fit that they return."""
+"""`fit`, `resume`, `open_run`, and the Fit that they return."""
 
-import warnings
-from contextlib import ExitStack
+from collections.abc import Iterable
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
-from nrr_torch.analysis import fitting
 from nrr_torch.analysis.checks import CheckedResults
-from nrr_torch.analysis.preparing import prepare
 from nrr_torch.cohort.cohort import Cohort
-from nrr_torch.errors import NrrWarning
-from nrr_torch.model.settings import Settings
 from nrr_torch.run import directory
-from nrr_torch.run.progress import progress_bar
+from nrr_torch.run.conduct import Conductor
+from nrr_torch.run.places import Place
+from nrr_torch.run.sitting import Watching
 from nrr_torch.run.summary import summarise
-from nrr_torch.run.tensorboard import tensorboard_log
+from nrr_torch.run.traces import Callback
 
 
 class Fit(CheckedResults):
     """A fitted model. Make one with `fit` or `open_run`."""
+
+    @property
+    def complete(self) -> bool:
+        """False if the run was stopped before its end."""
+        return self._posterior.record.complete
 
     def summary(self) -> dict[str, Any]:
         """The run in a few numbers, as in summary.json."""
@@ -37,9 +39,10 @@ class Fit(CheckedResults):
 
     def __repr__(self) -> str:
         chains, draws = self._posterior.shape
+        state = "" if self.complete else ", incomplete"
         return (
             f"Fit({self.settings.model} model of {self.settings.trait!r}, {len(self.cohort)} "
-            f"subjects, {chains} chains of {draws} draws)"
+            f"subjects, {chains} chains of {draws} draws{state})"
         )
 
 
@@ -51,6 +54,9 @@ def fit(
     out: str | PathLike[str] | None = None,
     overwrite: bool = False,
     progress: bool = True,
+    writer: Any = None,
+    callbacks: Iterable[Callback] | Callback | None = None,
+    checkpoint_seconds: float | None = None,
     **options: Any,
 ) -> Fit:
     """Fit a network-response regression.
@@ -63,33 +69,53 @@ def fit(
             is written.
         overwrite: replace a run that is already in `out`.
         progress: show a progress bar on standard error.
+        writer: a SummaryWriter of your own, which gets the traces too, and is left open.
+        callbacks: functions that are given an `Update` whenever the traces are logged. One that
+            raises StopIteration stops the fit, as Ctrl-C does.
+        checkpoint_seconds: the time between checkpoints in `out`. Default: 30, or more for a
+            run so large that saving is slow.
         **options: model, rank, dictionary, kappa, prior, chains, warmup, draws, thin, max_sweeps,
             seed, device, threads and backend. docs/reference.md describes them.
 
+    Returns:
+        The fit. After Ctrl-C it holds the draws so far, and is marked as incomplete.
+
     Warns:
-        NrrWarning: if the chains have not converged.
+        NrrWarning: if the chains have not converged, or were stopped.
     """
-    settings = Settings.from_options({"trait": trait, **options})
-    problem = prepare(cohort, settings, holdout)
+    watching = Watching(progress, writer, callbacks, checkpoint_seconds)
     folder = None if out is None else Path(out).expanduser()
-    with ExitStack() as stack:
-        observers = []
-        if folder is not None:
-            directory.begin(problem, folder, overwrite)
-            observers.append(
-                stack.enter_context(tensorboard_log(problem, folder / directory.TENSORBOARD))
-            )
-        if progress:
-            observers.append(stack.enter_context(progress_bar(problem.settings)))
-        result = fitting.run(problem, observers, Fit)
-    if folder is not None:
-        directory.finish(result, folder)
-        result.report(folder)
-    if not result.diagnostics().converged:
-        warnings.warn(str(result.diagnostics()), NrrWarning, stacklevel=2)
-    return result
+    place = Place()
+    problem = place.prepare(cohort, {"trait": trait, **options}, holdout)
+    return Conductor(place, watching, Fit, Fit.report).start(problem, folder, overwrite)
+
+
+def resume(
+    path: str | PathLike[str],
+    *,
+    draws: int | None = None,
+    max_sweeps: int | None = None,
+    device: Any = None,
+    threads: int | None = None,
+    progress: bool = True,
+    writer: Any = None,
+    callbacks: Iterable[Callback] | Callback | None = None,
+    checkpoint_seconds: float | None = None,
+) -> Fit:
+    """Finish a run that was stopped, with the draws that it would have made, or extend one.
+
+    Args:
+        path: the run directory.
+        draws: the draws that each chain should have in all, those that it has included.
+        max_sweeps: instead, go on until the chains converge or have made so many sweeps in all.
+        device, threads: where to go on, if not as before.
+        progress, writer, callbacks, checkpoint_seconds: as for `fit`.
+    """
+    watching = Watching(progress, writer, callbacks, checkpoint_seconds)
+    changes = {"draws": draws, "max_sweeps": max_sweeps, "device": device, "threads": threads}
+    return Conductor(Place(), watching, Fit, Fit.report).resume(Path(path).expanduser(), changes)
 
 
 def open_run(path: str | PathLike[str]) -> Fit:
-    """Open a finished run directory."""
+    """Open a run directory. An unfinished run gives its draws so far, marked as incomplete."""
     return Fit(*directory.read(Path(path).expanduser()))

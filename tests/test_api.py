@@ -232,13 +232,14 @@ def test_without_out_a_fit_writes_nothing_and_leaves_the_cohort_alone(tmp_path, 
 
 def test_a_fit_changes_no_global_state(tmp_path, pytestconfig):
     script = """
-import logging, random, sys, numpy as np, torch
+import logging, random, signal, sys, numpy as np, torch
 import rich.style  # It takes a number from `random` when it is first imported.
 def state():
     return (
         torch.get_rng_state().tolist(), np.random.get_state()[1].tolist(), random.getstate(),
         torch.get_num_threads(), torch.is_grad_enabled(), torch.get_default_dtype(),
         np.geterr(), logging.root.level, list(logging.root.handlers), sys.stdout, sys.stderr,
+        signal.getsignal(signal.SIGINT), signal.getsignal(signal.SIGTERM),
     )
 torch.set_num_threads(3)
 before = state()

@@ -6,7 +6,7 @@ from contextlib import contextmanager
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TextColumn, TimeRemainingColumn
 
-from nrr_torch.sampler.chains import Chains, Observer
+from nrr_torch.sampler.ensemble import Ensemble, Observer
 
 
 class Commentary:
@@ -31,7 +31,7 @@ class Commentary:
         with Progress(*columns, console=console, refresh_per_second=2, transient=True) as bar:
             task = bar.add_task(label, total=None)
 
-            def show(chains: Chains) -> None:
+            def show(chains: Ensemble) -> None:
                 bar.update(task, completed=chains.sweeps, total=chains.goal)
 
             yield [show]

@@ -1,15 +1,38 @@
 """The `nrr` command: arguments in, library calls, text out."""
 
+import signal
 import sys
+import threading
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import NoReturn
 
 from nrr_torch.errors import NrrError, NrrWarning
 
 
+def _leave(number: int, _: object) -> NoReturn:
+    raise KeyboardInterrupt if number == signal.SIGINT else SystemExit(128 + number)
+
+
+@contextmanager
+def _leaving_on_signals() -> Iterator[None]:
+    """A fit saves itself and then calls these handlers, where without them it would return."""
+    before = {}
+    if threading.current_thread() is threading.main_thread():
+        for number in (signal.SIGINT, signal.SIGTERM):
+            if signal.getsignal(number) not in (None, signal.SIG_IGN):
+                before[number] = signal.signal(number, _leave)
+    try:
+        yield
+    finally:
+        for number, handler in before.items():
+            signal.signal(number, handler)
+
+
 def main(arguments: Sequence[str] | None = None) -> int:
-    """Run one command. The status is 0 for success, 2 for bad input and 130 for Ctrl-C."""
-    with warnings.catch_warnings():
+    """Run one command. The status is 0, or 2 for bad input, 130 for Ctrl-C, 143 for SIGTERM."""
+    with warnings.catch_warnings(), _leaving_on_signals():
         usual = warnings.showwarning
 
         def show(message: Warning | str, category: type[Warning], *rest: object) -> None:

@@ -6,6 +6,7 @@ from nrr_torch.cli.doctor import doctor
 from nrr_torch.cli.fit import demo, fit
 from nrr_torch.cli.inspect import inspect
 from nrr_torch.cli.report import report
+from nrr_torch.cli.resume import resume
 from nrr_torch.cli.validate import validate
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
@@ -16,5 +17,5 @@ def nrr() -> None:
     """Find which brain connections change with a trait, how, and how sure that is."""
 
 
-for command in (demo, inspect, fit, report, validate, doctor):
+for command in (demo, inspect, fit, resume, report, validate, doctor):
     app.command()(command)

@@ -14,6 +14,7 @@ from nrr_torch.errors import NrrWarning
 from nrr_torch.model.settings import Settings
 
 if TYPE_CHECKING:
+    from nrr_torch.api import Fit
     from nrr_torch.cohort.cohort import Cohort
 
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace a run that is in --out.")]
@@ -23,6 +24,9 @@ _WHY_STOPPED = {
     "budget": " The run stopped because its budget of sweeps was spent.",
 }
 ShowProgress = Annotated[bool, typer.Option(help="Show a progress bar.")]
+CheckpointSeconds = Annotated[
+    float | None, typer.Option(help="The time between checkpoints. Default: 30.", metavar="X")
+]
 
 
 @reads_cohort
@@ -40,11 +44,12 @@ def fit(
     ] = None,
     overwrite: Overwrite = False,
     progress: ShowProgress = True,
+    checkpoint_seconds: CheckpointSeconds = None,
 ) -> None:
     """Fit a cohort, and write the tables and the report."""
     Settings.from_options(options)
     extras = {"holdout": _number_or_word(holdout), "overwrite": overwrite, "progress": progress}
-    _fit_and_tell(load_cohort(), out, options | extras)
+    _fit_and_tell(load_cohort(), out, options | extras | {"checkpoint_seconds": checkpoint_seconds})
 
 
 @takes_fit_options
@@ -77,13 +82,19 @@ def _number_or_word(text: str | None) -> float | str | None:
 
 def _fit_and_tell(cohort: "Cohort", out: Path, options: dict[str, Any]) -> None:
     from nrr_torch import api
-    from nrr_torch.run import directory
 
     print(f"Read {cohort!r}", *(f"  {note}" for note in cohort.notes), sep="\n", flush=True)
+    run_and_tell(lambda: api.fit(cohort, out=out, **options), out)
+
+
+def run_and_tell(run: Callable[[], "Fit"], out: Path) -> None:
+    """Make a fit, and print what it found and where its files are."""
+    from nrr_torch.run import directory
+
     with warnings.catch_warnings():
         # The verdict is printed with the rest.
         warnings.filterwarnings("ignore", "NOT CONVERGED", NrrWarning)
-        result = api.fit(cohort, out=out, **options)
+        result = run()
     summary = result.summary()
     print(
         f"{summary['chains']} chain(s) of {summary['sweeps']:,} sweeps took "

@@ -1,77 +1,60 @@
-"""The run directory: claiming it, filling it, and opening it again."""
+"""The run directory: claiming it, filling it, and opening it again.
 
-import hashlib
+config.json is always replaced whole, and its `stage` says which other files can be trusted.
+"""
+
 import json
 import platform
 import shutil
+import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import closing, contextmanager, suppress
 from dataclasses import asdict
 from importlib import metadata
 from pathlib import Path
-
-from safetensors import SafetensorError
+from typing import Any
 
 from nrr_torch.analysis.posterior import Posterior, Problem
 from nrr_torch.analysis.results import Results
-from nrr_torch.errors import NrrError
+from nrr_torch.errors import NrrError, NrrWarning
 from nrr_torch.model.settings import Settings
 from nrr_torch.run import records, storage
+from nrr_torch.run.checkpoints import CHECKPOINTS, Checkpoints, resume_command, writing_run
+from nrr_torch.run.files import DAMAGE, replacing, sync, writing
 from nrr_torch.run.summary import summarise
 from nrr_torch.run.tables import write_csv
+from nrr_torch.run.tensorfile import file_hash
 
 FORMAT_VERSION = 1
+_READABLE_FORMATS = (1, 2)
 CONFIG, SUMMARY, REPORT, TENSORBOARD = "config.json", "summary.json", "report.html", "tensorboard"
 EDGES, BLOCKS, FIGURES = "edges.csv", "blocks.csv", "report-figures"
-_OWN = (
-    records.DRAWS,
-    SUMMARY,
-    EDGES,
-    BLOCKS,
-    REPORT,
-    FIGURES,
-    TENSORBOARD,
-    storage.COHORT,
-    storage.INPUTS,
-    CONFIG,
-)
+# While STARTING, nothing is whole. While SAMPLING, the inputs and the checkpoints are. Once
+# FINISHED, so are the draws. A run from before there were checkpoints has no stage.
+STARTING, SAMPLING, FINISHED = "starting", "sampling", "finished"
+DERIVED = (SUMMARY, EDGES, BLOCKS, REPORT)
+_INPUTS = (storage.COHORT, storage.INPUTS)
+_OWN = (records.DRAWS, CHECKPOINTS, *DERIVED, FIGURES, TENSORBOARD, *_INPUTS, CONFIG)
 _LIBRARIES = ("nrr-torch", "torch", "numpy", "numba", "polyagamma", "arviz-stats", "pandas")
-# What reading an edited or truncated file can raise.
-_DAMAGE = (
-    AssertionError,
-    AttributeError,
-    LookupError,
-    NrrError,
-    OSError,
-    SafetensorError,
-    TypeError,
-    ValueError,
-)
 
 
-@contextmanager
-def writing(folder: Path) -> Iterator[None]:
-    """Turn a failure to write into a message."""
-    try:
-        yield
-    except (OSError, SafetensorError) as error:
-        raise NrrError(
-            f"Cannot write to {folder}: {error}. Free some space, or choose another folder."
-        ) from error
+def _config(folder: Path) -> dict[str, Any]:
+    return json.loads((folder / CONFIG).read_text("utf-8"))
 
 
 def _holds_run(folder: Path) -> bool:
     try:
-        config = json.loads((folder / CONFIG).read_text("utf-8"))
-        return {"format_version", "settings", "data_sha256"} <= config.keys()
+        return {"format_version", "settings", "data_sha256"} <= _config(folder).keys()
     except (OSError, ValueError, AttributeError):
         return False
 
 
 def _taken(folder: Path) -> NrrError:
-    state = "" if (folder / records.DRAWS).exists() else ", which is still going or was stopped"
+    state = "."
+    if _config(folder).get("stage") == SAMPLING:
+        state = f", which is still going or was stopped. To finish it: {resume_command(folder)}."
     return NrrError(
-        f"{folder} already holds a run{state}. Choose another folder, or replace that run with "
+        f"{folder} already holds a run{state} Choose another folder, or replace that run with "
         "--overwrite (overwrite=True)."
     )
 
@@ -81,7 +64,7 @@ def check_free(folder: Path, overwrite: bool) -> None:
     if folder.exists() and not folder.is_dir():
         raise NrrError(f"{folder} is a file. Give a folder for the run.")
     if _holds_run(folder):
-        if not overwrite:
+        if not overwrite and _config(folder).get("stage") != STARTING:
             raise _taken(folder)
     elif clashes := [name for name in _OWN if (folder / name).exists()]:
         raise NrrError(
@@ -90,96 +73,157 @@ def check_free(folder: Path, overwrite: bool) -> None:
         )
 
 
-def _versions() -> dict[str, str]:
-    versions = {"python": platform.python_version()}
+def versions() -> dict[str, str]:
+    found = {"python": platform.python_version()}
     for library in _LIBRARIES:
         with suppress(metadata.PackageNotFoundError):
-            versions[library] = metadata.version(library)
-    return versions
+            found[library] = metadata.version(library)
+    return found
 
 
-def _draws_hash(folder: Path) -> str:
-    with (folder / records.DRAWS).open("rb") as file:
-        return hashlib.file_digest(file, "sha256").hexdigest()
+def _write_json(value: Any, path: Path) -> None:
+    with replacing(path) as draft:
+        storage.write_json(value, draft)
 
 
-def _write_config(problem: Problem, folder: Path, **more: str) -> None:
+def _remove(folder: Path, names: tuple[str, ...]) -> None:
+    for path in (folder / name for name in names):
+        if path.is_dir() and not path.is_symlink():
+            shutil.rmtree(path)
+        else:
+            path.unlink(missing_ok=True)
+
+
+def begin(problem: Problem, folder: Path, overwrite: bool) -> Checkpoints:
+    """Store the inputs. Of an old run, only its own files are removed."""
+    data_hash = storage.data_hash(problem)
     config = {
         "format_version": FORMAT_VERSION,
+        "stage": STARTING,
         "settings": asdict(problem.settings),
         "held_out_edges": 0 if problem.held_out is None else int(problem.held_out.sum()),
-        "versions": _versions(),
-        "data_sha256": storage.data_hash(problem),
+        "versions": versions(),
+        "data_sha256": data_hash,
     }
-    # A full disk must not leave finished draws beside half a config.
-    draft = folder / f".{CONFIG}.part"
-    storage.write_json(config | more, draft)
-    draft.replace(folder / CONFIG)
-
-
-def begin(problem: Problem, folder: Path, overwrite: bool) -> None:
-    """Claim the folder and store the inputs. Of an old run, only its own files are removed."""
     with writing(folder):
         check_free(folder, overwrite)
         folder.mkdir(parents=True, exist_ok=True)
-        try:
-            # Of two fits that start at the same moment, only one can create this.
-            (folder / CONFIG).touch(exist_ok=overwrite)
-        except FileExistsError:
-            raise _taken(folder) from None
-        for path in (folder / name for name in _OWN if name != CONFIG):
-            if path.is_dir() and not path.is_symlink():
-                shutil.rmtree(path)
-            else:
-                path.unlink(missing_ok=True)
-        _write_config(problem, folder)
+        _write_json(config, folder / CONFIG)
+        _remove(folder, _OWN[:-1])
         storage.save_problem(problem, folder)
+        for name in _INPUTS:
+            sync(folder / name)
+        _write_json(config | {"stage": SAMPLING}, folder / CONFIG)
+    return Checkpoints(folder, data_hash)
+
+
+def reopen(settings: Settings, folder: Path) -> None:
+    """Note that the run is sampling again, perhaps to a new length."""
+    with writing_run(folder):
+        changes = {"stage": SAMPLING, "settings": asdict(settings)}
+        _write_json(_config(folder) | changes, folder / CONFIG)
 
 
 def finish(results: Results, folder: Path) -> None:
     """Store the draws first, since all else can be made again from them."""
-    with writing(folder):
-        records.save_record(results._posterior.record, folder)
-        _write_config(results._posterior.problem, folder, draws_sha256=_draws_hash(folder))
-        write_tables(results, folder)
+    with writing_run(folder):
+        digest = records.save_record(results._posterior.record, folder)
+        # Those of a shorter run must not pass for this one's.
+        _remove(folder, (*DERIVED, FIGURES))
+        changes = {
+            "stage": FINISHED,
+            "settings": asdict(results.settings),
+            "draws_sha256": digest,
+            "sampling_seconds": results._sampling_seconds,
+        }
+        config = _config(folder)
+        _write_json(config | changes, folder / CONFIG)
+        Checkpoints(folder, config["data_sha256"]).tidy()
+    write_tables(results, folder)
 
 
 def write_tables(results: Results, folder: Path) -> None:
-    with writing(folder):
-        write_csv(results.trends(), folder / EDGES)
-        write_csv(results.blocks(), folder / BLOCKS)
-        storage.write_json(summarise(results), folder / SUMMARY)
+    with writing_run(folder):
+        for name, table in ((EDGES, results.trends()), (BLOCKS, results.blocks())):
+            with replacing(folder / name) as draft:
+                write_csv(table, draft)
+        _write_json(summarise(results), folder / SUMMARY)
 
 
-def read(folder: Path) -> tuple[Posterior, float]:
-    """A finished run's posterior, and the seconds that its sampling took."""
+@contextmanager
+def _reading(folder: Path) -> Iterator[None]:
+    try:
+        yield
+    except DAMAGE as error:
+        raise NrrError(
+            f"The run in {folder} is damaged ({error}). Restore it, or fit again."
+        ) from error
+
+
+def read_config(folder: Path) -> dict[str, Any]:
+    """The config of a run that this release can read, and whose inputs were stored."""
     if not _holds_run(folder):
         raise NrrError(
             f"{folder} holds no run: it has no readable {CONFIG}. Give a fit's --out folder."
         )
-    config = json.loads((folder / CONFIG).read_text("utf-8"))
-    if config["format_version"] != FORMAT_VERSION:
+    config = _config(folder)
+    if config["format_version"] not in _READABLE_FORMATS:
         raise NrrError(
             f"{folder} is in run format {config['format_version']}, but this release reads up to "
-            f"{FORMAT_VERSION}. Upgrade nrr-torch."
+            f"{_READABLE_FORMATS[-1]}. Upgrade nrr-torch."
         )
-    if not (folder / records.DRAWS).exists():
+    if config.get("stage") == STARTING:
         raise NrrError(
-            f"{folder} has no {records.DRAWS}: the fit is still running, or was stopped."
+            f"The fit in {folder} has not stored its inputs: it is only starting, or was stopped "
+            "before its first sweep. If it was stopped, give the same fit command again."
         )
-    try:
+    return config
+
+
+def read_problem(folder: Path, config: dict[str, Any]) -> Problem:
+    with _reading(folder):
         problem = storage.load_problem(Settings.from_options(config["settings"]), folder)
         if storage.data_hash(problem) != config["data_sha256"]:
             raise ValueError("its data are not those that were fitted")
-        # A fit that was stopped just after saving its draws has not recorded their hash.
-        if config.get("draws_sha256") not in (None, _draws_hash(folder)):
+    return problem
+
+
+def read(folder: Path) -> tuple[Posterior, float]:
+    """A run's posterior, and the seconds that its sampling took."""
+    config = read_config(folder)
+    if config.get("stage") == SAMPLING:
+        try:
+            return _read_unfinished(folder, config)
+        except NrrError:
+            # A run that finishes meanwhile removes the files that were being read.
+            if (config := read_config(folder)).get("stage") == SAMPLING:
+                raise
+    if "stage" not in config and not (folder / records.DRAWS).exists():
+        raise NrrError(
+            f"{folder} has no {records.DRAWS}: the fit is still running, or was stopped."
+        )
+    problem = read_problem(folder, config)
+    with _reading(folder):
+        # In format 1, a fit that was stopped just after saving its draws has no hash of them.
+        if config.get("draws_sha256") not in (None, file_hash(folder / records.DRAWS)):
             raise ValueError("its draws are not those that were saved")
         posterior = Posterior(problem, records.load_record(folder))
-    except _DAMAGE as error:
-        raise NrrError(
-            f"The run in {folder} is damaged ({error}). Restore it, or fit again."
-        ) from error
     seconds = float("nan")
     with suppress(OSError, ValueError, KeyError, TypeError):
-        seconds = float(json.loads((folder / SUMMARY).read_text("utf-8"))["sampling_seconds"])
+        timed = config if "stage" in config else json.loads((folder / SUMMARY).read_text("utf-8"))
+        seconds = float(timed["sampling_seconds"])
     return posterior, seconds
+
+
+def _read_unfinished(folder: Path, config: dict[str, Any]) -> tuple[Posterior, float]:
+    """The draws up to the last checkpoint."""
+    problem = read_problem(folder, config)
+    state = f"is still running, or was stopped. To finish a stopped run: {resume_command(folder)}"
+    if standing := Checkpoints(folder, config["data_sha256"]).load(problem, writable=False):
+        with closing(standing.course) as course:
+            if standing.position and len(course.recorder):
+                if not standing.over:
+                    message = f"The draws in {folder} are incomplete: the fit {state}"
+                    warnings.warn(message, NrrWarning, stacklevel=4)
+                return course.posterior(standing.over), standing.position.seconds
+    raise NrrError(f"{folder} has no draws yet: the fit {state}")

@@ -7,7 +7,7 @@ from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeRemainingColumn
 
 from nrr_torch.model.settings import Settings
-from nrr_torch.sampler.chains import Chains, Observer
+from nrr_torch.sampler.ensemble import Ensemble, Observer
 
 
 @contextmanager
@@ -33,7 +33,7 @@ def progress_bar(settings: Settings) -> Iterator[Observer]:
     with Progress(*columns, console=console, refresh_per_second=2, disable=not live) as bar:
         task = bar.add_task("Starting", total=None)
 
-        def show(chains: Chains) -> None:
+        def show(chains: Ensemble) -> None:
             done, goal = chains.sweeps, chains.goal
             phase = "Warm-up" if done <= (settings.warmup or 0) else "Sampling"
             if live:

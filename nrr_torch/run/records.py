@@ -1,19 +1,21 @@
-"""A run's draws, as safetensors. Reading them executes nothing."""
+"""A finished run's draws, as safetensors. Reading them executes nothing."""
 
 from pathlib import Path
 
-from nrr_torch.run.storage import _group, _load, _save
+from nrr_torch.run.files import replacing
+from nrr_torch.run.tensorfile import group, grouped, read_tensors, write_tensors
 from nrr_torch.sampler.recorder import Record
 
 DRAWS = "draws.safetensors"
 
 
-def save_record(record: Record, folder: Path) -> None:
-    groups = {"draws": record.draws, "snapshots": record.snapshots}
-    tensors = {f"{group}/{name}": x for group, each in groups.items() for name, x in each.items()}
-    _save(tensors | {"fitted": record.fitted}, folder / DRAWS)
+def save_record(record: Record, folder: Path) -> str:
+    """Gives the file's SHA-256."""
+    tensors = grouped({"draws": record.draws, "snapshots": record.snapshots})
+    with replacing(folder / DRAWS) as draft:
+        return write_tensors(tensors | {"fitted": record.fitted}, draft)
 
 
 def load_record(folder: Path) -> Record:
-    tensors = _load(folder / DRAWS)
-    return Record(_group(tensors, "draws/"), _group(tensors, "snapshots/"), tensors["fitted"])
+    tensors, _ = read_tensors(folder / DRAWS)
+    return Record(group(tensors, "draws"), group(tensors, "snapshots"), tensors["fitted"])

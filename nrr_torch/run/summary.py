@@ -15,6 +15,7 @@ def summarise(results: Results) -> dict[str, Any]:
     chains, draws = posterior.shape
     summary = {
         "converged": diagnostics.converged,
+        "complete": posterior.record.complete,
         "rhat_max": diagnostics.rhat_max,
         "ess_min": diagnostics.ess_min,
         "verdict": str(diagnostics),

@@ -1,97 +1,88 @@
-"""Live traces for TensorBoard: a run for each chain, with the same tags, so that they overlay."""
+"""Traces for TensorBoard: a run for each chain, with the same tags, so that they overlay.
 
-import math
+A SummaryWriter can only start a new file. A resumed run must instead take back the steps that
+followed its checkpoint, so each chain has one file, which is cut there and continued.
+"""
+
+import time
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any
+from typing import IO
 
-import torch
-from torch import Tensor
-
-from nrr_torch.analysis.mixing import rhat_and_ess
-from nrr_torch.analysis.posterior import Problem
 from nrr_torch.errors import NrrWarning
-from nrr_torch.run.directory import writing
-from nrr_torch.run.monitor import EFFECT, Monitor
-from nrr_torch.sampler.chains import Chains, Observer
+from nrr_torch.run.traces import Callback, Update, finite
 
-_LOGS_PER_DIAGNOSIS = 5
+# A record is a length, its checksum, an event, and its checksum.
+_LENGTH, _CHECKSUM = 8, 4
 
 
-class _Traces:
-    def __init__(self, problem: Problem, writers: list[Any]) -> None:
-        self._problem, self._writers, self._monitor = problem, writers, Monitor(problem)
-        self._history: list[Tensor] = []
-        self._last_sweeps, self._last_seconds = 0, 0.0
+def _cut_after(file: IO[bytes], sweeps: int) -> None:
+    """Drop the later steps, and a record that was only partly written."""
+    from google.protobuf.message import DecodeError
+    from tensorboard.compat.proto.event_pb2 import Event
 
-    def __call__(self, chains: Chains) -> None:
-        every = min(max(chains.goal // 50, 1), 50)
-        if chains.sweeps % every and chains.sweeps != chains.goal:
-            return
-        sampling = chains.sweeps > (self._problem.settings.warmup or 0)
-        likelihood = chains.log_likelihood().cpu()
-        values = {"log_likelihood": likelihood}
-        values |= self._monitor.scalars(chains.state.tensors(), sampling)
-        if sampling:
-            effects = [each for tag, each in values.items() if tag.startswith(EFFECT)]
-            self._history.append(torch.stack([likelihood, *effects], 1))
-        common = self._speed(chains) | self._mixing(chains.sweeps == chains.goal)
-        for chain, writer in enumerate(self._writers):
-            own = {tag: float(each[chain]) for tag, each in values.items()}
-            for tag, value in (own | common).items():
-                if math.isfinite(value):
-                    writer.add_scalar(tag, value, chains.sweeps)
-
-    def _speed(self, chains: Chains) -> dict[str, float]:
-        # The sweep under way is not yet on the clock.
-        sweeps, seconds = chains.sweeps - 1 - self._last_sweeps, chains.seconds - self._last_seconds
-        self._last_sweeps, self._last_seconds = chains.sweeps - 1, chains.seconds
-        return {"sweeps_per_second": sweeps / seconds} if seconds > 0 else {}
-
-    def _mixing(self, at_end: bool) -> dict[str, float]:
-        if not self._history or (len(self._history) % _LOGS_PER_DIAGNOSIS and not at_end):
-            return {}
-        rhat, ess = rhat_and_ess(torch.stack(self._history, 1))
-        return {
-            "rhat/log_likelihood": rhat[0],
-            "rhat/worst_watched_effect": rhat[1:].max(),
-            "ess/log_likelihood": ess[0],
-            "ess/worst_watched_effect": ess[1:].min(),
-        }
+    size, end = file.seek(0, 2), file.seek(0)
+    with suppress(DecodeError):
+        while length := int.from_bytes(file.read(_LENGTH), "little"):
+            after = file.seek(_CHECKSUM, 1) + length + _CHECKSUM
+            if after > size or Event.FromString(file.read(length)).step > sweeps:
+                break
+            end = file.seek(after)
+    file.truncate(file.seek(end))
 
 
 @contextmanager
-def tensorboard_log(problem: Problem, folder: Path) -> Iterator[Observer]:
-    """An observer that writes to `folder`, and reaches the disk every few seconds.
+def tensorboard_log(folder: Path, chains: int, sweeps: int) -> Iterator[Callback]:
+    """A callback that writes to `folder`, for chains that have made so many sweeps.
 
     A failure to write ends the traces, but not the fit.
     """
-    from torch.utils.tensorboard import SummaryWriter
+    from tensorboard.compat.proto.event_pb2 import Event
+    from tensorboard.compat.proto.summary_pb2 import Summary
+    from tensorboard.summary.writer.record_writer import RecordWriter
 
-    writers: list[SummaryWriter] = []
-    monitor = _Traces(problem, writers)
+    files: list[IO[bytes]] = []
 
     def close() -> None:
-        while writers:
+        while files:
             with suppress(OSError):
-                writers.pop().close()
+                files.pop().close()
 
-    def observe(chains: Chains) -> None:
+    @contextmanager
+    def or_give_up() -> Iterator[None]:
         try:
-            if writers:
-                monitor(chains)
+            yield
         except OSError as error:
             close()
             message = f"Cannot write to {folder}: {error}. The fit goes on without traces."
             warnings.warn(message, NrrWarning, stacklevel=1)
 
+    def write(file: IO[bytes], **fields: object) -> None:
+        RecordWriter(file).write(Event(wall_time=time.time(), **fields).SerializeToString())
+        file.flush()
+
+    def log(update: Update) -> None:
+        with or_give_up():
+            for chain, file in enumerate(files):
+                own = {tag: values[chain] for tag, values in update.chains.items()}
+                values = [
+                    Summary.Value(tag=tag, simple_value=value)
+                    for tag, value in finite({**own, **update.overall})
+                ]
+                write(file, step=update.sweep, summary=Summary(value=values))
+
     try:
-        with writing(folder):
-            for n in range(problem.settings.chains):
-                logs = str(folder / f"chain-{n}")
-                writers.append(SummaryWriter(logs, max_queue=1000, flush_secs=2))
-        yield observe
+        with or_give_up():
+            for chain in range(chains):
+                (logs := folder / f"chain-{chain}").mkdir(parents=True, exist_ok=True)
+                new = logs / f"events.out.tfevents.{int(time.time())}.nrr"
+                (path := min(logs.glob("events.out.tfevents.*.nrr"), default=new)).touch()
+                files.append(file := path.open("r+b"))
+                _cut_after(file, sweeps)
+                if not file.tell():
+                    write(file, file_version="brain.Event:2")
+        yield log
     finally:
         close()

@@ -74,7 +74,7 @@ def test_the_config_has_every_setting_and_the_versions(run):
     assert config["settings"].items() >= (small.SHORT | {"seed": 5, "trait": "age"}).items()
     assert config["settings"]["prior"]["a"] == 3
     assert config["versions"]["numpy"] == np.__version__
-    assert config["format_version"] == 1
+    assert config["format_version"] == directory.FORMAT_VERSION
 
 
 def test_the_tables_hold_the_fits_own_numbers(original, run):
@@ -87,11 +87,6 @@ def test_a_run_is_never_overwritten_unasked(run):
     with pytest.raises(nrr.NrrError, match=r"already holds a run\..*--overwrite"):
         small.fit(out=run)
     assert small.contents(run) == before
-
-
-def test_of_two_fits_that_both_find_the_folder_free_the_later_is_refused(run, monkeypatch):
-    monkeypatch.setattr(directory, "check_free", lambda *_: None)
-    test_a_run_is_never_overwritten_unasked(run)
 
 
 def test_bad_input_does_not_cost_the_run_that_it_would_have_replaced(run):
@@ -149,15 +144,15 @@ def test_a_folder_without_a_run_is_refused(tmp_path):
             nrr.open_run(path)
 
 
-def test_an_unfinished_run_says_so(run):
+def test_a_run_that_has_lost_its_draws_says_so(run):
     (run / "draws.safetensors").unlink()
-    with pytest.raises(nrr.NrrError, match="still running, or was stopped"):
+    with pytest.raises(nrr.NrrError, match=r"damaged.*draws\.safetensors"):
         nrr.open_run(run)
 
 
 def test_a_run_from_a_newer_release_asks_for_an_upgrade(run):
-    edit_config(run, format_version=2)
-    with pytest.raises(nrr.NrrError, match=r"format 2.*Upgrade"):
+    edit_config(run, format_version=99)
+    with pytest.raises(nrr.NrrError, match=r"format 99.*Upgrade"):
         nrr.open_run(run)
 
 

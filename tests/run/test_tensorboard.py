@@ -1,13 +1,11 @@
-import time
-
 import numpy as np
 import pytest
 import torch
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+from tensorboard.summary.writer.record_writer import RecordWriter
 from torch.utils.tensorboard import SummaryWriter
 
 import nrr_torch as nrr
-from nrr_torch.sampler.recorder import Recorder
 from tests import small
 
 # So short a run is logged at every sweep, and each of these is a draw.
@@ -68,21 +66,15 @@ def test_a_lone_chains_last_held_out_auc_is_the_fits(tmp_path):
     assert read(tmp_path, 0)["auc/held_out"][30] == pytest.approx(fit.summary()["held_out_auc"])
 
 
-def test_traces_can_be_read_while_the_fit_runs(tmp_path, monkeypatch):
-    record, seen = Recorder.__call__, []
+def test_traces_can_be_read_while_the_fit_runs(tmp_path):
+    seen = {}
 
-    def pause_and_look(recorder, chains):
-        record(recorder, chains)
-        # The writer flushes every 2 seconds. Only a failure waits the whole minute.
-        for _ in range(600 if chains.sweeps == 6 else 0):
-            seen[:] = read(tmp_path, 1).get("log_likelihood", {})
-            if len(seen) == 5:
-                break
-            time.sleep(0.1)
+    def look(update):
+        if update.sweep == 5:
+            seen.update(read(tmp_path, 1)["log_likelihood"])
 
-    monkeypatch.setattr(Recorder, "__call__", pause_and_look)
-    small.fit(out=tmp_path, **EVERY_SWEEP)
-    assert seen == [1, 2, 3, 4, 5]
+    small.fit(out=tmp_path, callbacks=look, **EVERY_SWEEP)
+    assert list(seen) == [1, 2, 3, 4, 5]
 
 
 def test_logging_does_not_change_the_draws(logged):
@@ -93,8 +85,19 @@ def test_a_fit_outlives_its_traces(tmp_path, monkeypatch):
     def fail(*_):
         raise OSError("Disk quota exceeded")
 
-    monkeypatch.setattr(SummaryWriter, "add_scalar", fail)
+    monkeypatch.setattr(RecordWriter, "write", fail)
     with pytest.warns(nrr.NrrWarning, match="quota.*goes on without traces") as caught:
         fit = small.fit(out=tmp_path)
     assert sum("traces" in str(each.message) for each in caught) == 1
     assert torch.equal(nrr.open_run(tmp_path).fitted(), fit.fitted())
+
+
+def test_the_callers_writer_gets_the_same_traces_and_stays_open(logged, tmp_path):
+    with SummaryWriter(str(tmp_path / "tensorboard" / "chain-mine")) as writer:
+        small.fit(writer=writer, holdout=0.3, **EVERY_SWEEP)
+        assert writer.file_writer is not None
+        mine = read(tmp_path, "mine")
+    for chain, tags in enumerate(logged[1]):
+        for tag in ("log_likelihood", "tau/1", "auc/held_out"):
+            assert mine[f"{tag}/chain-{chain}"] == tags[tag]
+    assert mine["rhat/log_likelihood"] == logged[1][0]["rhat/log_likelihood"]

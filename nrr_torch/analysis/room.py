@@ -1,0 +1,68 @@
+"""How much more memory this process can take, on the host and on a device."""
+
+import math
+import os
+from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import Path
+
+import torch
+
+# For each version of cgroups: its folder, the files of its limit and its use, and the prefix of
+# the counts that include its children.
+_CGROUP_2 = ("", "memory.max", "memory.current", "")
+_CGROUP_1 = ("memory", "memory.limit_in_bytes", "memory.usage_in_bytes", "total_")
+
+
+def _counts(path: Path) -> dict[str, int]:
+    """A file of lines that each give a name and a number."""
+    lines = (line.replace(":", " ").split() for line in path.read_text().splitlines())
+    return {line[0]: int(line[1]) for line in lines if len(line) > 1 and line[1].isdigit()}
+
+
+def _machine(root: Path) -> float:
+    with suppress(OSError, KeyError):
+        return _counts(root / "proc/meminfo")["MemAvailable"] * 1024
+    with suppress(AttributeError, OSError, ValueError):
+        return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    return math.inf
+
+
+def _cgroups(root: Path) -> Iterator[int]:
+    """What is left under each limit of a container or a job. A parent's limit binds too."""
+    with suppress(OSError, ValueError):
+        for line in (root / "proc/self/cgroup").read_text().splitlines():
+            _, controllers, name = line.split(":", 2)
+            if controllers and "memory" not in controllers.split(","):
+                continue
+            mount, limit, used, prefix = _CGROUP_1 if controllers else _CGROUP_2
+            own = Path(name.lstrip("/"))
+            for folder in (root / "sys/fs/cgroup" / mount / each for each in (own, *own.parents)):
+                with suppress(OSError, ValueError):
+                    left = int((folder / limit).read_text()) - int((folder / used).read_text())
+                    # Cached files count as use, but give way.
+                    counts = _counts(folder / "memory.stat")
+                    yield left + sum(counts.get(f"{prefix}{x}active_file", 0) for x in ("", "in"))
+
+
+def _address_space(root: Path) -> float:
+    with suppress(ImportError, OSError, KeyError):
+        import resource
+
+        limit = resource.getrlimit(resource.RLIMIT_AS)[0]
+        if limit != resource.RLIM_INFINITY:
+            return limit - _counts(root / "proc/self/status")["VmSize"] * 1024
+    return math.inf
+
+
+def host_room(root: Path = Path("/")) -> float:
+    """Bytes: the least of what the machine, any cgroup and `ulimit -v` leave."""
+    return max(0, min(_machine(root), _address_space(root), *_cgroups(root)))
+
+
+def device_room(device: torch.device) -> float:
+    """Bytes on a GPU, with those that torch holds but does not use."""
+    if device.type == "mps":
+        return torch.mps.recommended_max_memory() - torch.mps.current_allocated_memory()
+    idle = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
+    return torch.cuda.mem_get_info(device)[0] + idle

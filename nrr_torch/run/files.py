@@ -1,0 +1,77 @@
+"""Writing so that a kill, a power cut or a full disk leaves the old file or the new one."""
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+from safetensors import SafetensorError
+
+from nrr_torch.errors import NrrError
+
+# What reading an edited or truncated file can raise.
+DAMAGE = (
+    AssertionError,
+    AttributeError,
+    LookupError,
+    NrrError,
+    OSError,
+    RuntimeError,
+    SafetensorError,
+    TypeError,
+    ValueError,
+)
+
+
+class WriteError(NrrError):
+    def __init__(self, folder: Path, error: Exception, way_out: str) -> None:
+        super().__init__(folder, error, way_out)
+
+    def __str__(self) -> str:
+        return "Cannot write to {}: {}. Free some space, {}.".format(*self.args)
+
+
+@contextmanager
+def writing(folder: Path, way_out: str = "or choose another folder") -> Iterator[None]:
+    """Turn a failure to write into a message."""
+    try:
+        yield
+    except (OSError, SafetensorError) as error:
+        raise WriteError(folder, error, way_out) from error
+
+
+def sync(path: Path) -> None:
+    with path.open("r+b") as file:
+        os.fsync(file.fileno())
+
+
+def settle(draft: Path, path: Path) -> None:
+    """Give a finished file its name."""
+    sync(draft)
+    draft.replace(path)
+    # Not every system can open or sync a folder.
+    with suppress(OSError):
+        folder = os.open(path.parent, os.O_RDONLY)
+        try:
+            os.fsync(folder)
+        finally:
+            os.close(folder)
+
+
+@contextmanager
+def drafting(path: Path) -> Iterator[Path]:
+    """A name beside `path` to write under. Whatever is left there afterwards is removed."""
+    draft = path.with_name(f".{path.name}.part")
+    try:
+        yield draft
+    finally:
+        with suppress(OSError):
+            draft.unlink()
+
+
+@contextmanager
+def replacing(path: Path) -> Iterator[Path]:
+    """A draft that takes the place of `path` if all goes well."""
+    with drafting(path) as draft:
+        yield draft
+        settle(draft, path)

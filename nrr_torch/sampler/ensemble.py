@@ -1,0 +1,101 @@
+"""All the chains of a run, as the loop and its observers see them, wherever they are moved."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Protocol
+
+import torch
+from torch import Tensor
+
+
+class Observer(Protocol):
+    """Is shown the chains after every sweep, and changes nothing in them."""
+
+    def __call__(self, chains: "Ensemble", /) -> None: ...
+
+
+@dataclass(frozen=True)
+class Position:
+    """All that chains need to go on. Their random numbers follow from the seed and the sweep."""
+
+    sweeps: int
+    seconds: float
+    tensors: dict[str, Tensor]  # the state, on the host  [chains, ...]
+
+    def of(self, numbers: range) -> "Position":
+        """Some of the chains."""
+        part = {name: x[numbers.start : numbers.stop] for name, x in self.tensors.items()}
+        return Position(self.sweeps, self.seconds, part)
+
+
+def in_view(sweeps: int, goal: int) -> bool:
+    """Whether observers may read the state after this sweep. Elsewhere it may not be at hand."""
+    return sweeps == goal or sweeps % min(max(goal // 50, 1), 50) == 0
+
+
+def split(chains: int, piece: int) -> list[range]:
+    """The chains' numbers, `piece` at a time."""
+    return [range(first, min(first + piece, chains)) for first in range(0, chains, piece)]
+
+
+def arranged(values: Tensor, order: Sequence[int]) -> Tensor:
+    """A copy whose axes lie in memory in this order.
+
+    Torch adds in the order of memory, so a state that is laid out anew would go on differently.
+    """
+    empty = torch.empty_permuted(values.shape, [*order], dtype=values.dtype, device=values.device)
+    return empty.copy_(values)
+
+
+def join(parts: Sequence[Mapping[str, Tensor]]) -> dict[str, Tensor]:
+    """The tensors of several batches of chains, as one batch."""
+    return {
+        name: arranged(torch.cat([part[name] for part in parts]), first.dim_order())
+        for name, first in parts[0].items()
+    }
+
+
+class Ensemble(ABC):
+    """Chains that keep in step.
+
+    Attributes:
+        sweeps: how many each chain has made.
+        goal: how many they are now expected to make in all.
+        seconds: the time spent on sweeps and their observers, compiling excluded.
+    """
+
+    def __init__(self, start: Position | None) -> None:
+        self.sweeps = self.goal = start.sweeps if start else 0
+        self.seconds = start.seconds if start else 0.0
+
+    @abstractmethod
+    def move(self, observers: Sequence[Observer] = ()) -> None:
+        """Make one sweep or more towards the goal, and stop where a position can be taken."""
+
+    @abstractmethod
+    def tensors(self) -> dict[str, Tensor]:
+        """The state, by name."""
+
+    @abstractmethod
+    def log_likelihood(self, total: Tensor | None = None) -> Tensor:
+        """[chains]. Every chain's expected edges are added to `total`, if it is given."""
+
+    @abstractmethod
+    def new_total(self) -> Tensor:
+        """Zeros for `log_likelihood` to add to, [pairs, subjects]."""
+
+    @abstractmethod
+    def check(self) -> None:
+        """Refuse a state that is not finite."""
+
+    def position(self) -> Position:
+        self.check()
+        tensors = {name: value.to("cpu", copy=True) for name, value in self.tensors().items()}
+        return Position(self.sweeps, self.seconds, tensors)
+
+    def advance(self, until: int, observers: Sequence[Observer] = ()) -> None:
+        """Sweep until the count reaches `until`."""
+        self.goal = until
+        while self.sweeps < until:
+            self.move(observers)

@@ -1,0 +1,83 @@
+"""What the tests of stopping and resuming share."""
+
+import multiprocessing
+import signal
+import sys
+
+import pytest
+import torch
+from tensorboard.backend.event_processing.event_file_loader import LegacyEventFileLoader
+
+import nrr_torch as nrr
+from nrr_torch.analysis import diagnostics, fitting
+
+posix = pytest.mark.skipif(sys.platform == "win32", reason="It forks, and sends POSIX signals")
+quiet = pytest.mark.filterwarnings("ignore:NOT CONVERGED", "ignore:.*fork.*:DeprecationWarning")
+
+
+def without_reports(patch):
+    """A report takes longer than a hundred of these fits."""
+    patch.setattr(nrr.Fit, "report", lambda _, folder: (folder / "report.html").touch())
+
+
+def never_converging(patch):
+    """A run without `draws` then looks after 4 draws, thins at 8, and spends its budget."""
+    patch.setattr(fitting, "_FIRST_DRAWS", {"paper": 4, "calibrated": 4})
+    patch.setattr(fitting, "_MORE_DRAWS", 2)
+    patch.setattr(fitting, "_MOST_DRAWS", 8)
+    patch.setattr(diagnostics, "LEAST_MEDIAN_ESS", 10**9)
+
+
+def forked(work):
+    """A real process that has paid for no import, and hears signals as a new one would."""
+
+    def child():
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+        signal.signal(signal.SIGTERM, signal.SIG_DFL)
+        # The parent's pool of threads does not survive a fork.
+        torch.set_num_threads(1)
+        work()
+
+    process = multiprocessing.get_context("fork").Process(target=child, daemon=True)
+    process.start()
+    return process
+
+
+def status(process):
+    process.join(120)
+    process.kill()
+    return process.exitcode
+
+
+def at_sweep(sweep, act):
+    """A callback."""
+    return lambda update: act() if update.sweep == sweep else None
+
+
+def stop():
+    raise StopIteration
+
+
+def resume(folder, **options):
+    return nrr.resume(folder, **{"progress": False} | options)
+
+
+def assert_same_draws(fit, expected, fitted=0.0):
+    """Bit for bit, and the fitted edges within `fitted`."""
+    first, second = fit._posterior.record, expected._posterior.record
+    torch.testing.assert_close(first.draws, second.draws, atol=0, rtol=0)
+    torch.testing.assert_close(first.snapshots, second.snapshots, atol=0, rtol=0)
+    torch.testing.assert_close(first.fitted, second.fitted, atol=fitted, rtol=0)
+    assert fit.complete
+    assert fit.settings.thin == expected.settings.thin
+
+
+def traces(folder):
+    """Every logged value in the order of its file, but for the speed."""
+    return [
+        (path.parent.name, event.step, value.tag, value.simple_value)
+        for path in sorted(folder.glob("tensorboard/*/*"))
+        for event in LegacyEventFileLoader(str(path)).Load()
+        for value in event.summary.value
+        if value.tag != "sweeps_per_second"
+    ]
