@@ -63,7 +63,13 @@ def _inputs(
         _flag("Keep the files whose paths hold this, such as ses-1. May be repeated.", "TEXT"),
     ] = None,
     exclude: Annotated[
-        list[str] | None, _flag("Leave this subject out. May be repeated.", "ID")
+        list[str] | None, _flag("Leave this subject or scan out. May be repeated.", "ID")
+    ] = None,
+    repeats: Annotated[
+        bool, _flag("Keep every scan of each subject. Fit with --group subject.", None, "--repeats")
+    ] = False,
+    session_column: Annotated[
+        str | None, _flag("With --repeats, the trait table's column of sessions.", "NAME")
     ] = None,
     id_column: Annotated[
         str | None, _flag("The trait table's column of subject ids.", "NAME")

@@ -35,7 +35,11 @@ def inspect(
 
 
 def _sections(facts: dict[str, Any]) -> Iterator[tuple[str, list[str]]]:
-    yield "Subjects", [f"{facts['subjects']}: {listing(facts['subject_ids'], 4)}"]
+    repeats = facts["repeats"]
+    if repeats:
+        yield "Subjects", [f"{repeats['subjects']}; scans of each: {_span(repeats['scans'])}"]
+    rows = f"{facts['subjects']}: {listing(facts['subject_ids'], 4)}"
+    yield "Scans" if repeats else "Subjects", [rows]
     regions = [f"{facts['regions']}: {listing(facts['region_names'], 3)}"]
     if facts["groupings"]:
         regions.append(f"grouped by {listing(facts['groupings'])}")

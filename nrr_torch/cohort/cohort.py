@@ -25,10 +25,11 @@ class Cohort:
         regions: a DataFrame with a row for each region, or the regions' names.
         directed: whether rows are sources and columns targets. Inferred when left out.
         family: "binary", "count" or "continuous". Inferred when left out.
+        repeats: where subjects have several scans, the trait that says whose each scan is.
 
     Attributes:
         networks: float32 [subjects, source, target], with a zero diagonal.
-        traits: indexed by subject id.
+        traits: indexed by subject id, or with `repeats` by the scan's name.
         regions: `name`, then any groupings and `x`, `y`, `z`, indexed by position.
         notes: every inference that was made on the way here, as sentences.
     """
@@ -41,14 +42,28 @@ class Cohort:
         regions: pd.DataFrame | Sequence[str] | None = None,
         directed: bool | None = None,
         family: str | None = None,
+        repeats: str | None = None,
     ) -> None:
-        self._settle(_stack(networks), traits, regions, directed, family)
+        self._settle(_stack(networks), traits, regions, directed, family, repeats)
 
     def _settle(
-        self, stack: Tensor, traits: Any, regions: Any, directed: bool | None, family: str | None
+        self,
+        stack: Tensor,
+        traits: Any,
+        regions: Any,
+        directed: bool | None,
+        family: str | None,
+        repeats: str | None,
     ) -> None:
         self.networks = stack
         self.traits = _trait_table(traits, len(self.networks))
+        self.repeats = repeats
+        if repeats is not None:
+            _check_repeats(self.traits, repeats)
+        # Pandas refuses to group by a name that both the index and a column have.
+        if self.traits.index.nlevels == 1:
+            scans = repeats is not None or "subject" in self.traits
+            self.traits = self.traits.rename_axis("scan" if scans else "subject")
         self.regions = region_table(regions, self.networks.shape[-1])
         self.notes: list[str] = []
         self.family = self._settle_family(family)
@@ -59,8 +74,11 @@ class Cohort:
 
     def __repr__(self) -> str:
         direction = "directed" if self.directed else "undirected"
+        size = f"{len(self)} subjects"
+        if self.repeats in self.traits:
+            size = f"{len(self)} scans of {self.traits[self.repeats].nunique()} subjects"
         return (
-            f"Cohort({len(self)} subjects, {len(self.regions)} regions, {direction} {self.family} "
+            f"Cohort({size}, {len(self.regions)} regions, {direction} {self.family} "
             f"edges, traits: {listing(self.traits.columns) or 'none'})"
         )
 
@@ -129,10 +147,11 @@ def adopt(
     regions: pd.DataFrame | None,
     directed: bool,
     family: str | None,
+    repeats: str | None,
 ) -> Cohort:
     """A cohort that takes over a float32 stack with a zero diagonal, without copying it."""
     cohort = Cohort.__new__(Cohort)
-    cohort._settle(torch.from_numpy(stack), traits, regions, directed, family)
+    cohort._settle(torch.from_numpy(stack), traits, regions, directed, family, repeats)
     return cohort
 
 
@@ -227,7 +246,18 @@ def _trait_table(traits: pd.DataFrame | Mapping[str, Any] | None, subjects: int)
         if labels.has_duplicates:
             repeated = listing(labels[labels.duplicated()].unique())
             raise NrrError(f"The {kind} {repeated} occurs more than once. Give each its own name.")
-    return table.rename_axis("subject") if table.index.nlevels == 1 else table
+    return table
+
+
+def _check_repeats(traits: pd.DataFrame, name: str) -> None:
+    if not isinstance(name, str):
+        raise NrrError(
+            f"repeats takes the name of the trait that says whose each scan is, such as "
+            f"'subject', not {name!r}."
+        )
+    check_choice("trait", name, list(traits.columns))
+    if (nobody := traits[name].isna()).any():
+        raise NrrError(f"The scan {listing(traits.index[nobody])} has no {name!r}. Give it one.")
 
 
 def _from_columns(columns: Mapping[str, Any], subjects: int) -> pd.DataFrame:

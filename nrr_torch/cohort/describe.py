@@ -22,7 +22,7 @@ def describe(cohort: Cohort) -> dict[str, Any]:
     """Sizes, edges, missing values, traits, unusual subjects and notes, ready for JSON.
 
     An edge is present when it is not zero. Pairs are ordered if the cohort is directed. A figure
-    that cannot be computed is None.
+    that cannot be computed is None. With repeats, "subjects" counts the scans.
     """
     subjects, pairs = _tally(cohort)
     observed = pairs["observed"] > 0
@@ -31,6 +31,7 @@ def describe(cohort: Cohort) -> dict[str, Any]:
     return {
         "subjects": len(cohort),
         "subject_ids": [str(subject) for subject in cohort.traits.index],
+        "repeats": _repeats(cohort),
         "regions": len(cohort.regions),
         "region_names": cohort.regions["name"].tolist(),
         "groupings": list(groupings(cohort.regions)),
@@ -48,6 +49,13 @@ def describe(cohort: Cohort) -> dict[str, Any]:
         "unusual": _unusual(cohort, subjects),
         "notes": list(cohort.notes),
     }
+
+
+def _repeats(cohort: Cohort) -> dict[str, Any] | None:
+    if cohort.repeats is None:
+        return None
+    scans = cohort.traits.groupby(cohort.repeats, observed=True).size()
+    return {"column": cohort.repeats, "subjects": len(scans), "scans": _spread(scans)}
 
 
 def _real(value: Any) -> float | None:

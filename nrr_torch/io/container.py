@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from nrr_torch.cohort.labels import common_start, id_key, is_id_header, label_key, natural, repeated
 from nrr_torch.errors import NrrError, listing
 from nrr_torch.io.entries import Entry, flatten, frame_matrix
-from nrr_torch.io.labels import common_start, id_key, is_id_header, label_key, natural, repeated
 from nrr_torch.io.network import Contents, Labelled, Matrix, Unusable, dimensions
 from nrr_torch.io.options import ChoiceNeeded, flag, pick
 from nrr_torch.io.reading import Reading

@@ -8,9 +8,9 @@ from collections.abc import Iterator, Sequence
 from fnmatch import fnmatchcase
 from pathlib import Path
 
+from nrr_torch.cohort.labels import natural
 from nrr_torch.errors import NrrError, listing
 from nrr_torch.io.formats import is_readable, read_file, suffix_of
-from nrr_torch.io.labels import natural
 from nrr_torch.io.limits import check_cohort
 from nrr_torch.io.names import BIDS_SUBJECT, stem
 from nrr_torch.io.options import ChoiceNeeded, flag

@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from nrr_torch.cohort.labels import keys_for, natural, whole_numbers
 from nrr_torch.errors import NrrError, listing
 from nrr_torch.io.direction import is_directed
-from nrr_torch.io.labels import keys_for, natural, whole_numbers
 from nrr_torch.io.limits import MOST_REGIONS, check_cohort
 from nrr_torch.io.network import EdgeList
 from nrr_torch.io.options import ChoiceNeeded, flag, pick

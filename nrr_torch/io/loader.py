@@ -10,17 +10,18 @@ from typing import Any, TypeVar
 import numpy as np
 
 from nrr_torch.cohort.cohort import Cohort, adopt
+from nrr_torch.cohort.labels import id_key
 from nrr_torch.errors import NrrError, NrrWarning
 from nrr_torch.io.binarize import binarize
 from nrr_torch.io.direction import settle_direction
 from nrr_torch.io.graphs import stack_graphs
-from nrr_torch.io.labels import id_key
 from nrr_torch.io.matrices import stack_matrices
 from nrr_torch.io.network import EdgeList, Matrix, Network
 from nrr_torch.io.options import Options, flag
 from nrr_torch.io.reading import Reading
 from nrr_torch.io.region_pairing import pair_regions
 from nrr_torch.io.regions import Atlas, read_regions, region_files
+from nrr_torch.io.repeats import SUBJECT, pair_scans
 from nrr_torch.io.sources import is_path, open_source
 from nrr_torch.io.subjects import pair_subjects
 from nrr_torch.io.traits import id_columns, read_traits
@@ -29,7 +30,7 @@ _Kind = TypeVar("_Kind", Matrix, EdgeList)
 # These apply to any input, or only where a file leaves a doubt.
 _ALWAYS_USED = (
     *("directed", "family", "exclude", "transpose", "symmetrize", "threshold", "density"),
-    *("encoding", "decimal", "omitted", "shared_labels"),
+    *("encoding", "decimal", "omitted", "shared_labels", "repeats"),
 )
 
 
@@ -48,6 +49,8 @@ def load(
     omitted: str | None = None,
     match: str | Sequence[str] | None = None,
     exclude: str | Sequence[str] | None = None,
+    repeats: bool = False,
+    session_column: str | None = None,
     id_column: str | None = None,
     id_pattern: str | None = None,
     by_position: bool = False,
@@ -83,9 +86,13 @@ def load(
         shared_labels: keep only the labels that a matrix has among both its rows and columns.
         omitted: whether an empty cell or an unlisted edge is "absent" or "unobserved".
         match: keep the files whose paths hold each of these texts, such as "ses-1".
-        exclude: the ids of subjects to leave out.
+        exclude: the ids of subjects, or the names of scans, to leave out.
+        repeats: keep every scan of each subject. The cohort then has a row for each scan, and
+            its traits a column `subject`, which a fit takes as its `group`.
+        session_column: with `repeats`, the trait table's column of sessions.
         id_column: the trait table's column of subject ids.
-        id_pattern: a regular expression whose first group is the id in a file's path.
+        id_pattern: a regular expression whose first group is the id in a file's path. With
+            `repeats`, its named groups, such as `session`, tell a subject's scans apart.
         by_position: the trait table's rows are in the networks' order.
         regions_by_position: the region table's rows are in the networks' order.
         key: the variable or sheet that holds the networks. With "*", each match is a subject.
@@ -130,7 +137,9 @@ def _read_cohort(networks: Any, traits: Any, regions: Any, reading: Reading) -> 
         reading.known_ids = frozenset(id_key(cell) for cell in chain(*columns) if cell)
     tables = region_files(regions) + ([Path(traits).expanduser()] if is_path(traits) else [])
     source = open_source(networks, tables, reading)
-    kept, trait_table = pair_subjects(source, table, reading)
+    pair = pair_scans if reading.options.repeats else pair_subjects
+    kept, trait_table = pair(source, table, reading)
+    repeats = reading.options.repeats and not trait_table[SUBJECT].is_unique
     stack, labels, places = _stack(map(source.read, kept), len(kept), atlas, reading)
     region_table = pair_regions(labels, stack.shape[-1], atlas, reading)
     names = labels or [str(region) for region in range(stack.shape[-1])]
@@ -139,7 +148,7 @@ def _read_cohort(networks: Any, traits: Any, regions: Any, reading: Reading) -> 
     if reading.options.binarize:
         binarize(stack, directed, reading)
         family = "binary"
-    return adopt(stack, trait_table, region_table, directed, family)
+    return adopt(stack, trait_table, region_table, directed, family, SUBJECT if repeats else None)
 
 
 def _stack(

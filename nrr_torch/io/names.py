@@ -2,13 +2,21 @@
 
 import re
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from pathlib import Path
 
+from nrr_torch.cohort.labels import (
+    SUBJECT_WORDS,
+    common_start,
+    id_key,
+    label_key,
+    natural,
+    repeated,
+)
 from nrr_torch.errors import NrrError, listing
-from nrr_torch.io.labels import SUBJECT_WORDS, common_start, id_key, natural, repeated
 from nrr_torch.io.options import ChoiceNeeded, flag, pick
 from nrr_torch.io.reading import Reading
+from nrr_torch.io.scans import Scan, make_scans, mark_key, split_marks
 from nrr_torch.io.text.decode import tidy
 
 BIDS_SUBJECT = re.compile(r"(?<![^\W_])sub-[^\W_]+", re.I)
@@ -17,6 +25,10 @@ _EXTENSION = re.compile(r"(\.pconn)?(\.(1d|[a-z][a-z0-9]*))?(\.gz)?$", re.I)
 _WORD = re.compile(r"[^\W_]+")
 # Files that differ in one of these measure different things, whoever the subject.
 _MUST_AGREE = ("atlas", "seg", "parc", "res", "scale", "measure", "meas", "stat")
+_MARK_THEM = (
+    "mark the subject and the part that differs, as in "
+    f"{flag('id_pattern', '(s[0-9]+)_(?P<session>[a-z0-9]+)')}"
+)
 _LONGEST_ID = 6
 _SAMPLE = 300
 
@@ -29,15 +41,51 @@ def stem(place: str) -> str:
 def name_subjects(files: dict[str, Path], reading: Reading) -> list[str]:
     """An id for each file. No subject may have two files."""
     places = list(files)
-    names = [tidy(stem(place)) for place in places]
+    ids, how = _ids(files, _names(files), reading)
+    _check_one_each(ids, places, reading)
+    _check_entities(places, reading)
+    reading.note(f"Subject ids are {how}: {ids[0]} for {places[0]}.")
+    return ids
+
+
+def name_scans(files: dict[str, Path], reading: Reading) -> list[Scan]:
+    """The subject of each file, and what tells it from that subject's others."""
+    places, names = list(files), _names(files)
+    marks, bare = split_marks(names)
+    if len(set(bare)) == 1 and not BIDS_SUBJECT.search(bare[0]):
+        # In visit1.csv and visit2.csv, only a table can say whose visits they are.
+        marks, bare = [{} for _ in names], names
+    for own, place in zip(marks, places, strict=True):
+        found = re.search(reading.options.id_pattern or "", place)
+        named = found.groupdict() if found else {}
+        own.update({mark: value for mark, value in named.items() if value and mark != "subject"})
+    ids, how = _ids(files, bare, reading)
+    scans = make_scans(ids, marks, (name.rpartition("/")[2] for name in names), reading)
+    subjects = [scan.subject for scan in scans]
+    keys = [sorted((mark, mark_key(own[mark], mark)) for mark in own) for own in marks]
+    _check_one_each(subjects, places, reading, list(map(str, keys)))
+    _check_one_kind(scans, bare, places)
+    _check_entities(places, reading, {"ses", *(mark for own in marks for mark in own)})
+    reading.note(f"Subject ids are {how}: {ids[0]} for {places[0]}.")
+    return scans
+
+
+def _names(files: dict[str, Path]) -> list[str]:
     if len(files) == 1:
-        names = [tidy(stem("/".join(files[places[0]].parts[-2:])))]
+        return [tidy(stem("/".join(path.parts[-2:]))) for path in files.values()]
+    return [tidy(stem(place)) for place in files]
+
+
+def _ids(files: dict[str, Path], names: list[str], reading: Reading) -> tuple[list[str], str]:
+    """The subject in each name, and how it was found."""
+    places = list(files)
     bids = [BIDS_SUBJECT.findall(name) for name in names]
     if (pattern := reading.options.id_pattern) is not None:
         ids, how = _by_pattern(files, pattern, reading), f"what {pattern!r} matches in each path"
     elif all(bids):
         ids, how = [found[-1] for found in bids], "the sub- part of each path"
-        if repeated(ids) and (known := _by_table(names, reading)) and not repeated(known):
+        shared = repeated(ids) and not reading.options.repeats
+        if shared and (known := _by_table(names, reading)) and not repeated(known):
             ids, how = known, "the part of each path that is in the trait table"
     elif known := _by_table(names, reading):
         ids, how = known, "the part of each path that is in the trait table"
@@ -45,11 +93,11 @@ def name_subjects(files: dict[str, Path], reading: Reading) -> list[str]:
         folder, _, name = names[0].rpartition("/")
         ids, how = [name if files[places[0]].suffix else folder or name], "the file's path"
     else:
-        ids, how = _varying(names, places, reading), "the part of each path that varies"
-    _check_one_each(ids, places)
-    _check_entities(places, reading)
-    reading.note(f"Subject ids are {how}: {ids[0]} for {places[0]}.")
-    return ids
+        distinct = dict(zip(names, places, strict=True))
+        varying = _varying(list(distinct), list(distinct.values()), reading)
+        id_of = dict(zip(distinct, varying, strict=True))
+        ids, how = [id_of[name] for name in names], "the part of each path that varies"
+    return ids, how
 
 
 def _by_pattern(files: dict[str, Path], pattern: str, reading: Reading) -> list[str]:
@@ -57,13 +105,20 @@ def _by_pattern(files: dict[str, Path], pattern: str, reading: Reading) -> list[
     ids = []
     for place in files:
         found = re.search(pattern, place)
-        if not found or not (subject := found.group(min(found.re.groups, 1))):
+        if not found or not (subject := found.group(_id_group(found.re))):
             raise NrrError(
                 f"{flag('id_pattern', pattern)} finds no id in {place}. Change it, or keep the "
                 f"other files with {flag('match', '<text>')}."
             )
         ids.append(subject)
     return ids
+
+
+def _id_group(pattern: re.Pattern[str]) -> int:
+    """The group named subject, else the first without a name, else the first, else the whole."""
+    named = pattern.groupindex
+    unnamed = (group for group in range(1, pattern.groups + 1) if group not in named.values())
+    return named.get("subject", next(unnamed, min(pattern.groups, 1)))
 
 
 def _windows(count: int) -> Iterator[tuple[int, int | None]]:
@@ -124,11 +179,11 @@ def _varying(names: list[str], places: list[str], reading: Reading) -> list[str]
     if all("/" in subject for subject in ids) and not repeated(folders):
         return folders
     if not reading.options.by_position:
-        _check_not_crossed([_WORD.findall(subject) for subject in ids], places)
+        _check_not_crossed([_WORD.findall(subject) for subject in ids], places, reading)
     return ids
 
 
-def _check_not_crossed(words: list[list[str]], places: list[str]) -> None:
+def _check_not_crossed(words: list[list[str]], places: list[str], reading: Reading) -> None:
     """Names such as s1_fa, s1_count, s2_fa may be three subjects, or two."""
     width = min(map(len, words))
     columns = [[own[column] for own in words] for column in range(width)]
@@ -137,27 +192,50 @@ def _check_not_crossed(words: list[list[str]], places: list[str]) -> None:
     numbered = [c for c in columns if len(set(c)) > 1 and all(re.search(r"\d", w) for w in c)]
     if numbered and max(map(len, words)) > 1:
         subjects = max(numbered, key=lambda column: len(set(column)))
-        _check_one_each(subjects, places)
+        _check_one_each(subjects, places, reading)
 
 
-def _check_one_each(ids: list[str], places: list[str]) -> None:
+def _check_one_each(
+    ids: list[str], places: list[str], reading: Reading, marks: list[str] | None = None
+) -> None:
     owned = defaultdict(list)
-    for subject, place in zip(ids, places, strict=True):
-        owned[subject].append(place)
-    subject, own = max(owned.items(), key=lambda item: len(item[1]))
+    for subject, mark, place in zip(ids, marks or ids, places, strict=True):
+        owned[subject, mark].append(place)
+    (subject, _), own = max(owned.items(), key=lambda item: len(item[1]))
     if len(own) == 1:
         return
     parts = [re.split(r"[/_ ]|(?=\.)", place) for place in own]
     choices = [part for each in parts for part in each if not all(part in other for other in parts)]
     choice = pick("match", dict.fromkeys(choices or own))
+    repeats = reading.options.repeats
+    alike = " that no session or run tells apart" if repeats else ""
+    scans = _MARK_THEM if repeats else f"keep them all with {flag('repeats')}"
     raise ChoiceNeeded(
-        f"Subject {subject} has {len(own)} networks: {listing(own, 4)}. Keep the files whose "
-        f"paths hold a text; the flag may be repeated. {choice} "
-        f"If they are different subjects, mark the id with {flag('id_pattern', '<regex>')}."
+        f"Subject {subject} has {len(own)} networks{alike}: {listing(own, 4)}. Keep the files "
+        f"whose paths hold a text; the flag may be repeated. {choice} If they are repeated scans, "
+        f"{scans}. If they are different subjects, mark the id with "
+        f"{flag('id_pattern', '<regex>')}."
     )
 
 
-def _check_entities(places: list[str], reading: Reading) -> None:
+def _check_one_kind(scans: list[Scan], bare: list[str], places: list[str]) -> None:
+    """Two sessions are not repeats of each other if one is s1_ses-1_fa and one s1_ses-2_count."""
+    first: dict[str, tuple[set[str], str]] = {}
+    for scan, name, place in zip(scans, bare, places, strict=True):
+        known = label_key(" ".join([scan.subject, *scan.marks, *scan.marks.values()])).split()
+        # Numbers are let pass, since names often hold the day of the scan.
+        rest = {word for word in label_key(name).split() if word.isalpha()} - set(known)
+        usual, other = first.setdefault(scan.subject, (rest, place))
+        if rest != usual:
+            raise ChoiceNeeded(
+                f"{other} and {place} differ in more than their session or run "
+                f"({listing(sorted(rest ^ usual))}), so they may be of different atlases or "
+                f"measures. Keep one kind with {flag('match', '<text>')}. If they are alike, "
+                f"{_MARK_THEM}."
+            )
+
+
+def _check_entities(places: list[str], reading: Reading, marks: Collection[str] = ()) -> None:
     """One file each is not enough, if one subject's is of another atlas or session."""
     values = defaultdict(set)
     for place in places:
@@ -169,4 +247,5 @@ def _check_entities(places: list[str], reading: Reading) -> None:
         choices = sorted(found, key=natural)
         if entity in _MUST_AGREE:
             raise ChoiceNeeded(f"The subjects' files differ in {entity}. {pick('match', choices)}")
-        reading.note(f"The subjects' files differ in {entity}: {listing(choices, 6)}.")
+        if entity not in marks:
+            reading.note(f"The subjects' files differ in {entity}: {listing(choices, 6)}.")

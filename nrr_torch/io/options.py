@@ -59,6 +59,8 @@ class Options:
     omitted: str | None = None
     id_column: str | None = None
     id_pattern: str | None = None
+    repeats: bool = False
+    session_column: str | None = None
     by_position: bool = False
     regions_by_position: bool = False
     traits_sheet: str | None = None
@@ -77,9 +79,14 @@ class Options:
                 check_choice(name, getattr(self, name), choices)
         if self.first_region not in (None, 0, 1):
             raise NrrError(f"Regions are counted from 0 or 1. {pick('first_region', (0, 1))}")
-        for name in ("key", "weight", "id_column", "id_pattern", "encoding"):
+        for name in ("key", "weight", "id_column", "id_pattern", "session_column", "encoding"):
             if not isinstance(getattr(self, name), str | None):
                 raise NrrError(f"{flag(name, '<text>')} takes text, not {getattr(self, name)!r}.")
+        if self.repeats not in (True, False):
+            raise NrrError(
+                f"{flag('repeats')} takes no value such as {self.repeats!r}. Name the column of "
+                f"subjects with {flag('id_column', '<name>')}."
+            )
         self._check_edges()
         self._check_text()
 

@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from nrr_torch.cohort.labels import is_counter, keys_for, repeated, whole_numbers, words
 from nrr_torch.cohort.regions import COORDINATES
 from nrr_torch.errors import NrrError, listing
 from nrr_torch.io.formats import suffix_of
-from nrr_torch.io.labels import is_counter, keys_for, repeated, whole_numbers, words
 from nrr_torch.io.limits import check_cohort
 from nrr_torch.io.reading import Reading, counted
 from nrr_torch.io.sources import is_path

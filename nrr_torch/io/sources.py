@@ -1,22 +1,25 @@
 """Whatever a user gives as networks, as a list of subjects whose networks can be read."""
 
 import os
+import re
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from nrr_torch.cohort.labels import repeated
 from nrr_torch.errors import NrrError, listing
 from nrr_torch.io.entries import as_entry, flatten
 from nrr_torch.io.files import find_files
 from nrr_torch.io.formats import read_file
-from nrr_torch.io.labels import repeated
-from nrr_torch.io.names import name_subjects
+from nrr_torch.io.names import BIDS_SUBJECT, name_scans, name_subjects
 from nrr_torch.io.network import Contents, Network
+from nrr_torch.io.options import flag
 from nrr_torch.io.reading import Reading, counted
+from nrr_torch.io.scans import Scan, make_scans, marks_of, split_marks
 from nrr_torch.io.stacks import from_entry
 from nrr_torch.io.text.table import as_text
 
@@ -32,6 +35,8 @@ class Source:
     read: Callable[[int], Network]
     traits: dict[str, np.ndarray] = field(default_factory=dict)
     tables: dict[str, pd.DataFrame] = field(default_factory=dict)
+    # With repeats, where the networks' names show whose scans they are.
+    scans: list[Scan] | None = None
 
 
 def is_path(value: Any) -> bool:
@@ -46,16 +51,17 @@ def open_source(networks: Any, tables: list[Path], reading: Reading) -> Source:
     elif hasattr(networks, "__next__"):
         networks = list(networks)
     if not (isinstance(networks, list | tuple) and networks and all(map(is_path, networks))):
-        return _whole(_in_memory(networks, reading), _GIVEN)
+        return _whole(_in_memory(networks, reading), _GIVEN, reading)
     files = find_files(networks, tables, reading)
     places = list(files)
     if len(files) == 1:
         contents = read_file(files[places[0]], places[0], reading)
         if len(contents.networks) == 1 and contents.subjects is None:
             contents.subjects = name_subjects(files, reading)
-        return _whole(contents, places[0])
+        return _whole(contents, places[0], reading)
     reading.file_each = True
-    reading.note(f"Found {counted(len(files), 'network file')}, one for each subject.")
+    each = "scan" if reading.options.repeats else "subject"
+    reading.note(f"Found {counted(len(files), 'network file')}, one for each {each}.")
 
     def read(subject: int) -> Network:
         place = places[subject]
@@ -67,6 +73,8 @@ def open_source(networks: Any, tables: list[Path], reading: Reading) -> Source:
             )
         return found[0]
 
+    if reading.options.repeats:
+        return _of_scans(Source(len(files), None, read), name_scans(files, reading))
     return Source(len(files), name_subjects(files, reading), read)
 
 
@@ -84,10 +92,39 @@ def _in_memory(networks: Any, reading: Reading) -> Contents:
     return from_entry(entries[0], _GIVEN, reading)
 
 
-def _whole(contents: Contents, place: str) -> Source:
-    subjects = contents.subjects
-    if subjects is not None and ("" in subjects or repeated(subjects)):
-        fault = "no id" if "" in subjects else f"a repeated id, {listing(repeated(subjects))}"
-        raise NrrError(f"{place} has a network with {fault}. Give each subject its own id.")
-    networks = contents.networks
-    return Source(len(networks), subjects, networks.__getitem__, contents.traits, contents.tables)
+def _whole(contents: Contents, place: str, reading: Reading) -> Source:
+    ids, networks = contents.subjects, contents.networks
+    source = Source(len(networks), ids, networks.__getitem__, contents.traits, contents.tables)
+    if ids is None:
+        return source
+    if "" in ids:
+        raise NrrError(f"{place} has a network with no id. Give each subject its own id.")
+    if reading.options.repeats:
+        return _of_scans(source, _scans_within(ids, contents.traits, reading))
+    if again := repeated(ids):
+        raise NrrError(
+            f"{place} has a network with a repeated id, {listing(again)}. Give each subject its "
+            f"own id, or keep repeated scans with {flag('repeats')}."
+        )
+    return source
+
+
+def _scans_within(ids: list[str], traits: dict[str, np.ndarray], reading: Reading) -> list[Scan]:
+    """From ids such as s1_ses-2, or from the subjects' ids with a vector of sessions beside."""
+    marks, bare = split_marks(ids)
+    if len(set(bare)) == 1 and not BIDS_SUBJECT.search(bare[0]):
+        marks, bare = [{} for _ in ids], ids
+    subjects = [re.sub(r"(?<=[-_ /])[-_ /]+", "", name).strip("-_ /") for name in bare]
+    if repeated(subjects):
+        columns = {name: list(map(as_text, values.tolist())) for name, values in traits.items()}
+        marks = [
+            beside | own
+            for beside, own in zip(marks_of(columns, len(ids), reading), marks, strict=True)
+        ]
+    return make_scans(subjects, marks, ids, reading)
+
+
+def _of_scans(source: Source, scans: list[Scan]) -> Source:
+    """Names with no mark and no repeat may be the scans' own, with their subjects in a table."""
+    shown = any(scan.name != scan.subject for scan in scans)
+    return replace(source, subjects=[scan.name for scan in scans], scans=scans if shown else None)

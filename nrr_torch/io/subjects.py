@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from nrr_torch.cohort.labels import id_key, is_id_header, repeated, whole_numbers
 from nrr_torch.errors import NrrError, listing, unknown
-from nrr_torch.io.labels import id_key, is_id_header, repeated, whole_numbers
 from nrr_torch.io.options import ChoiceNeeded, flag, pick
 from nrr_torch.io.reading import Reading, counted
 from nrr_torch.io.sources import Source
@@ -17,23 +17,25 @@ from nrr_torch.io.text.numbers import is_missing
 from nrr_torch.io.text.table import Table, from_frame
 from nrr_torch.io.traits import id_columns
 
+_IN_ORDER = f"If the rows are in the networks' order, give {flag('by_position')}."
+_EACH_SCAN = f" If there is a row for each session, give {flag('repeats')}."
+
 
 @dataclass
-class _Pairing:
+class Pairing:
+    """How a table's rows go with the networks."""
+
     rows: dict[int, int]  # the table's row for each network that has one
     column: str | None = None  # the column that holds the cohort's ids
+    spent: tuple[str, ...] = ()  # any other columns that only said which row is whose
 
 
 def pair_subjects(
     source: Source, table: Table | None, reading: Reading
 ) -> tuple[list[int], pd.DataFrame]:
     """The networks to keep, and their traits, indexed by subject id."""
-    tables = [table] if table is not None else []
-    if table is None:
-        tables = [from_frame(frame, f"the table {name!r}") for name, frame in source.tables.items()]
-    elif source.tables:
-        reading.note(f"The trait table was used in place of {listing(source.tables)}.")
-    pairings = [_pair(source, each, reading) for each in tables]
+    tables = trait_tables(source, table, reading)
+    pairings = [pair_table(source, each, reading) for each in tables]
     ids = source.subjects
     for each, pairing in zip(tables, pairings, strict=True):
         if ids is None and pairing.column is not None:
@@ -43,12 +45,32 @@ def pair_subjects(
         for subject in _not_excluded(ids or [str(n) for n in range(source.count)], reading)
         if all(subject in pairing.rows for pairing in pairings)
     ]
+    traits = gather_traits(source, tables, pairings, kept, reading)
+    if ids is None:
+        reading.note("The subjects have no ids, and go by their positions, from 0.")
+    traits.index = pd.Index(kept if ids is None else [ids[subject] for subject in kept])
+    return kept, traits
+
+
+def trait_tables(source: Source, table: Table | None, reading: Reading) -> list[Table]:
+    """The table that was given, or else those saved beside the networks."""
+    if table is None:
+        return [from_frame(frame, f"the table {name!r}") for name, frame in source.tables.items()]
+    if source.tables:
+        reading.note(f"The trait table was used in place of {listing(source.tables)}.")
+    return [table]
+
+
+def gather_traits(
+    source: Source, tables: list[Table], pairings: list[Pairing], kept: list[int], reading: Reading
+) -> pd.DataFrame:
+    """A row of traits for each network that is kept."""
     if not kept:
         raise NrrError(f"No subject is left. Check {flag('exclude', '<id>')} and the trait table.")
     traits = pd.DataFrame(index=pd.RangeIndex(len(kept)))
     for each, pairing in zip(tables, pairings, strict=True):
         rows = each.take([pairing.rows[subject] for subject in kept])
-        spent = () if pairing.column is None else (pairing.column,)
+        spent = pairing.spent if pairing.column is None else (pairing.column, *pairing.spent)
         traits = _joined(traits, typed_columns(rows, reading, spent), reading)
     if source.traits:
         reading.note(
@@ -58,10 +80,7 @@ def pair_subjects(
         traits = _joined(
             traits, typed_columns(from_frame(beside, "the networks' file"), reading), reading
         )
-    if ids is None:
-        reading.note("The subjects have no ids, and go by their positions, from 0.")
-    traits.index = pd.Index(kept if ids is None else [ids[subject] for subject in kept])
-    return kept, traits
+    return traits
 
 
 def _joined(traits: pd.DataFrame, more: pd.DataFrame, reading: Reading) -> pd.DataFrame:
@@ -97,34 +116,40 @@ def _own_ids(table: Table, column: str) -> list[str]:
     ids = table.columns[column]
     if "" in ids or repeated(ids):
         fault = "an empty cell" if "" in ids else f"{listing(repeated(ids))} more than once"
+        scans = "" if "" in ids else f" To keep repeated scans, give {flag('repeats')}."
         raise NrrError(
             f"{table.place} has {fault} in its ids, {column!r}. Give each subject one row and its "
-            f"own id, or name another column with {flag('id_column', '<name>')}."
+            f"own id, or name another column with {flag('id_column', '<name>')}.{scans}"
         )
     return ids
 
 
-def _pair(source: Source, table: Table, reading: Reading) -> _Pairing:
+def pair_table(source: Source, table: Table, reading: Reading) -> Pairing:
+    """One row of the table for each network."""
     columns, ids = id_columns(table, reading), source.subjects
     reading.used.add("by_position")
     if reading.options.by_position or (ids is None and not columns):
         return _by_position(source, table, columns, reading)
-    way_out = f"If the rows are in the networks' order, give {flag('by_position')}."
     if ids is None:
         raise ChoiceNeeded(
             f"The networks have no subject ids, but {table.place} has ({columns[0]!r}), so nothing "
-            f"shows that they are in the same order. {way_out}"
+            f"shows that they are in the same order. {_IN_ORDER}"
         )
+    return _by_id(ids, table, *find_rows(ids, table, columns), reading)
+
+
+def find_rows(ids: list[str], table: Table, columns: list[str]) -> tuple[str, dict[int, list[int]]]:
+    """Which of the columns holds these ids, and the rows that carry each."""
     matches = {name: rows for name in columns if (rows := _match(ids, table.columns[name]))}
     if matches:
         column = _choose_column(matches, table)
-        return _by_id(ids, table, column, matches[column], reading)
+        return column, matches[column]
     if columns:
         raise ChoiceNeeded(
             f"No network's id ({listing(ids, 3)}) is in the column {columns[0]!r} of "
             f"{table.place} ({listing(table.columns[columns[0]], 3)}). Name the column with "
             f"{flag('id_column', '<name>')}, or the id's part of a file name with "
-            f"{flag('id_pattern', '<regex>')}. {way_out}"
+            f"{flag('id_pattern', '<regex>')}. {_IN_ORDER}"
         )
     possible = [
         name for name, cells in table.columns.items() if 2 * len(_match(ids, cells)) > len(ids)
@@ -132,7 +157,7 @@ def _pair(source: Source, table: Table, reading: Reading) -> _Pairing:
     choice = f" If a column holds them, name it. {pick('id_column', possible)}" if possible else ""
     raise ChoiceNeeded(
         f"The networks have ids ({listing(ids, 3)}), but no column of {table.place} looks like "
-        f"subject ids.{choice} {way_out}"
+        f"subject ids.{choice} {_IN_ORDER}"
     )
 
 
@@ -171,7 +196,7 @@ def _choose_column(matches: dict[str, dict[int, list[int]]], table: Table) -> st
 
 def _by_id(
     ids: list[str], table: Table, column: str, matches: dict[int, list[int]], reading: Reading
-) -> _Pairing:
+) -> Pairing:
     cells = table.columns[column]
     excluded = set(map(id_key, reading.options.exclude))
     for subject, found in matches.items():
@@ -179,9 +204,10 @@ def _by_id(
             raise NrrError(
                 f"{table.place} has {len(found)} rows for the subject {ids[subject]}: "
                 f"{listing(table.rows[row] for row in found)}. Keep one row for each subject."
+                + ("" if reading.options.repeats else _EACH_SCAN)
             )
     rows = {subject: found[0] for subject, found in matches.items()}
-    _check_not_shifted(ids, cells, table.place, reading)
+    check_not_shifted(ids, cells, table.place, reading)
     reading.note(
         f"Paired {counted(len(rows), 'network')} by id with the column {column!r} of {table.place}."
     )
@@ -202,10 +228,10 @@ def _by_id(
             f"Left out {counted(len(spare), 'row')} of {table.place} with no network: "
             f"{listing(spare, 50)}."
         )
-    return _Pairing(rows, column)
+    return Pairing(rows, column)
 
 
-def _check_not_shifted(ids: list[str], cells: list[str], place: str, reading: Reading) -> None:
+def check_not_shifted(ids: list[str], cells: list[str], place: str, reading: Reading) -> None:
     """Files counted from 0 and rows counted from 1 would pair all but one, and all wrongly."""
     sides = [whole_numbers([id_key(each).split(" ")[-1] for each in side]) for side in (ids, cells)]
     counts = [list(range(len(ids))), list(range(1, len(ids) + 1))]
@@ -218,7 +244,7 @@ def _check_not_shifted(ids: list[str], cells: list[str], place: str, reading: Re
         )
 
 
-def _by_position(source: Source, table: Table, columns: list[str], reading: Reading) -> _Pairing:
+def _by_position(source: Source, table: Table, columns: list[str], reading: Reading) -> Pairing:
     if len(table) != source.count:
         raise NrrError(
             f"There are {counted(source.count, 'network')}, but {table.place} has "
@@ -237,6 +263,4 @@ def _by_position(source: Source, table: Table, columns: list[str], reading: Read
                 f"order. To pair by id, leave out {flag('by_position')}.",
                 warn=True,
             )
-    return _Pairing(
-        {n: n for n in range(source.count)}, columns[0] if columns and not ids else None
-    )
+    return Pairing({n: n for n in range(source.count)}, columns[0] if columns and not ids else None)

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from nrr_torch.cohort.labels import may_be_id_header, whole_numbers
 from nrr_torch.errors import NrrError, listing
 from nrr_torch.io.formats import check_file, excel, is_readable, suffix_of
 from nrr_torch.io.formats.delimited import SUFFIXES
-from nrr_torch.io.labels import may_be_id_header, whole_numbers
 from nrr_torch.io.reading import Reading
 from nrr_torch.io.text.decode import read_lines
 from nrr_torch.io.text.numbers import is_missing

@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 import torch
 
+from nrr_torch.cohort.labels import is_counter, is_id_header, may_be_id_header, whole_numbers
 from nrr_torch.errors import NrrError
-from nrr_torch.io.labels import is_counter, is_id_header, may_be_id_header, whole_numbers
 from nrr_torch.io.reading import Reading
 from nrr_torch.io.sources import is_path
 from nrr_torch.io.tables import open_sheet

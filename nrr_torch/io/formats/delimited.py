@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from nrr_torch.io.labels import is_counter
+from nrr_torch.cohort.labels import is_counter
 from nrr_torch.io.network import Contents
 from nrr_torch.io.reading import Reading
 from nrr_torch.io.text.block import Block

@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from nrr_torch.cohort.labels import is_counter, label_key
 from nrr_torch.errors import NrrError
-from nrr_torch.io.labels import is_counter, label_key
 from nrr_torch.io.network import Contents, Matrix
 from nrr_torch.io.options import ChoiceNeeded, flag, pick
 from nrr_torch.io.reading import Reading
