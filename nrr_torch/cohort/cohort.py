@@ -1,14 +1,19 @@
 """The cohort: one network and one row of traits for each subject."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import torch
 from torch import Tensor
+from torch.utils.data import Dataset
 
+from nrr_torch.cohort.objects.item import Choices
+from nrr_torch.cohort.objects.tables import joined_traits, matched_regions
+from nrr_torch.cohort.objects.unpack import unpack
 from nrr_torch.cohort.regions import region_table
+from nrr_torch.cohort.triangles import fill, infer_order, regions_of
 from nrr_torch.errors import NrrError, check_choice, listing
 
 FAMILIES = ("binary", "count", "continuous")
@@ -20,7 +25,9 @@ class Cohort:
     """Networks on a common set of regions, with their subjects' traits.
 
     Args:
-        networks: [subjects, V, V]. NaN marks an edge that was not observed.
+        networks: [subjects, V, V], dense or sparse. NaN marks an edge that was not observed. Or a
+            torch Dataset or DataLoader, or PyTorch Geometric or NetworkX graphs, whose own traits
+            are kept. docs/torch.md describes them.
         traits: a DataFrame indexed by subject id, or columns by name, in the networks' order.
         regions: a DataFrame with a row for each region, or the regions' names.
         directed: whether rows are sources and columns targets. Inferred when left out.
@@ -44,7 +51,17 @@ class Cohort:
         family: str | None = None,
         repeats: str | None = None,
     ) -> None:
-        self._settle(_stack(networks), traits, regions, directed, family, repeats)
+        notes: list[str] = []
+        if isinstance(networks, Iterator) and not isinstance(networks, Dataset):
+            networks = list(networks)
+        if (found := unpack(networks, Choices())) is not None:
+            traits = joined_traits(found, traits, repeats, _trait_table)
+            regions, order = matched_regions(found, regions)
+            networks = found.stack if order is None else found.stack[:, order][:, :, order]
+            directed = found.directed if directed is None else directed
+            notes = found.notes
+        self._settle(_stack(networks, notes), traits, regions, directed, family, repeats)
+        self.notes[:0] = notes
 
     def _settle(
         self,
@@ -182,6 +199,8 @@ def _as_tensor(values: Any) -> Tensor:
         if values.is_complex():
             raise NrrError("The networks hold complex numbers. Give real edge values.")
         return values.detach().to_dense().to("cpu", torch.float32, copy=True).contiguous()
+    if hasattr(values, "toarray"):
+        values = values.toarray()
     try:
         if np.iscomplexobj(values):
             raise TypeError("complex numbers")
@@ -195,7 +214,19 @@ def _as_tensor(values: Any) -> Tensor:
         ) from error
 
 
-def _stack(networks: Any) -> Tensor:
+def _from_vectors(vectors: np.ndarray, notes: list[str]) -> Tensor:
+    if (inferred := infer_order(vectors)) is None:
+        raise NrrError(
+            f"The networks have shape {vectors.shape}, not [subjects, V, V]. If each row is a "
+            "triangle, name its order: nrr.load(vectors, vector_order=...) takes 'lower-diagonal' "
+            "for nilearn's, or 'lower' for nilearn's with discard_diagonal=True."
+        )
+    order, reason = inferred
+    notes.append(f"Each row was read as a network's triangle, in the order {order!r}{reason}.")
+    return torch.from_numpy(fill(vectors, order))
+
+
+def _stack(networks: Any, notes: list[str]) -> Tensor:
     if isinstance(networks, list | tuple) and networks:
         each = [_as_tensor(network) for network in networks]
         shapes = [" x ".join(map(str, network.shape)) for network in each]
@@ -209,6 +240,8 @@ def _stack(networks: Any) -> Tensor:
         stack = torch.stack(each)
     else:
         stack = _as_tensor(networks)
+    if stack.ndim == 2 and 0 < len(stack) != stack.shape[1] and regions_of(stack.shape[1]):
+        stack = _from_vectors(stack.numpy(), notes)
     if stack.ndim != 3 or stack.shape[1] != stack.shape[2]:
         last = stack.ndim == 3 and stack.shape[0] == stack.shape[1]
         way_out = "Move the subjects to the first axis." if last else "Each must be square."

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from nrr_torch.cohort.labels import common_start, id_key, is_id_header, label_key, natural, repeated
+from nrr_torch.cohort.triangles import regions_of
 from nrr_torch.errors import NrrError, listing
 from nrr_torch.io.entries import Entry, flatten, frame_matrix
 from nrr_torch.io.network import Contents, Labelled, Matrix, Unusable, dimensions
@@ -16,7 +17,6 @@ from nrr_torch.io.options import ChoiceNeeded, flag, pick
 from nrr_torch.io.reading import Reading
 from nrr_torch.io.stacks import from_entry
 from nrr_torch.io.text.table import as_text
-from nrr_torch.io.vectors import regions_of
 
 _REGION_WORDS = re.compile(r"label|name|region|roi|node|parcel", re.I)
 # A shorter vector is more likely a row of covariates than a network.
@@ -211,6 +211,19 @@ def _name_regions(
     return set(sources)
 
 
+def take_ids(contents: Contents, place: str, reading: Reading) -> None:
+    """Name the subjects by the trait that holds their ids, if there is one."""
+    named = [name for name in contents.traits if is_id_header(name)]
+    if contents.subjects is None and named:
+        if len(named) > 1 and reading.options.id_column not in named:
+            raise ChoiceNeeded(f"{place} has several lists of ids. {pick('id_column', named)}")
+        if len(named) > 1:
+            reading.used.add("id_column")
+        source = named[0] if len(named) == 1 else str(reading.options.id_column)
+        contents.subjects = [as_text(each) for each in contents.traits.pop(source).tolist()]
+        reading.note(f"the subjects were named by {source!r}.", place)
+
+
 def _describe_subjects(
     contents: Contents,
     vectors: dict[str, Labelled],
@@ -229,13 +242,7 @@ def _describe_subjects(
             contents.tables[name] = pd.DataFrame({short: values}, pd.Index(ids, name="subject"))
         else:
             contents.traits[name if short in contents.traits else short] = values
-    named = [name for name in contents.traits if is_id_header(name)]
-    if contents.subjects is None and named:
-        if len(named) > 1 and reading.options.id_column not in named:
-            raise ChoiceNeeded(f"{place} has several lists of ids. {pick('id_column', named)}")
-        source = named[0] if len(named) == 1 else str(reading.options.id_column)
-        contents.subjects = [as_text(each) for each in contents.traits.pop(source).tolist()]
-        reading.note(f"the subjects were named by {source!r}.", place)
+    take_ids(contents, place, reading)
     for name, table in tables.items():
         if len(table) == count or (contents.subjects and any(map(is_id_header, map(str, table)))):
             contents.tables[name] = table

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import torch
 
+from nrr_torch.cohort.objects.item import as_array
 from nrr_torch.io.limits import check_array
 from nrr_torch.io.network import Labelled, Unusable
 from nrr_torch.io.text.table import as_text
@@ -89,8 +90,7 @@ def _array(value: Any, place: str) -> Labelled | None:
         value, axes = value.values, value.axes
     if isinstance(value, torch.Tensor):
         check_array(tuple(value.shape), 4, place)
-        value = value.detach().cpu().to_dense()
-        value = (value.float() if value.dtype == torch.bfloat16 else value).numpy()
+        value = as_array(value)
     if hasattr(value, "toarray"):
         matrix = value.ndim == 2 and value.dtype.kind in "biuf"
         return Labelled(value, axes or [None, None]) if matrix else None

@@ -73,8 +73,8 @@ def load(
     the cohort's `notes`, and those that need care are also issued as an `NrrWarning`.
 
     Args:
-        networks: a file, a folder, a glob, a BIDS tree or a list of these; or an array, or a
-            dict of matrices by subject id.
+        networks: a file, a folder, a glob, a BIDS tree or a list of these; or an array, a dict
+            of matrices by subject id, or any object that `Cohort` takes.
         traits: a CSV, TSV or xlsx file, a DataFrame, or columns by name.
         regions: the same, a BrainNet .node file, a list of such files, or the regions' names.
         directed: keep the two directions of each pair apart. Rows are sources.

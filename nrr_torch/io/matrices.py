@@ -59,7 +59,7 @@ def _square(matrix: Matrix, reading: Reading) -> tuple[np.ndarray, list[str] | N
     np.fill_diagonal(values, 0)
     if values.max() >= _EXACT:
         reading.note("values above 16,777,216 were rounded to 7 digits.", matrix.place)
-    if not is_directed(reading.options):
+    if not is_directed(reading.options) and not matrix.whole:
         fill_triangle(values, matrix.place, reading)
     return values, labels
 

@@ -15,6 +15,8 @@ class Matrix:
     values: Any  # [rows, columns]
     rows: list[str] | None = None
     columns: list[str] | None = None
+    # The matrix of a graph, in which an empty triangle is absent edges and not to be mirrored.
+    whole: bool = False
 
     @property
     def shape(self) -> tuple[int, ...]:

@@ -9,12 +9,13 @@ from math import isfinite
 from numbers import Real
 
 from nrr_torch.cohort.cohort import FAMILIES
+from nrr_torch.cohort.triangles import ORDERS
 from nrr_torch.errors import NrrError, check_choice, listing
 
 CHOICES = {
     "family": FAMILIES,
     "layout": ("matrix", "labelled", "edges"),
-    "vector_order": ("lower", "upper", "lower-diagonal", "upper-diagonal"),
+    "vector_order": ORDERS,
     "subject_axis": ("first", "last"),
     "omitted": ("absent", "unobserved"),
     "symmetrize": ("mean", "max", "min", "sum"),

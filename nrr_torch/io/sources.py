@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from torch.utils.data import Dataset
 
 from nrr_torch.cohort.labels import repeated
 from nrr_torch.errors import NrrError, listing
@@ -17,6 +18,7 @@ from nrr_torch.io.files import find_files
 from nrr_torch.io.formats import read_file
 from nrr_torch.io.names import BIDS_SUBJECT, name_scans, name_subjects
 from nrr_torch.io.network import Contents, Network
+from nrr_torch.io.objects import read_objects
 from nrr_torch.io.options import flag
 from nrr_torch.io.reading import Reading, counted
 from nrr_torch.io.scans import Scan, make_scans, marks_of, split_marks
@@ -37,6 +39,8 @@ class Source:
     tables: dict[str, pd.DataFrame] = field(default_factory=dict)
     # With repeats, where the networks' names show whose scans they are.
     scans: list[Scan] | None = None
+    # False if no table can be known to be in the networks' order.
+    ordered: bool = True
 
 
 def is_path(value: Any) -> bool:
@@ -48,8 +52,11 @@ def open_source(networks: Any, tables: list[Path], reading: Reading) -> Source:
     """The subjects of files, folders, globs or arrays. `tables` are files that are not networks."""
     if is_path(networks):
         networks = [networks]
-    elif hasattr(networks, "__next__"):
+    elif hasattr(networks, "__next__") and not isinstance(networks, Dataset):
         networks = list(networks)
+    if (held := read_objects(networks, reading)) is not None:
+        contents, ordered = held
+        return replace(_whole(contents, _GIVEN, reading), ordered=ordered)
     if not (isinstance(networks, list | tuple) and networks and all(map(is_path, networks))):
         return _whole(_in_memory(networks, reading), _GIVEN, reading)
     files = find_files(networks, tables, reading)

@@ -5,13 +5,14 @@ from collections.abc import Collection
 import numpy as np
 import pandas as pd
 
+from nrr_torch.cohort.triangles import regions_of
 from nrr_torch.errors import NrrError
 from nrr_torch.io.entries import Entry, frame_matrix
 from nrr_torch.io.limits import check_cohort
 from nrr_torch.io.network import Contents, Labelled, Matrix, Network, Unusable, dimensions
 from nrr_torch.io.options import ChoiceNeeded, pick
 from nrr_torch.io.reading import Reading
-from nrr_torch.io.vectors import from_vectors, regions_of
+from nrr_torch.io.vectors import from_vectors
 
 
 def from_entry(
@@ -60,7 +61,8 @@ def _matrix(array: Labelled, place: str) -> Matrix:
     if array.values.ndim != 2 or array.values.dtype.kind == "U":
         raise NrrError(f"{place} is empty or is not a matrix of numbers. Fill it in, or remove it.")
     check_cohort(1, max(array.values.shape), place)
-    return Matrix(place, array.values, *array.axes)
+    rows, columns = array.axes
+    return Matrix(place, array.values, rows, columns)
 
 
 def _stack(

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from nrr_torch.cohort.labels import id_key, is_id_header, repeated, whole_numbers
+from nrr_torch.cohort.objects.unpack import UNORDERED
 from nrr_torch.errors import NrrError, listing, unknown
 from nrr_torch.io.options import ChoiceNeeded, flag, pick
 from nrr_torch.io.reading import Reading, counted
@@ -245,6 +246,8 @@ def check_not_shifted(ids: list[str], cells: list[str], place: str, reading: Rea
 
 
 def _by_position(source: Source, table: Table, columns: list[str], reading: Reading) -> Pairing:
+    if not source.ordered:
+        raise NrrError(UNORDERED)
     if len(table) != source.count:
         raise NrrError(
             f"There are {counted(source.count, 'network')}, but {table.place} has "

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from nrr_torch.cohort.objects.networkx import NODE_NAMES
 from nrr_torch.errors import NrrError
 from nrr_torch.io.limits import check_cohort
 from nrr_torch.io.network import Contents, EdgeList
@@ -45,7 +46,7 @@ def read(path: Path, place: str, reading: Reading) -> Contents:
 
 
 def _names(graph: Any, place: str, reading: Reading) -> list[str]:
-    for attribute in ("name", "dn_name", "label"):
+    for attribute in NODE_NAMES:
         names = [as_text(values.get(attribute)) for _, values in graph.nodes(data=True)]
         if names and all(names) and len(set(names)) == len(names):
             reading.note(f"the regions were named by the node attribute {attribute!r}.", place)

@@ -1,0 +1,1 @@
+"""Networks held in other libraries' objects: datasets, loaders and graphs."""
