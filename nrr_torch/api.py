@@ -1,6 +1,6 @@
 """`fit`, `resume`, `open_run`, and the Fit that they return."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -48,7 +48,7 @@ class Fit(CheckedResults):
 
 def fit(
     cohort: Cohort,
-    trait: str | None = None,
+    trait: str | Sequence[str] | None = None,
     *,
     holdout: Any = None,
     out: str | PathLike[str] | None = None,
@@ -62,8 +62,9 @@ def fit(
     """Fit a network-response regression.
 
     Args:
-        cohort: undirected binary networks. Any edge may be unobserved.
-        trait: a numeric column of `cohort.traits`. It may be left out if there is only one.
+        cohort: binary, count or continuous networks, directed or not. Any edge may be unobserved.
+        trait: a column of `cohort.traits`, numeric or categorical, or a list of them. It may be
+            left out if there is only one.
         holdout: edges to hide and predict: "hard", a fraction of the pairs, or a mask.
         out: the run directory, for the draws, the tables and the report. Without one, nothing
             is written.
@@ -74,8 +75,9 @@ def fit(
             raises StopIteration stops the fit, as Ctrl-C does.
         checkpoint_seconds: the time between checkpoints in `out`. Default: 30, or more for a
             run so large that saving is slow.
-        **options: model, rank, dictionary, kappa, prior, chains, warmup, draws, thin, max_sweeps,
-            seed, device, threads and backend. docs/reference.md describes them.
+        **options: adjust, categorical, group, fisher, drop_missing, model, rank, dictionary,
+            kappa, prior, chains, warmup, draws, thin, max_sweeps, seed, device, threads and
+            backend. docs/reference.md describes them.
 
     Returns:
         The fit. After Ctrl-C it holds the draws so far, and is marked as incomplete.

@@ -1,7 +1,6 @@
 """Posterior predictive checks: each subject's network against replicas drawn from a fit."""
 
 import warnings
-from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
 
@@ -11,8 +10,8 @@ import torch
 from torch import Tensor
 
 from nrr_torch.analysis.baseline import fit_baseline
-from nrr_torch.analysis.measures import Measures
-from nrr_torch.analysis.posterior import Problem
+from nrr_torch.analysis.measures import FamilyMeasures
+from nrr_torch.analysis.problem import Problem
 from nrr_torch.analysis.results import Results
 from nrr_torch.kernels.choose import torch_threads, usable_cores
 from nrr_torch.model.link import Link
@@ -22,6 +21,8 @@ REPLICAS = 79
 _BASELINE_WARMUP, _BASELINE_DRAWS = 60, 40
 # Matrix entries worked on at once: few enough to stay in the cache.
 _PIECE = 2**19
+# The measures cost V^3 a network. So many subjects times that are checked, but at least _FEWEST.
+_MOST_WORK, _FEWEST = 2**28, 32
 
 
 class CheckedResults(Results):
@@ -46,7 +47,8 @@ class CheckedResults(Results):
 
         A row for each `predictor` ("model" or "baseline"), `measure` and `subject`, with the trait
         `x`, the `observed` value, the predictive `mean` and 95% interval (`low`, `high`), and
-        whether the observed value is `inside` it.
+        whether the observed value is `inside` it. Of a very large cohort, only some subjects are
+        checked, spread evenly along the trait.
         """
         return self._checks.copy()
 
@@ -62,58 +64,70 @@ def _on_this_machine(problem: Problem) -> Problem:
     )
 
 
-def _pieces(problem: Problem) -> Iterator[slice]:
-    size = max(1, _PIECE // len(problem.cohort.regions) ** 2)
-    return (slice(start, start + size) for start in range(0, len(problem.cohort), size))
+def _pieces(problem: Problem, subjects: Tensor) -> tuple[Tensor, ...]:
+    return subjects.split(max(1, _PIECE // len(problem.cohort.regions) ** 2))
+
+
+def _measures_of(problem: Problem) -> FamilyMeasures:
+    return FamilyMeasures(problem.cohort.regions, problem.cohort.family, problem.cohort.directed)
+
+
+def checked_subjects(problem: Problem) -> Tensor:
+    order = problem.design.traits[0].values.argsort(stable=True)
+    count = min(len(order), max(_FEWEST, _MOST_WORK // len(problem.cohort.regions) ** 3))
+    return order[torch.linspace(0, len(order) - 1, count).round().long()].sort().values
 
 
 def observed_measures(problem: Problem) -> pd.DataFrame:
     """A row for each subject and a column for each measure, from the edges that the fit saw."""
-    measures, edges = Measures(problem.cohort.regions), problem.edges()
-    pieces = (edges[piece] for piece in _pieces(problem))
-    values = torch.cat([measures(own.nan_to_num(), (~own.isnan()).sum(1)) for own in pieces])
-    return pd.DataFrame(values.numpy(), problem.cohort.traits.index, measures.names)
+    measures, edges = _measures_of(problem), problem.edges()
+    pieces = (edges[some] for some in _pieces(problem, torch.arange(len(edges))))
+    values = [
+        measures(problem.scale.working(own).nan_to_num(), (~own.isnan()).float()) for own in pieces
+    ]
+    return pd.DataFrame(torch.cat(values).numpy(), problem.cohort.traits.index, measures.names)
 
 
 def replicate(problem: Problem, link: Link, rng: np.random.Generator) -> Tensor:
-    """The measures of networks drawn from the link's draws, [replicas, subjects, measures].
+    """The measures of networks drawn from the link's draws, [replicas, checked subjects, measures].
 
     A replica lacks the edges that its subject lacks: those not observed, or held out.
     """
-    measures, edges = Measures(problem.cohort.regions), problem.edges()
+    measures, unseen, found = _measures_of(problem), problem.edges().isnan(), []
     draws = [replica * len(link.coordinates) // REPLICAS for replica in range(REPLICAS)]
-    values = torch.empty(REPLICAS, len(edges), len(measures.names), dtype=torch.float64)
-    for piece in _pieces(problem):
-        seen = (~edges[piece].isnan()).float()
-        observed = seen.sum(1)
-        for replica, draw in enumerate(draws):
-            chance = _logits(link, draw, piece).sigmoid_().mul_(seen)
-            present = torch.from_numpy(rng.random(chance.shape, np.float32)).lt_(chance)
-            values[replica, piece] = measures(present, observed)
-    return values
+    for some in _pieces(problem, checked_subjects(problem)):
+        seen, own = (~unseen[some]).float(), link.part(slice(None), some)
+        each = (_draw(problem, own.part(slice(n, n + 1), slice(None)), rng) for n in draws)
+        found.append(torch.stack([measures(values.mul_(seen), seen) for values in each]))
+    return torch.cat(found, 1)
 
 
-def _logits(link: Link, draw: int, subjects: slice) -> Tensor:
-    """[some subjects, pairs]"""
-    one = slice(draw, draw + 1)
-    part = replace(
-        link,
-        coordinates=link.coordinates[one, ..., subjects],
-        pair_effects=link.pair_effects[one],
-        features=link.features[:, subjects],
-        cell_effects=link.cell_effects[one, :, subjects],
+def _draw(problem: Problem, link: Link, rng: np.random.Generator) -> Tensor:
+    """Networks from a link of one draw, on the working scale, [subjects, pairs]."""
+    # These are `link.values()`, summed in the order in which a network lies in memory.
+    values = link.features.T @ link.pair_effects[0]
+    cells = link.cell_effects[0].T.contiguous()
+    values += cells if cells.shape[1] == 1 else cells.index_select(1, link.cell)
+    if link.coordinates.any():
+        values += link.latent_term()[0].T
+    if link.grouped:
+        values += link.grouped.effects[0, link.grouped.group]
+    if link.noise is None:
+        return torch.from_numpy(rng.random(values.shape, np.float32)).lt_(values.sigmoid_())
+    noise = torch.from_numpy(rng.standard_normal(values.shape, np.float32))
+    values.addcmul_(noise, link.noise.precision.rsqrt())
+    return (
+        values.clamp_(max=80).exp_().floor_().log1p_()
+        if link.noise.counted
+        else problem.working(values)
     )
-    # These are `part.values()`, summed in the order in which a network lies in memory.
-    logits = part.features.T @ part.pair_effects[0]
-    cells = part.cell_effects[0].T.contiguous()
-    logits += cells if cells.shape[1] == 1 else cells.index_select(1, part.cell)
-    return logits.add_(part.latent_term()[0].T) if part.coordinates.any() else logits
 
 
 def check_table(problem: Problem, links: dict[str, Link]) -> pd.DataFrame:
     """The table of `checks`, for each named link."""
     rng = np.random.default_rng([problem.settings.seed, *b"checks"])
-    observed, tables = observed_measures(problem), []
+    some, trait, tables = checked_subjects(problem).numpy(), problem.design.traits[0], []
+    observed, x = observed_measures(problem).iloc[some], trait.values.numpy()[some]
     for predictor, link in links.items():
         replicas = replicate(problem, link, rng).numpy()
         with warnings.catch_warnings():
@@ -126,7 +140,7 @@ def check_table(problem: Problem, links: dict[str, Link]) -> pd.DataFrame:
                 "predictor": predictor,
                 "measure": measure,
                 "subject": observed.index.tolist(),
-                "x": problem.trait.numpy(),
+                "x": np.array(trait.levels)[x.astype(int)] if trait.levels else x,
                 "observed": observed[measure].to_numpy(),
                 "mean": mean[:, column],
                 "low": low[:, column],

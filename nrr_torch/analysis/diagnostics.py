@@ -3,23 +3,21 @@
 Y, G and W can be rotated and rescaled without changing any edge, so their traces say nothing.
 """
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
-import torch
-from torch import Tensor
 
 from nrr_torch.analysis.effects import Effects
 from nrr_torch.analysis.mixing import rhat_and_ess
 from nrr_torch.analysis.posterior import Posterior
+from nrr_torch.analysis.problem import Contrast
 from nrr_torch.analysis.trends import pair_table
 
 MOST_RHAT = 1.05
 LEAST_SHARE_OF_EDGES = 0.99
 LEAST_MEDIAN_ESS = 400
-# Past this many edges, an even spread of them is judged.
-MOST_EDGES = 5000
 ONE_CHAIN = "One chain cannot show that chains agree."
 INCOMPLETE = "The run is incomplete: it was stopped before its end."
 
@@ -63,24 +61,24 @@ class Diagnostics:
     __repr__ = __str__
 
 
-def judged_edges(pairs: int) -> Tensor:
-    """The positions of the edges whose effects are diagnosed."""
-    count = min(pairs, MOST_EDGES)
-    return torch.arange(count) * pairs // count
-
-
-def diagnose(posterior: Posterior, edges: Effects, blocks: Effects) -> Diagnostics:
-    problem = posterior.problem
-    chosen = judged_edges(edges.draws.shape[-1])
-    pairs, groups = pair_table(problem.cohort.regions).iloc[chosen.numpy()], problem.blocks.table
-    kinds = {
-        "log-likelihood": (["log-likelihood"], posterior.record.draws["log_likelihood"][..., None]),
-        "block": (_names(groups["source"], groups["target"]), blocks.draws),
-        "edge": (_names(pairs["source_name"], pairs["target_name"]), edges.draws[..., chosen]),
-    }
+def diagnose(
+    posterior: Posterior, effects: Mapping[Contrast, tuple[Effects, Effects]]
+) -> Diagnostics:
+    problem, likelihood = posterior.problem, posterior.record.draws["log_likelihood"]
+    pairs, groups = pair_table(problem.cohort), problem.blocks.table
+    sign = "->" if problem.cohort.directed else "-"
+    kinds = [("log-likelihood", ["log-likelihood"], likelihood[..., None])]
+    for contrast, (edges, blocks) in effects.items():
+        about = f"{contrast}: " if len(effects) > 1 else ""
+        judged = pairs.iloc[edges.judged.numpy()]
+        for kind, ends, draws in (
+            ("block", groups[["source", "target"]], blocks.draws),
+            ("edge", judged[["source_name", "target_name"]], edges.draws),
+        ):
+            kinds.append((kind, [f"{about}{a} {sign} {b}" for a, b in ends.to_numpy()], draws))
     rows = [
         (kind, *row)
-        for kind, (names, draws) in kinds.items()
+        for kind, names, draws in kinds
         for row in zip(names, *rhat_and_ess(draws), strict=True)
     ]
     table = pd.DataFrame(rows, columns=["kind", "quantity", "rhat", "ess"])
@@ -89,10 +87,6 @@ def diagnose(posterior: Posterior, edges: Effects, blocks: Effects) -> Diagnosti
         advice = "Do not report these results yet. `nrr resume RUN` finishes a run that was saved."
         return Diagnostics(table, (INCOMPLETE, *problems), advice)
     return Diagnostics(table, problems, _advice(posterior, table) if problems else "")
-
-
-def _names(sources: pd.Series, targets: pd.Series) -> list[str]:
-    return [f"{source} - {target}" for source, target in zip(sources, targets, strict=True)]
 
 
 def _problems(table: pd.DataFrame, chains: int, draws: int) -> list[str]:

@@ -1,55 +1,128 @@
 """Each edge's and each block's curve, reduced to an effect and the claims that it supports."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from nrr_torch.analysis.expected import Pairs
+from nrr_torch.analysis.intervals import Band, band
 from nrr_torch.analysis.posterior import Posterior
+from nrr_torch.analysis.problem import Contrast, landmarks
+from nrr_torch.model.scale import Scale
 
 SHAPES = ("rise", "fall", "rise and fall", "fall and rise")
-# A change in probability smaller than this is no finding, however sure its sign. A block's value
-# is a mean over many edges, so less counts for more.
-LEAST_EDGE_CHANGE, LEAST_BLOCK_CHANGE = 0.01, 0.002
+# A change smaller than this share of a typical edge's sd is no finding, however sure its sign: for
+# binary edges, 0.01 in probability. A block's value is a mean of many, so less counts for more.
+_LEAST_OF_EDGE, _LEAST_OF_BLOCK = 0.02, 0.004
+# Past this many edge effects in all, the chains are judged on an even spread of them.
+MOST_JUDGED = 5000
+
+
+def least_changes(scale: Scale) -> tuple[float, float]:
+    """The least change that is a finding, for an edge and for a block, on the working scale."""
+    return _LEAST_OF_EDGE * scale.spread, _LEAST_OF_BLOCK * scale.spread
 
 
 @dataclass(frozen=True)
 class Effects:
-    """The curves of some edges or blocks."""
+    """One contrast, for some edges or blocks. Values are on the user's scale."""
 
-    draws: Tensor  # the change from the first landmark to the last  [chains, draws, items]
-    levels: Tensor  # the posterior mean at each landmark  [landmarks, items]
+    band: Band  # of the change from the first point to the last  [items]
+    ends: Tensor  # the posterior mean at those two points  [2, items]
     support: Tensor  # the posterior probability of each shape  [shapes, items]
+    judged: Tensor  # the items whose draws are kept, by position
+    draws: Tensor  # their change  [chains, draws, judged]
 
 
 class _Tally:
-    def __init__(self, posterior: Posterior, items: int, least: float) -> None:
-        self._shape, self._least, self._done = posterior.shape, least, 0
-        self._draws = torch.empty(self._shape[0] * self._shape[1], items, dtype=torch.float32)
-        self._levels = torch.zeros(len(posterior.problem.landmarks), items, dtype=torch.float64)
-        self._support = torch.zeros(len(SHAPES), items, dtype=torch.float64)
+    """Takes the curves of some items in every draw, and then those of the next items."""
+
+    def __init__(self, posterior: Posterior, least: float, judged: Tensor) -> None:
+        self._shape, self._scale = posterior.shape, posterior.problem.scale
+        self._least, self._judged, self._done = least, judged, 0
+        self._parts: list[tuple[Tensor, Tensor, Tensor, Tensor]] = []
+        self._changes: list[Tensor] = []
 
     def add(self, curves: Tensor) -> None:
+        """Some draws, [draws, points, items], on the working scale."""
+        if not self._changes:
+            self._ends, self._support = torch.zeros(6, curves.shape[2], dtype=torch.float64).split(
+                [2, 4]
+            )
         first, inner, last = curves[:, 0], curves[:, 1:-1], curves[:, -1]
-        effect = last - first
-        peak = inner.amax(1) - torch.maximum(first, last)
-        trough = torch.minimum(first, last) - inner.amin(1)
-        self._support += (torch.stack([effect, -effect, peak, trough]) > self._least).sum(1)
-        self._levels += curves.sum(0)
-        self._draws[self._done : self._done + len(curves)] = effect
-        self._done += len(curves)
+        sizes = [last - first, first - last]
+        if inner.shape[1]:
+            sizes.append(inner.amax(1) - torch.maximum(first, last))
+            sizes.append(torch.minimum(first, last) - inner.amin(1))
+        self._support[: len(sizes)] += (torch.stack(sizes) > self._least).sum(1)
+        ends = self._scale.shown(curves[:, :: curves.shape[1] - 1])
+        self._ends += ends.sum(0)
+        self._changes.append(ends[:, 1] - ends[:, 0])
+
+    def next_items(self) -> None:
+        changes, self._changes = torch.cat(self._changes), []
+        judged = self._judged - self._done
+        kept = changes[:, judged[(judged >= 0) & (judged < changes.shape[1])]]
+        summary = torch.from_numpy(np.array(band(changes)))
+        self._parts.append((summary, self._ends / len(changes), self._support / len(changes), kept))
+        self._done += changes.shape[1]
 
     def result(self) -> Effects:
-        draws = self._draws.unflatten(0, self._shape)
-        return Effects(draws, self._levels / self._done, self._support / self._done)
+        summary, ends, support, kept = (torch.cat(x, 1) for x in zip(*self._parts, strict=True))
+        draws = kept.unflatten(0, self._shape)
+        return Effects(Band(*summary.numpy()), ends, support, self._judged, draws)
 
 
-def measure_effects(posterior: Posterior) -> tuple[Effects, Effects]:
-    """The effects of all edges and of all blocks, in one pass over the draws."""
-    blocks = posterior.problem.blocks
-    of_edges = _Tally(posterior, len(blocks.cell), LEAST_EDGE_CHANGE)
-    of_blocks = _Tally(posterior, len(blocks.table), LEAST_BLOCK_CHANGE)
-    for curves in posterior.curves(posterior.problem.landmarks):
-        of_edges.add(curves)
-        of_blocks.add(blocks.means(curves))
-    return of_edges.result(), of_blocks.result()
+def measure_effects(posterior: Posterior) -> list[tuple[Effects, Effects]]:
+    """The effects on all edges and on all blocks, for each of the problem's contrasts."""
+    problem = posterior.problem
+    return [
+        each
+        for trait in problem.design.traits
+        for each in _of_one_trait(posterior, [x for x in problem.contrasts if x.trait is trait])
+    ]
+
+
+def _of_one_trait(
+    posterior: Posterior, contrasts: Sequence[Contrast]
+) -> list[tuple[Effects, Effects]]:
+    problem, trait = posterior.problem, contrasts[0].trait
+    blocks, points, least = problem.blocks, landmarks(trait), least_changes(problem.scale)
+    count = min(len(blocks.cell), max(1, MOST_JUDGED // len(problem.contrasts)))
+    judged = torch.arange(count) * len(blocks.cell) // count
+    own = [each.points.long() if trait.levels else slice(None) for each in contrasts]
+    of_edges = [_Tally(posterior, least[0], judged) for _ in contrasts]
+    cells = torch.zeros(
+        int(np.prod(posterior.shape)), len(points), blocks.members.shape[1], dtype=torch.float64
+    )
+    for pairs in posterior.pair_pieces(len(contrasts)):
+        done = 0
+        for curves in posterior.curves({trait.name: points}, pairs):
+            for tally, some in zip(of_edges, own, strict=True):
+                tally.add(curves[:, some])
+            cells[done : done + len(curves)].index_add_(2, blocks.cell[pairs], curves.double())
+            done += len(curves)
+        for tally in of_edges:
+            tally.next_items()
+    means = (
+        cells @ blocks.members.double().T / torch.tensor(blocks.table["pairs"].to_numpy(float))
+    ).float()
+    found = []
+    for tally, some in zip(of_edges, own, strict=True):
+        of_blocks = _Tally(posterior, least[1], torch.arange(len(blocks.table)))
+        of_blocks.add(means[:, some])
+        of_blocks.next_items()
+        found.append((tally.result(), of_blocks.result()))
+    return found
+
+
+def effect_draws(
+    posterior: Posterior, contrast: Contrast, pairs: Pairs | None = None, mean: bool = False
+) -> Tensor:
+    """Every draw of some pairs' effects, or of that on their `mean`, [chains, draws, items]."""
+    pieces = posterior.curves({contrast.trait.name: contrast.points[[0, -1]]}, pairs)
+    ends = (posterior.problem.scale.shown(x.mean(2, keepdim=True) if mean else x) for x in pieces)
+    return torch.cat([each[:, 1] - each[:, 0] for each in ends]).unflatten(0, posterior.shape)

@@ -10,7 +10,8 @@ import torch
 from nrr_torch.analysis.diagnostics import MOST_RHAT, why_stopped
 from nrr_torch.analysis.memory import chains_at_once
 from nrr_torch.analysis.mixing import rhat_and_ess
-from nrr_torch.analysis.posterior import Posterior, Problem
+from nrr_torch.analysis.posterior import Posterior
+from nrr_torch.analysis.problem import Problem
 from nrr_torch.analysis.results import Results
 from nrr_torch.kernels.choose import open_kernels
 from nrr_torch.model.settings import Settings

@@ -34,14 +34,19 @@ class ProductLink(NamedTuple):
     both: Tensor  # a b
     c: Tensor
 
-    def cumulants(self, rank: int) -> Cumulants:
+    def moments(self, rank: int) -> tuple[Tensor, Tensor]:
+        """The mean and the variance."""
         offset, noise, inner, spread, both, c = self
+        variance = (spread + (noise + rank * (both + c * c))).addcmul_(2 * c, inner)
+        return (offset + rank * c) + inner, variance
+
+    def cumulants(self, rank: int) -> Cumulants:
+        _, _, inner, spread, both, c = self
         square = c * c
         odd = 2 * c * (3 * both + square)
         fourth = 6 * rank * (both * (both + 6 * square) + square * square)
         return Cumulants(
-            (offset + rank * c) + inner,
-            (spread + (noise + rank * (both + square))).addcmul_(2 * c, inner),
+            *self.moments(rank),
             torch.addcmul(rank * odd, 6 * c, spread).addcmul_(6 * (both + square), inner),
             torch.addcmul(fourth, 12 * (both + 3 * square), spread).addcmul_(12 * odd, inner),
         )

@@ -1,19 +1,80 @@
-"""Summary measures of binary undirected networks, many networks at a time.
+"""Summary measures of networks, many networks at a time.
 
-`networks` is [networks, V, V] of 0 and 1 with a zero diagonal, `two_steps` is its square, and
-`degree` is float64 [networks, V]. A measure that is not defined for a network is NaN.
+In the functions below, `networks` is [networks, V, V] of 0 and 1, symmetric with a zero diagonal,
+`two_steps` is its square, and `degree` is float64 [networks, V]. A measure that is not defined for
+a network is NaN.
 """
 
 import pandas as pd
 import torch
 from torch import Tensor
 
-from nrr_torch.cohort.pairs import pair_ends
+from nrr_torch.cohort.pairs import pair_ends, to_matrices, to_pairs
 from nrr_torch.cohort.regions import groupings
 
 
+class FamilyMeasures:
+    """The measures that suit a cohort's edges: of which are present, of their weights, or both.
+
+    A directed network's transitivity, paths and assortativity ignore the directions.
+    """
+
+    def __init__(self, regions: pd.DataFrame, family: str, directed: bool) -> None:
+        self._family, self._directed = family, directed
+        self._presence = None if family == "continuous" else Measures(regions)
+        self.names = list(self._presence.names) if self._presence else []
+        if directed:
+            self.names.insert(1 if self._presence else 0, "reciprocity")
+        self._within: list[Tensor] = []
+        if family != "binary":
+            source, target = pair_ends(len(regions), "cpu", directed)
+            self._ends = torch.cat([source, target])
+            weights = ["mean weight", "spread of weights", "spread of strengths"]
+            self.names = [*weights, *self.names]
+            for name, labels in groupings(regions).items():
+                if family == "continuous" and name in regions:
+                    group = torch.tensor(pd.factorize(labels)[0])
+                    self._within.append((group[source] == group[target]) & (group[source] >= 0))
+                    self.names.append(f"segregation by {name}")
+
+    def __call__(self, values: Tensor, seen: Tensor) -> Tensor:
+        """[networks, measures], from working `values` [networks, pairs], 0 unless `seen`."""
+        observed, found = seen.sum(1), []
+        if self._family != "binary":
+            mean = values.sum(1, dtype=torch.float64) / observed
+            rest = (values - mean[:, None].to(values.dtype)) * seen
+            strength = values.new_zeros(len(values), int(self._ends.max()) + 1)
+            strength.index_add_(1, self._ends, values.repeat(1, 2))
+            spread = (rest.square().sum(1, dtype=torch.float64) / observed).sqrt()
+            found += [
+                mean,
+                spread,
+                strength.double().std(1, correction=0)
+                / (len(strength.T) - 1)
+                / (1 + self._directed),
+            ]
+        present = values if self._family == "binary" else (values > 0).to(values.dtype)
+        if self._presence and not self._directed:
+            found += self._presence(present, observed).unbind(1)
+        elif self._presence:
+            matrices = to_matrices(present, 0, True)
+            either = self._presence(to_pairs(torch.maximum(matrices, matrices.mT)), observed)
+            edges = present.sum(1, dtype=torch.float64)
+            mutual = (matrices * matrices.mT).sum((1, 2), dtype=torch.float64)
+            found += [edges / observed, mutual / edges, *either.unbind(1)[1:]]
+        elif self._directed:
+            matrices = to_matrices(rest, 0, True).double()
+            found.append((matrices * matrices.mT).sum((1, 2)) / matrices.square().sum((1, 2)))
+        for within in self._within:
+            inside, outside = (
+                values[:, x].sum(1).double() / seen[:, x].sum(1) for x in (within, ~within)
+            )
+            found.append(inside - outside)
+        return torch.stack(found, 1).masked_fill_(observed[:, None] == 0, torch.nan)
+
+
 class Measures:
-    """The measures that a region table allows, with an assortativity for each of its groupings."""
+    """The measures of binary undirected networks that a region table allows."""
 
     def __init__(self, regions: pd.DataFrame) -> None:
         self._size = len(regions)

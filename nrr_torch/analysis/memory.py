@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import torch
 
 from nrr_torch.analysis import room
-from nrr_torch.analysis.posterior import Problem
+from nrr_torch.analysis.problem import Problem
 from nrr_torch.errors import NrrError, NrrWarning
 from nrr_torch.sampler.recorder import SNAPSHOT_BYTES
 from nrr_torch.sampler.rows import LARGE

@@ -1,16 +1,16 @@
 """Permutation p-values from the observed edges alone, with the subject as the unit.
 
 The statistic is the absolute correlation with the trait's ranks, over the subjects in whom the
-edge was observed. Westfall and Young's step-down maximum adjusts it for all the edges tested.
+edge was observed, and with the other traits regressed out of both.
+Westfall and Young's step-down maximum adjusts it for all the edges tested.
 """
-
-from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
 import torch
 from torch import Tensor
 
+from nrr_torch.analysis.dealing import Dealer
 from nrr_torch.cohort.blocks import Blocks
 
 PERMUTATIONS = 9999
@@ -32,7 +32,11 @@ def block_values(edges: Tensor, blocks: Blocks) -> Tensor:
 
 
 def permutation_p(
-    values: Tensor, trait: Tensor, seed: int, permutations: int = PERMUTATIONS
+    values: Tensor,
+    trait: Tensor,
+    seed: int,
+    permutations: int = PERMUTATIONS,
+    dealer: Dealer | None = None,
 ) -> np.ndarray:
     """The adjusted p-value of each column of `values` [subjects, columns]; NaN is unobserved.
 
@@ -40,6 +44,8 @@ def permutation_p(
     """
     table, ranks = values.numpy(), pd.Series(trait.numpy()).rank().to_numpy()
     ranks = ranks - ranks.mean()
+    dealer = dealer or Dealer(trait, trait.new_empty(0, len(trait)), None)
+    others = np.vstack([np.ones_like(ranks), dealer.others]).T
     p = np.ones(table.shape[1])
     varying = np.flatnonzero(np.fmax.reduce(table) - np.fmin.reduce(table) > _TIE)
     if not len(varying):
@@ -48,16 +54,18 @@ def permutation_p(
     width = max(1, _PIECE // max(batch, len(ranks)))
     pieces = [slice(start, start + width) for start in range(0, len(varying), width)]
     real = np.concatenate(
-        [_correlations(table[:, varying[piece]], ranks[:, None])[:, 0] for piece in pieces]
+        [_correlations(table[:, varying[piece]], ranks[:, None], others)[:, 0] for piece in pieces]
     )
     order = real.argsort(kind="stable")
     weakest_first, real = varying[order], real[order]
     reached = np.zeros(len(real), np.int64)
-    for shuffled in _shuffles(ranks, seed, permutations, batch):
+    rng = np.random.default_rng([seed, *b"permutation"])
+    for start in range(0, permutations, batch):
+        shuffled = ranks[dealer.orders(rng, min(batch, permutations - start))].T
         # Each column is compared with the largest statistic of those no stronger than itself.
         largest = np.zeros(shuffled.shape[1])
         for piece in pieces:
-            null = _correlations(table[:, weakest_first[piece]], shuffled)
+            null = _correlations(table[:, weakest_first[piece]], shuffled, others)
             for column, row in enumerate(null, piece.start):
                 np.maximum(largest, row, out=largest)
                 reached[column] += np.count_nonzero(largest >= real[column] - _TIE)
@@ -66,26 +74,23 @@ def permutation_p(
     return p
 
 
-def _shuffles(ranks: np.ndarray, seed: int, count: int, batch: int) -> Iterator[np.ndarray]:
-    """`count` shuffles in all, as pieces [subjects, some shuffles]."""
-    rng = np.random.default_rng([seed, *b"permutation"])
-    for start in range(0, count, batch):
-        yield rng.permuted(np.tile(ranks, (min(batch, count - start), 1)), axis=1).T
-
-
-def _correlations(values: np.ndarray, ranks: np.ndarray) -> np.ndarray:
-    """|r| [columns, shuffles], of [subjects, columns] with centred ranks [subjects, shuffles]."""
-    values = values.T.astype(np.float64)
-    observed = ~np.isnan(values)
-    centred = np.where(observed, values - np.nanmean(values, 1, keepdims=True), 0)
-    whole = np.square(ranks[:, 0]).sum()
-    correlations = centred / np.sqrt(np.square(centred).sum(1, keepdims=True) * whole) @ ranks
-    if not (complete := observed.all(1)).all():
-        # Columns that lack the same subjects, as held-out ones do, share the ranks' spread.
-        patterns, which = np.unique(observed[~complete], axis=0, return_inverse=True)
-        seen = patterns.astype(np.float64)
-        spread = seen @ np.square(ranks) - np.square(seen @ ranks) / seen.sum(1, keepdims=True)
-        # Ranks that differ at all do so by 1/2 or more, which is a spread of 1/8.
-        scale = np.sqrt(whole / np.where(spread > 1 / 16, spread, np.inf))
-        correlations[~complete] *= scale[which.ravel()]
+def _correlations(values: np.ndarray, ranks: np.ndarray, others: np.ndarray) -> np.ndarray:
+    """|r| [columns, shuffles], of [subjects, columns] with [subjects, shuffles], given `others`."""
+    observed = ~np.isnan(values.T)
+    values = np.where(observed, values.T - np.nanmean(values.T, 1, np.float64, keepdims=True), 0)
+    # Columns that lack the same subjects, as held-out ones do, share their algebra.
+    keys = np.ascontiguousarray(np.packbits(observed, 1))
+    _, first, which = np.unique(keys.view(f"V{keys.shape[1]}")[:, 0], True, True)
+    seen = observed[first].astype(np.float64)
+    directions, sizes, _ = np.linalg.svd(seen[..., None] * others, full_matrices=False)
+    directions *= sizes[:, None] > 1e-6 * sizes[:, None, :1]
+    spread, whole = seen @ np.square(ranks), np.square(values).sum(1, keepdims=True)
+    for direction in np.moveaxis(directions, 2, 0):
+        spread -= np.square(direction @ ranks)
+        values -= direction[which] * (direction[which] * values).sum(1, keepdims=True)
+    rest = np.square(values).sum(1, keepdims=True)
+    correlations = values / np.sqrt(np.where(rest > _TIE * whole, rest, np.inf)) @ ranks
+    # Ranks that differ at all do so by 1/2 or more, which is a spread of 1/8.
+    scale = 1 / np.sqrt(np.where(spread > 1 / 16, spread, np.inf))
+    correlations *= scale if len(scale) == 1 else scale[which]
     return np.abs(correlations, out=correlations)

@@ -1,20 +1,20 @@
 """From a cohort and settings to a problem: check everything, and fill in the defaults."""
 
+import warnings
+from copy import copy
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-from nrr_torch.analysis.posterior import Problem
+from nrr_torch.analysis.designing import make_design
+from nrr_torch.analysis.problem import Problem
 from nrr_torch.cohort.cohort import Cohort
 from nrr_torch.cohort.holdout import choose_held_out
-from nrr_torch.cohort.trait import check_networks, trait_name, trait_values
-from nrr_torch.errors import NrrError
-from nrr_torch.kernels.choose import (
-    choose_backend,
-    find_device,
-    torch_threads,
-    usable_cores,
-)
-from nrr_torch.model.basis import BASES, default_kappa
+from nrr_torch.cohort.soundness import check_networks
+from nrr_torch.cohort.trait import check_columns, lacking, only_trait
+from nrr_torch.errors import NrrError, NrrWarning, listing
+from nrr_torch.kernels.choose import choose_backend, find_device, torch_threads, usable_cores
+from nrr_torch.model.basis import Basis
+from nrr_torch.model.scale import Scale, varies
 from nrr_torch.model.settings import Settings
 
 
@@ -24,6 +24,8 @@ class _Defaults(NamedTuple):
 
 
 _DEFAULTS = {"paper": _Defaults(5, None), "calibrated": _Defaults(6, 12)}
+# A weighted edge says far more than a binary one, so more dimensions can be learned.
+_WEIGHTED_RANK = {"count": 6, "continuous": 10}
 _WARMUP, _THIN = 1000, 4
 # A run without `draws` may take this many sweeps after its warm-up, or else this many draws.
 _BUDGET, _LEAST_DRAWS = 12_000, 1000
@@ -47,28 +49,62 @@ def _settle_length(settings: Settings) -> Settings:
     return replace(settings, warmup=warmup, thin=thin, max_sweeps=budget)
 
 
+def _settle_columns(cohort: Cohort, settings: Settings) -> Settings:
+    others = [*settings.adjust, *filter(None, [settings.group])]
+    check_columns(cohort, [*settings.traits, *others, *settings.categorical])
+    if not settings.traits:
+        settings = replace(settings, trait=only_trait(cohort, others))
+    for name in set(settings.categorical) - {*settings.traits, *settings.adjust}:
+        raise NrrError(f"{name!r} is marked as categorical, but is not a trait or in adjust.")
+    if (repeats := cohort.repeats) and settings.group is None:
+        raise NrrError(
+            "Some of these networks are scans of the same person, who must not count as several "
+            f"people. Give --group {repeats} (group={repeats!r})."
+        )
+    return settings
+
+
+def _without_lacking(cohort: Cohort, settings: Settings, holdout: Any) -> tuple[Cohort, Any]:
+    """The subjects who have every value, and their part of a holdout mask."""
+    kept = ~lacking(cohort, [*settings.traits, *settings.adjust, *filter(None, [settings.group])])
+    if kept.all() or not kept.any():
+        return cohort, holdout
+    dropped = cohort.traits.index[~kept]
+    note = f"Left out {len(dropped)} subject(s) who lack a value: {listing(dropped, 50)}."
+    warnings.warn(note, NrrWarning, stacklevel=4)
+    fewer = copy(cohort)
+    fewer.networks, fewer.traits = cohort.networks[kept.tolist()], cohort.traits[kept]
+    fewer.notes = [*cohort.notes, note]
+    masked = getattr(holdout, "shape", None) == cohort.networks.shape
+    return fewer, holdout[kept.tolist()] if masked else holdout
+
+
 def prepare(cohort: Cohort, settings: Settings, holdout: Any = None) -> Problem:
     """Check everything that can be checked before sampling, and settle the defaults."""
     device = find_device(settings.device)
-    check_networks(cohort)
-    name = trait_name(cohort, settings.trait)
-    trait = trait_values(cohort, name)
+    check_networks(cohort, settings.fisher)
+    settings = _settle_columns(cohort, settings)
+    if settings.drop_missing:
+        cohort, holdout = _without_lacking(cohort, settings, holdout)
+    # LAPACK's last digits depend on the thread count, and the chains would follow them.
+    with torch_threads(1):
+        design = make_design(cohort, settings)
     held_out = None if holdout is None else choose_held_out(cohort, holdout, settings.seed)
     defaults = _DEFAULTS[settings.model]
-    rank = settings.rank or defaults.rank
-    kappa = settings.kappa or default_kappa(trait)
+    rank = settings.rank or _WEIGHTED_RANK.get(cohort.family, defaults.rank)
+    kappas = [x.basis.kappa for x in design.terms if isinstance(x.basis, Basis) and not x.confound]
     settings = replace(
         _settle_length(settings),
-        trait=name,
         rank=rank,
         dictionary=settings.dictionary or defaults.dictionary or rank,
-        kappa=kappa,
+        kappa=kappas[0] if len(kappas) == 1 else None,
         threads=settings.threads or usable_cores(),
         backend=choose_backend(settings.backend, device),
     )
-    # LAPACK's last digits depend on the thread count, and the chains would follow them.
-    with torch_threads(1):
-        problem = Problem(cohort, settings, BASES[settings.model].of(trait, kappa), held_out)
-    if problem.edges().isnan().all():
+    edges = (problem := Problem(cohort, settings, design, held_out)).edges()
+    if edges.isnan().all():
         raise NrrError("No edge is observed: all are NaN or held out. Mark an absent edge with 0.")
-    return problem
+    if cohort.family != "binary" and not varies(edges).any():
+        raise NrrError("Every subject has the same network. Check that each has a file of its own.")
+    with torch_threads(1):
+        return replace(problem, scale=Scale.of(edges, cohort.family, settings.fisher))

@@ -1,4 +1,4 @@
-"""How well probabilities predict binary edges."""
+"""How well edges are predicted."""
 
 from typing import NamedTuple
 
@@ -12,11 +12,21 @@ _SUREST = 2.0**-24
 
 
 class Scores(NamedTuple):
-    """How one set of predictions did."""
+    """How one set of predictions of binary edges did."""
 
     auc: float
     log_score: float
     ece: float
+    calibration: pd.DataFrame
+
+
+class WeightedScores(NamedTuple):
+    """The same for weighted edges."""
+
+    gain: float  # the share by which `mse` is below that of each pair's own mean
+    mse: float
+    log_score: float
+    coverage: float  # of the central 90% predictive interval
     calibration: pd.DataFrame
 
 
@@ -63,3 +73,9 @@ def score(probability: Tensor, present: Tensor) -> Scores:
     return Scores(
         auc(probability, present), log_score(probability, present), calibration_error(table), table
     )
+
+
+def transform_table(transformed: Tensor) -> pd.DataFrame:
+    """The share of edges `observed` in each tenth of their own predictive distributions."""
+    table = calibration_table(transformed, transformed)
+    return table.assign(predicted=1 / BINS, observed=table["edges"] / len(transformed))

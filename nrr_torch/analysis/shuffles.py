@@ -3,26 +3,35 @@
 from copy import copy
 
 import numpy as np
+import pandas as pd
 
+from nrr_torch.analysis.dealing import Dealer
+from nrr_torch.analysis.problem import Problem
 from nrr_torch.analysis.results import Results
-from nrr_torch.analysis.trends import mark_findings
+from nrr_torch.analysis.tables import BLOCKS, EDGES
 from nrr_torch.cohort.cohort import Cohort
 
 FDR = 0.05
 
 
-def shuffle_trait(cohort: Cohort, trait: str, seed: int, number: int) -> Cohort:
-    """A cohort that shares the networks, with one trait dealt out afresh."""
-    order = np.random.default_rng([seed, number, *b"shuffle"]).permutation(len(cohort))
-    shuffled = copy(cohort)
-    shuffled.traits = cohort.traits.copy()
-    shuffled.traits[trait] = cohort.traits[trait].to_numpy()[order]
+def shuffle_traits(problem: Problem, number: int) -> Cohort:
+    """A cohort that shares the networks, with each trait of interest dealt out afresh."""
+    rng = np.random.default_rng([problem.settings.seed, number, *b"shuffle"])
+    design, shuffled = problem.design, copy(problem.cohort)
+    shuffled.traits = table = problem.cohort.traits.copy()
+    confounds = design.others(*problem.settings.traits)
+    for trait in design.traits:
+        dealer = Dealer(trait.values, confounds, problem.layout.group, bool(trait.levels))
+        table[trait.name] = table[trait.name].array[dealer.orders(rng, 1)[0]]
     return shuffled
 
 
 def count_findings(results: Results) -> dict[str, int]:
     """What `trends` and `blocks` would mark, without the cost of their permutation tests."""
-    edges, blocks = (mark_findings(t, FDR) for t in (results._edge_table, results._block_table))
+    edges, blocks = (
+        pd.concat([results._tables.findings(each, kind, FDR) for each in results._contrasts])
+        for kind in (EDGES, BLOCKS)
+    )
     return {
         "edges": len(edges),
         "edges_found": int(edges["found"].sum()),

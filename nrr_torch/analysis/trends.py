@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from nrr_torch.analysis.effects import SHAPES, Effects
-from nrr_torch.analysis.intervals import band
+from nrr_torch.cohort.cohort import Cohort
 from nrr_torch.cohort.pairs import pair_ends
 from nrr_torch.errors import NrrError
 
@@ -16,10 +16,10 @@ _MOST_DOUBT_PER_FDR = 2
 _SURE_TURN = 0.95
 
 
-def pair_table(regions: pd.DataFrame) -> pd.DataFrame:
+def pair_table(cohort: Cohort) -> pd.DataFrame:
     """A row for each pair: its regions' positions and names."""
-    source, target = (end.numpy() for end in pair_ends(len(regions)))
-    names = regions["name"].to_numpy()
+    source, target = (end.numpy() for end in pair_ends(len(cohort.regions), "cpu", cohort.directed))
+    names = cohort.regions["name"].to_numpy()
     return pd.DataFrame(
         {
             "source": source,
@@ -30,9 +30,9 @@ def pair_table(regions: pd.DataFrame) -> pd.DataFrame:
     )
 
 
-def effect_table(effects: Effects) -> pd.DataFrame:
+def effect_table(effects: Effects, categorical: bool = False) -> pd.DataFrame:
     """A row for each edge or block: the columns that do not depend on the false discovery rate."""
-    mean, low, high = band(effects.draws.flatten(0, 1))
+    mean, low, high = effects.band
     support = effects.support.numpy()
     turn = 2 + support[2:].argmax(0)
     claim = np.where(support[2:].max(0) >= _SURE_TURN, turn, support.argmax(0))
@@ -43,11 +43,11 @@ def effect_table(effects: Effects) -> pd.DataFrame:
             "low": low,
             "high": high,
             "found": False,
-            "shape": np.array(SHAPES)[claim],
+            "shape": np.array(("higher", "lower") if categorical else SHAPES)[claim],
             "doubt": doubt,
             "q": expected_false_share(doubt),
-            "at_p10": effects.levels[0].numpy(),
-            "at_p90": effects.levels[-1].numpy(),
+            "at_p10": effects.ends[0].numpy(),
+            "at_p90": effects.ends[-1].numpy(),
         }
     )
 

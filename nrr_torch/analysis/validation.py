@@ -1,7 +1,7 @@
 """`validate`: held-out scores, the choice of a rank, and fits to a shuffled trait."""
 
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from numbers import Integral
 from typing import Any
@@ -10,11 +10,12 @@ import numpy as np
 
 from nrr_torch.analysis import fitting
 from nrr_torch.analysis.baseline import fit_baseline
-from nrr_torch.analysis.held_out import choose_rank, score_held_out, training_frequency
-from nrr_torch.analysis.posterior import Problem
+from nrr_torch.analysis.held_out import choose_rank, score_held_out, score_plain, score_posterior
 from nrr_torch.analysis.preparing import prepare
+from nrr_torch.analysis.problem import Problem
 from nrr_torch.analysis.results import Results
-from nrr_torch.analysis.shuffles import count_findings, shuffle_trait
+from nrr_torch.analysis.scores import Scores, WeightedScores
+from nrr_torch.analysis.shuffles import count_findings, shuffle_traits
 from nrr_torch.analysis.validation_progress import Commentary
 from nrr_torch.analysis.validation_tables import Trial, Validation, tabulate
 from nrr_torch.cohort.cohort import Cohort
@@ -31,7 +32,7 @@ _BASELINE_LENGTH = {"warmup": 200, "draws": 1000}
 
 def validate(
     cohort: Cohort,
-    trait: str | None = None,
+    trait: str | Sequence[str] | None = None,
     *,
     scheme: str = "both",
     splits: int = 5,
@@ -43,14 +44,16 @@ def validate(
     """Check the model on a cohort: does it predict hidden edges, and find nothing in noise?
 
     Args:
-        cohort: undirected binary networks. Any edge may be unobserved.
-        trait: a numeric column of `cohort.traits`. It may be left out if there is only one.
+        cohort: the networks. Any edge may be unobserved.
+        trait: one or more columns of `cohort.traits`, as for `fit`.
         scheme: what is hidden in half the subjects: "random" (20% of the pairs), "hard" (the
-            pairs present in over 20% and under 80% of subjects), or "both" in turn.
+            pairs present in over 20% and under 80% of subjects), or "both" in turn. Weighted
+            edges have only the first.
         splits: how many times each scheme is drawn. With 0, only the shuffles are fitted.
-        ranks: values of R = K to try in increasing order, until one gains little in AUC.
+        ranks: values of R = K to try in increasing order, until one gains little.
             The rest of the validation uses the rank that is chosen.
-        shuffles: how many times to refit with the trait shuffled among the subjects.
+        shuffles: how many times to refit with the trait shuffled among the subjects, in a way
+            that keeps its relation to the confounds, and keeps groups whole.
         progress: show each fit and its result on standard error.
         **options: the model's and the sampler's options, as for `fit`. Unless they say otherwise,
             each fit is 2 chains of 3,000 sweeps: 1,000 dropped, then every 4th kept.
@@ -60,6 +63,7 @@ def validate(
     """
     settings, to_try = check_request(scheme, splits, ranks, shuffles, {"trait": trait, **options})
     whole = prepare(cohort, settings)
+    cohort = whole.cohort
     schemes = _usable_schemes(whole, settings, scheme, splits)
     commentary = Commentary(progress)
     most = splits * (len(schemes) + max(len(to_try) - 1, 0)) + shuffles + bool(shuffles)
@@ -77,7 +81,7 @@ def validate(
             trials += _model_trials(cohort, settings, name, splits, commentary)
         trials += _rival_trials(cohort, settings, name, splits, commentary)
     counts = _shuffle_counts(whole, settings, shuffles, commentary) if shuffles else []
-    return tabulate(whole.settings, trials, counts, searched=bool(to_try))
+    return tabulate(whole.settings, trials, counts, bool(to_try), cohort.family)
 
 
 def check_request(
@@ -122,7 +126,9 @@ def _usable_schemes(whole: Problem, settings: Settings, scheme: str, splits: int
     if not splits:
         return []
     schemes = list(HOLDOUTS) if scheme == "both" else [scheme]
-    if scheme == "both" and not hard_pairs(whole.edges()).any():
+    if scheme == "both" and whole.cohort.family != "binary":
+        schemes.remove("hard")
+    elif scheme == "both" and not hard_pairs(whole.edges()).any():
         warnings.warn(
             "No pair is present in over 20% and under 80% of subjects, so the hard scheme is "
             "left out.",
@@ -141,6 +147,10 @@ def _run(problem: Problem, label: str, commentary: Commentary) -> Results:
         return fitting.run(problem, observers)
 
 
+def _headline(scores: Scores | WeightedScores) -> str:
+    return f"{'AUC' if isinstance(scores, Scores) else 'gain'} {scores[0]:.4f}"
+
+
 def _model_trials(
     cohort: Cohort, settings: Settings, scheme: str, splits: int, commentary: Commentary
 ) -> list[Trial]:
@@ -149,8 +159,8 @@ def _model_trials(
         problem = _split(cohort, settings, scheme, split)
         rank = problem.settings.rank
         label = f"{scheme.capitalize()} pairs, rank {rank}, split {split + 1} of {splits}"
-        scores = score_held_out(problem, _run(problem, label, commentary)._posterior.record.fitted)
-        commentary.say(f"{label}: AUC {scores.auc:.4f}")
+        scores = score_posterior(_run(problem, label, commentary)._posterior)
+        commentary.say(f"{label}: {_headline(scores)}")
         trials.append(Trial(scheme, "model", rank, problem.settings.seed, scores))
     return trials
 
@@ -158,19 +168,20 @@ def _model_trials(
 def _rival_trials(
     cohort: Cohort, settings: Settings, scheme: str, splits: int, commentary: Commentary
 ) -> list[Trial]:
-    baselines, frequencies = [], []
+    baselines, plains = [], []
     for split in range(splits):
         problem = _split(cohort, settings, scheme, split)
         seed = problem.settings.seed
-        scores = score_held_out(problem, fit_baseline(problem, **_BASELINE_LENGTH).fitted)
+        baseline = fit_baseline(problem, **_BASELINE_LENGTH)
+        scores = score_held_out(problem, baseline.fitted, baseline.snapshots())
         commentary.say(
             f"{scheme.capitalize()} pairs, baseline, split {split + 1} of {splits}: "
-            f"AUC {scores.auc:.4f}"
+            f"{_headline(scores)}"
         )
         baselines.append(Trial(scheme, "baseline", None, seed, scores))
-        scores = score_held_out(problem, training_frequency(problem))
-        frequencies.append(Trial(scheme, "frequency", None, seed, scores))
-    return baselines + frequencies
+        plain = "frequency" if cohort.family == "binary" else "mean"
+        plains.append(Trial(scheme, plain, None, seed, score_plain(problem)))
+    return baselines + plains
 
 
 def _search_ranks(
@@ -182,21 +193,21 @@ def _search_ranks(
     commentary: Commentary,
 ) -> tuple[int, list[Trial]]:
     """Every rank meets the same splits, so that their difficulty cancels in the comparison."""
-    aucs: dict[int, float] = {}
+    means: dict[int, float] = {}
     trials = []
     for rank in ranks:
         at_rank = replace(settings, rank=rank, dictionary=rank)
         trials += (new := _model_trials(cohort, at_rank, scheme, splits, commentary))
-        known = [trial.scores.auc for trial in new if not np.isnan(trial.scores.auc)]
+        known = [trial.scores[0] for trial in new if not np.isnan(trial.scores[0])]
         if not known:
             raise NrrError(
                 "The held-out edges are all present or all absent in every split, so no AUC can "
                 "compare the ranks. Give more splits, or set the rank."
             )
-        aucs[rank] = float(np.mean(known))
-        if choose_rank(aucs) != rank:
+        means[rank] = float(np.mean(known))
+        if choose_rank(means) != rank:
             break
-    return choose_rank(aucs), trials
+    return choose_rank(means), trials
 
 
 def _shuffle_counts(
@@ -207,7 +218,7 @@ def _shuffle_counts(
     for number in range(shuffles + 1):
         problem, label = whole, "The real trait"
         if number:
-            cohort = shuffle_trait(whole.cohort, str(whole.settings.trait), settings.seed, number)
+            cohort = shuffle_traits(whole, number)
             problem = prepare(cohort, replace(settings, seed=settings.seed + number))
             label = f"Shuffle {number} of {shuffles}"
         found = count_findings(_run(problem, label, commentary))

@@ -9,12 +9,11 @@ import pandas as pd
 
 from nrr_torch.analysis import validation_text
 from nrr_torch.analysis.held_out import pool_calibration
-from nrr_torch.analysis.scores import Scores
+from nrr_torch.analysis.scores import Scores, WeightedScores
 from nrr_torch.model.settings import Settings
 
 TABLES = ("scores", "splits", "calibration", "shuffles")
 _KEY = ["scheme", "predictor", "rank"]
-_MEASURES = ["auc", "log_score", "ece"]
 _BINS = ["low", "high", "edges", "predicted", "observed"]
 _COUNTS = ["shuffle", "edges", "edges_found", "blocks", "blocks_found", "blocks_covering_zero"]
 
@@ -26,7 +25,7 @@ class Trial(NamedTuple):
     predictor: str
     rank: int | None
     seed: int
-    scores: Scores
+    scores: Scores | WeightedScores
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,7 +36,8 @@ class Validation:
         settings: those of the model's fits, at the chosen rank if ranks were compared.
         chosen_rank: None unless ranks were compared.
         scores: a row for each scheme, predictor and rank: the means over the splits of `auc`,
-            `log_score` and `ece`, and their standard deviations.
+            `log_score` and `ece`, and their standard deviations. Weighted edges have `gain`, `mse`,
+            `log_score` and `coverage`.
         splits: the same scores in each split.
         calibration: for each row of `scores`, ten bins of the prediction, pooled over the splits.
         shuffles: the findings in each shuffle. Shuffle 0 is the real trait.
@@ -56,7 +56,7 @@ class Validation:
             name: json.loads(getattr(self, name).to_json(orient="records")) for name in TABLES
         }
         return {
-            "settings": asdict(self.settings),
+            "settings": json.loads(json.dumps(asdict(self.settings))),
             "chosen_rank": self.chosen_rank,
             "shuffle_summary": _shuffle_summary(self.shuffles),
             **tables,
@@ -85,14 +85,21 @@ def _shuffle_summary(table: pd.DataFrame) -> dict[str, Any] | None:
 
 
 def tabulate(
-    settings: Settings, trials: list[Trial], counts: list[dict[str, int]], searched: bool
+    settings: Settings,
+    trials: list[Trial],
+    counts: list[dict[str, int]],
+    searched: bool,
+    family: str,
 ) -> Validation:
-    groups = defaultdict(list)
+    groups, names = (
+        defaultdict(list),
+        list((Scores if family == "binary" else WeightedScores)._fields[:-1]),
+    )
     for trial in trials:
         groups[trial.scheme, trial.predictor, trial.rank].append(trial)
     scores, splits, bins = [], [], []
     for key, group in groups.items():
-        measures = pd.DataFrame([trial.scores for trial in group])[_MEASURES]
+        measures = pd.DataFrame([trial.scores for trial in group])[names]
         scores.append((*key, len(group), *measures.mean(), *measures.std()))
         for trial, row in zip(group, measures.itertuples(index=False), strict=True):
             splits.append((*key, trial.seed, trial.scores.calibration["edges"].sum(), *row))
@@ -101,8 +108,8 @@ def tabulate(
     return Validation(
         settings,
         settings.rank if searched else None,
-        _table(scores, ["splits", *_MEASURES, *(f"{name}_sd" for name in _MEASURES)]),
-        _table(splits, ["seed", "edges", *_MEASURES]),
+        _table(scores, ["splits", *names, *(f"{name}_sd" for name in names)]),
+        _table(splits, ["seed", "edges", *names]),
         _table(bins, _BINS),
         pd.DataFrame(counts, columns=_COUNTS),
     )

@@ -12,6 +12,9 @@ _HIDDEN = {
     "random": "Random pairs: 20% of all pairs",
     "hard": "Hard pairs: those present in over 20% and under 80% of subjects",
 }
+_BINARY = {"auc": "AUC", "auc_sd": "sd", "log_score": "log score", "ece": "ECE"}
+_WEIGHTED = {"gain": "gain", "gain_sd": "sd", "mse": "MSE", "log_score": "log score"}
+_WEIGHTED |= {"coverage": "coverage"}
 # An honest method is accused of too many findings at most this often, among edges or among blocks.
 _FALSE_ALARM = 0.05
 
@@ -20,7 +23,16 @@ def describe(summary: dict[str, Any]) -> str:
     parts = [_heading(summary["settings"])]
     for scheme in dict.fromkeys(row["scheme"] for row in summary["scores"]):
         parts += _scheme(summary, scheme)
-    if summary["scores"]:
+    if summary["scores"] and "gain" in summary["scores"][0]:
+        parts.append(
+            _wrap(
+                "The gain is how far the mean squared error (MSE) is below that of each edge's own "
+                "mean. Counts are scored as log(1 + count). Coverage is that of the 90% predictive "
+                "interval. The baseline regresses each edge alone on the traits. Good prediction "
+                "does not show that a trait matters."
+            )
+        )
+    elif summary["scores"]:
         parts.append(
             _wrap(
                 "Higher is better for the AUC and the log score, and lower for the expected "
@@ -57,8 +69,13 @@ def _heading(settings: dict[str, Any]) -> str:
     else:
         sweeps = settings["warmup"] + settings["draws"] * settings["thin"]
         length = f"{sweeps:,} sweeps, not checked for convergence"
+    trait = (
+        settings["trait"] if isinstance(settings["trait"], str) else " and ".join(settings["trait"])
+    )
+    if settings["adjust"]:
+        trait += f" adjusted for {' and '.join(settings['adjust'])}"
     return _wrap(
-        f"The {settings['model']} model of {settings['trait']}, with rank {settings['rank']} and "
+        f"The {settings['model']} model of {trait}, with rank {settings['rank']} and "
         f"dictionary {settings['dictionary']}. Each fit is {settings['chains']} chain(s) of "
         f"{length}."
     )
@@ -69,10 +86,11 @@ def _scheme(summary: dict[str, Any], scheme: str) -> Iterator[str]:
     yield _wrap(
         f"{_HIDDEN[scheme]}, hidden in half the subjects. Means of {scores[0]['splits']} split(s)."
     )
-    rows = [["", "AUC", "sd", "log score", "ECE"]]
+    headings = _BINARY if "auc" in scores[0] else _WEIGHTED
+    rows = [["", *headings.values()]]
     for row in scores:
         name = row["predictor"] + (f", rank {row['rank']}" if row["rank"] else "")
-        figures = (_number(row[key], ".4f") for key in ("auc", "auc_sd", "log_score", "ece"))
+        figures = (_number(row[key], ".4f") for key in headings)
         rows.append([name, *figures])
     yield _columns(rows)
     if len(ranks := [row["rank"] for row in scores if row["rank"]]) > 1:
@@ -88,7 +106,7 @@ def _rank_verdict(chosen: int, last: int) -> str:
         return f"Chosen: rank {chosen}, the highest asked for. It still gained, so try higher ones."
     return (
         f"Chosen: rank {chosen}. Rank {last} does not close {SUBSTANTIAL:.0%} of the gap from "
-        "there to a perfect AUC."
+        "there to a perfect score."
     )
 
 
@@ -101,6 +119,9 @@ def _calibration(bins: list[dict[str, Any]]) -> str:
         rows.setdefault(label, [label]).extend(cells)
     header = ["predicted", *(cell for name in predictors for cell in (name, ""))]
     title = "  The share present (and the number) of hidden edges, by their prediction:"
+    if "mean" in predictors:
+        header[0] = "quantiles"
+        title = "  The share (and the number) of hidden edges in each tenth of their predictions:"
     return f"{title}\n{_columns([header, *rows.values()])}"
 
 

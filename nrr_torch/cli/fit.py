@@ -102,10 +102,12 @@ def run_and_tell(run: Callable[[], "Fit"], out: Path) -> None:
         f"{_WHY_STOPPED[summary['stopped_by']]}"
     )
     print(summary["verdict"])
-    found = f"{summary['findings']:,} of {len(result.trends()):,} edges"
-    if len(result.blocks()):
-        found += f" and {summary['block_findings']} of {len(result.blocks())} blocks"
-    print(f"{found} change with {result.settings.trait}, at a false discovery rate of 5%.")
+    for contrast in result._contrasts:
+        edges, blocks = (one := result._about([contrast])).trends()["found"], one.blocks()["found"]
+        found = f"{edges.sum():,} of {len(edges):,} edges"
+        if len(blocks):
+            found += f" and {blocks.sum()} of {len(blocks)} blocks"
+        print(f"{found} change with {contrast}, at a false discovery rate of 5%.")
     if result.settings.model == "paper":
         print(
             "That rate is nominal: the paper's model also finds effects in a shuffled trait. "
@@ -113,6 +115,10 @@ def run_and_tell(run: Callable[[], "Fit"], out: Path) -> None:
         )
     if summary.get("held_out_auc") is not None:
         print(f"Held-out AUC: {summary['held_out_auc']:.3f}")
+    if summary.get("held_out_gain") is not None:
+        print(f"Held-out gain over each edge's own mean: {summary['held_out_gain']:.1%}")
+    if summary.get("held_out_coverage") is not None:
+        print(f"Held-out coverage of 90% intervals: {summary['held_out_coverage']:.1%}")
     if (out / directory.REPORT).exists():
         print(f"Report: {out / directory.REPORT}")
     print(f"Tables: {out / directory.EDGES}, {out / directory.BLOCKS}")

@@ -10,8 +10,10 @@ import typer
 from nrr_torch.errors import NrrError
 
 
-def _model(text: str, metavar: str | None = None) -> Any:
-    return typer.Option(help=text, metavar=metavar, rich_help_panel="Model", show_default=False)
+def _model(text: str, metavar: str | None = None, *names: str) -> Any:
+    return typer.Option(
+        *names, help=text, metavar=metavar, rich_help_panel="Model", show_default=False
+    )
 
 
 def _sampler(text: str, metavar: str = "N") -> Any:
@@ -19,7 +21,22 @@ def _sampler(text: str, metavar: str = "N") -> Any:
 
 
 def _options(
-    trait: Annotated[list[str] | None, _model("The trait's column.", "NAME")] = None,
+    trait: Annotated[list[str] | None, _model("A trait's column. May be repeated.", "NAME")] = None,
+    adjust: Annotated[
+        list[str] | None, _model("A confound's column. May be repeated.", "NAME")
+    ] = None,
+    categorical: Annotated[
+        list[str] | None, _model("A column whose numbers name levels. May be repeated.", "NAME")
+    ] = None,
+    group: Annotated[
+        str | None, _model("The column that a person's scans, or relatives, share.", "NAME")
+    ] = None,
+    fisher: Annotated[
+        bool | None, _model("Fit correlations on Fisher's z scale.", None, "--fisher")
+    ] = None,
+    drop_missing: Annotated[
+        bool | None, _model("Drop the subjects who lack a value.", None, "--drop-missing")
+    ] = None,
     model: Annotated[str | None, _model("calibrated (the default) or paper.", "NAME")] = None,
     rank: Annotated[int | None, _model("R, the latent dimensions.", "N")] = None,
     dictionary: Annotated[int | None, _model("K, the dictionary's size.", "N")] = None,
@@ -42,7 +59,7 @@ def _options(
     ] = None,
     threads: Annotated[int | None, _sampler("Default: every core.")] = None,
     backend: Annotated[
-        str | None, _sampler("auto (the default), numba, torch or polyagamma.", "NAME")
+        str | None, _sampler("auto (the default), numba, triton, torch or polyagamma.", "NAME")
     ] = None,
 ) -> None:
     """Its signature is the list of flags. Each name is a keyword of `nrr.fit`."""

@@ -1,14 +1,14 @@
 """Blocks: all the edges between two groups of regions."""
 
 from dataclasses import dataclass
-from itertools import combinations_with_replacement
+from itertools import product
 
 import numpy as np
 import pandas as pd
 import torch
 from torch import Tensor
 
-from nrr_torch.cohort.pairs import pair_ends
+from nrr_torch.cohort.pairs import pair_count, pair_ends
 from nrr_torch.cohort.regions import groupings
 
 
@@ -39,16 +39,17 @@ class Blocks:
         return total(values.nan_to_num()) / total((~values.isnan()).to(values.dtype))
 
 
-def pairs_between(first: np.ndarray, second: np.ndarray) -> Tensor:
-    """The pairs with one end in each of two region masks, bool [pairs]."""
-    source, target = pair_ends(len(first))
+def pairs_between(first: np.ndarray, second: np.ndarray, directed: bool = False) -> Tensor:
+    """The pairs that join two region masks, bool [pairs]. If directed, from first to second."""
+    source, target = pair_ends(len(first), directed=directed)
     a, b = torch.tensor(first), torch.tensor(second)
-    return (a[source] & b[target]) | (b[source] & a[target])
+    forwards = a[source] & b[target]
+    return forwards if directed else forwards | (b[source] & a[target])
 
 
-def find_blocks(regions: pd.DataFrame) -> Blocks:
+def find_blocks(regions: pd.DataFrame, directed: bool = False) -> Blocks:
     """The blocks of a region table: none, and one cell, if it has no grouping."""
-    source, target = (end.numpy() for end in pair_ends(len(regions)))
+    source, target = (end.numpy() for end in pair_ends(len(regions), directed=directed))
     rows: list[tuple[str, str, str, int]] = []
     block_of = [np.full(len(source), -1)]
     for grouping, labels in groupings(regions).items():
@@ -56,10 +57,12 @@ def find_blocks(regions: pd.DataFrame) -> Blocks:
         # The last row and column stay -1, for the regions in no group.
         lookup = np.full((len(names) + 1, len(names) + 1), -1)
         sizes = np.bincount(codes[codes >= 0])
-        for a, b in combinations_with_replacement(range(len(names)), 2):
-            pairs = sizes[a] * (sizes[a] - 1) // 2 if a == b else sizes[a] * sizes[b]
-            if pairs:
-                lookup[a, b] = lookup[b, a] = len(rows)
+        for a, b in product(range(len(names)), repeat=2):
+            pairs = pair_count(sizes[a], directed) if a == b else sizes[a] * sizes[b]
+            if a > b and not directed:
+                lookup[a, b] = lookup[b, a]
+            elif pairs:
+                lookup[a, b] = len(rows)
                 rows.append((grouping, names[a], names[b], int(pairs)))
         block_of.append(lookup[codes[source], codes[target]])
     cells, cell = np.unique(np.stack(block_of, 1), axis=0, return_inverse=True)

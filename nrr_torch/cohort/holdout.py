@@ -24,12 +24,18 @@ def choose_held_out(cohort: Cohort, holdout: Any, seed: int) -> Tensor:
     `holdout` is "hard" (the hard pairs), a fraction (that share of the pairs, drawn once), or a
     mask [subjects, V, V]. The first two hide the same pairs in each of half the subjects.
     """
-    edges = to_pairs(cohort.networks)
+    edges = to_pairs(cohort.networks, cohort.directed)
     subjects, pairs = edges.shape
     rng = np.random.default_rng([seed, *b"holdout"])
     chosen = torch.zeros(subjects, pairs, dtype=torch.bool)
     half = rng.permutation(subjects)[: subjects // 2]
     if isinstance(holdout, str) and holdout == "hard":
+        if cohort.family != "binary":
+            raise NrrError(
+                f"Hard pairs are defined for binary edges, and these are {cohort.family}. Hold out "
+                "a fraction of the pairs: --holdout 0.2 in a fit, or --scheme random in a "
+                "validation."
+            )
         chosen[half] = hard_pairs(edges)
         way_out = (
             "A hard pair is present in over 20% and under 80% of subjects. Hold out a fraction of "
@@ -45,7 +51,8 @@ def choose_held_out(cohort: Cohort, holdout: Any, seed: int) -> Tensor:
                 f"A holdout mask must be boolean with shape {tuple(cohort.networks.shape)}, "
                 f"not {mask.dtype} with shape {tuple(mask.shape)}."
             )
-        chosen = to_pairs(torch.from_numpy(mask | mask.swapaxes(1, 2)))
+        mask = mask.copy() if cohort.directed else mask | mask.swapaxes(1, 2)
+        chosen = to_pairs(torch.from_numpy(mask), cohort.directed)
         way_out = "Mark the edges to hide with True, off the diagonal."
     else:
         raise NrrError(

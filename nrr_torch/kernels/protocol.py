@@ -1,9 +1,10 @@
 """What a backend supplies to the sampler."""
 
-from typing import Protocol, TypeVar
+from typing import Any, Protocol, TypeVar
 
 from torch import Tensor
 
+from nrr_torch.model.groups import Groups
 from nrr_torch.model.ladder import BlockLadder
 from nrr_torch.model.link import Link
 from nrr_torch.model.stream import Stream
@@ -27,14 +28,25 @@ class Kernels(Protocol[Augmented]):
     def stream(self, seed: int, chains: range, sweep: int) -> Stream:
         """The random numbers of one sweep."""
 
-    def observe(self, signs: Tensor) -> None:
-        """Take the edges, int8 [pairs, subjects]: 1 present, -1 absent, 0 not observed.
+    def observe(self, edges: Tensor) -> None:
+        """Take the edges, [pairs, subjects]. With a first axis of chains, each has its own.
 
-        With a first axis of chains, each chain has edges of its own.
+        Binary edges are int8: 1 present, -1 absent, 0 not observed. Weighted ones are float32, and
+        NaN where not observed.
         """
 
     def augment(self, link: Link, rng: Stream) -> Augmented:
-        """Draw each edge's Polya-Gamma weight. The result holds until the next call."""
+        """Draw each binary edge's Polya-Gamma weight. The result holds until the next call."""
+
+    def impute(self, link: Link, rng: Stream) -> tuple[Any, Tensor, Tensor]:
+        """Each weighted edge's link plus noise: as observed, or drawn within a count's interval.
+
+        Those values hold until the next call. With them come each pair's number of observed edges
+        [chains or 1, pairs] and its sum of squared noise [chains, pairs].
+        """
+
+    def weigh(self, values: Any, precision: Tensor) -> Augmented:
+        """The terms for the values of `impute`, with a noise precision [chains, pairs]."""
 
     def unpack(self, augmented: Augmented) -> tuple[Tensor, Tensor]:
         """The weights and the linear terms, each [chains or 1, pairs, subjects]."""
@@ -48,14 +60,14 @@ class Kernels(Protocol[Augmented]):
         noise: Tensor,
         relax: float,
     ) -> Tensor:
-        """Redraw the coordinates, a region at a time. `relax` is Adler's over-relaxation.
+        """Redraw the coordinates, a node at a time. `relax` is Adler's over-relaxation.
 
-        The prior `mean` and the standard normal `noise` are [chains, regions, rank, subjects],
-        and the prior `precision` is [chains, regions].
+        The prior `mean` and the standard normal `noise` are [chains, nodes, rank, subjects],
+        and the prior `precision` is [chains, nodes].
         """
 
     def pair_sums(self, augmented: Augmented, link: Link) -> tuple[Tensor, Tensor]:
-        """What the edges say of the pair effects, given the link's other terms.
+        """What the edges say of the pair effects, given the cell and the latent terms.
 
         A precision [chains, features, features, pairs] and a linear term [chains, features, pairs].
         """
@@ -63,20 +75,40 @@ class Kernels(Protocol[Augmented]):
     def cell_sums(self, augmented: Augmented, link: Link) -> tuple[Tensor, Tensor]:
         """The same for the cell effects: two tensors [chains, cells, subjects]."""
 
+    def edge_sums(self, augmented: Augmented, link: Link) -> tuple[Tensor, Tensor]:
+        """The same for each edge's pair term by itself: two tensors [chains, subjects, pairs]."""
+
+    def sum_groups(self, values: Tensor, groups: Groups) -> Tensor:
+        """Add up [chains, subjects, items] to [chains, groups, items]."""
+
+    def collapse(
+        self, sums: tuple[Tensor, Tensor], features: Tensor, groups: Groups, precision: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """What subjects say of the effects of `features` [d, subjects], in many regressions.
+
+        `sums` are their weights and linear terms, [chains, subjects, items]. Each group has an
+        effect of its own, with `precision` [chains, items], which is integrated out. The result is
+        a precision [chains, d, d, items] and a linear term [chains, d, items].
+        """
+
     def score(self, link: Link, total: Tensor | None = None) -> Tensor:
         """Each chain's log-likelihood, [chains].
 
-        Every chain's edge probabilities are added to `total` [pairs, subjects], if it is given.
+        Every chain's expected edges are added to `total` [pairs, subjects], if it is given: a
+        probability, a continuous edge's link, or the mean of log(1 + count).
         """
 
     def score_scaled(self, link: Link, scale: Tensor) -> Tensor:
-        """The log-likelihood of the link times `scale` [chains], as [3, chains].
+        """The binary log-likelihood of the link times `scale` [chains], as [3, chains].
 
         The rows are its value, its slope in log(scale), and the Fisher information of log(scale).
         """
 
-    def score_shifted(self, link: Link, shift: Tensor) -> Tensor:
-        """What each pair's log-likelihood gains if `shift` [chains, pairs] is added to its link."""
+    def score_shifted(self, link: Link, shift: Tensor, precision: Tensor | None = None) -> Tensor:
+        """What each pair's log-likelihood gains if `shift` [chains, pairs] is added to its link.
+
+        For weighted edges, the noise's precision becomes `precision` at the same time.
+        """
 
     def draw_blocks(
         self,
@@ -96,7 +128,7 @@ class Kernels(Protocol[Augmented]):
         """
 
     def flip_switches(self, threshold: Tensor, coupling: Tensor, switches: Tensor) -> Tensor:
-        """One pass over switches [chains, regions] that are each 0 or 1, in order.
+        """One pass over switches [chains, nodes] that are each 0 or 1, in order.
 
         Switch v is on if `coupling[:, v] . switches` exceeds `threshold[:, v]`.
         """

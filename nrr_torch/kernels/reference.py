@@ -8,6 +8,8 @@ from torch import Tensor
 
 from nrr_torch.cohort.pairs import to_matrices
 from nrr_torch.kernels.polya_gamma import draw_polya_gamma
+from nrr_torch.model import weighted
+from nrr_torch.model.groups import Groups
 from nrr_torch.model.ladder import BlockLadder
 from nrr_torch.model.link import Link
 from nrr_torch.model.stream import Stream
@@ -73,10 +75,12 @@ class TorchKernels:
     def stream(self, seed: int, chains: range, sweep: int) -> TorchStream:
         return TorchStream(seed, chains, sweep, self._device)
 
-    def observe(self, signs: Tensor) -> None:
-        self._linear = signs.to(self._device, torch.float32).reshape(-1, *signs.shape[-2:]) / 2
-        self._observed = self._linear.abs() * 2
-        self._pair_of = to_matrices(torch.arange(signs.shape[-2], device=self._device))
+    def observe(self, edges: Tensor) -> None:
+        each = edges.to(self._device, torch.float32).reshape(-1, *edges.shape[-2:])
+        if edges.is_floating_point():
+            self._values, self._observed = each.nan_to_num(), (~each.isnan()).to(each.dtype)
+        else:
+            self._linear, self._observed = each / 2, each.abs()
 
     def polya_gamma(self, tilt: Tensor, rng: Stream) -> Tensor:
         assert isinstance(rng, TorchStream)
@@ -84,6 +88,25 @@ class TorchKernels:
 
     def augment(self, link: Link, rng: Stream) -> Dense:
         return self.polya_gamma(link.values(), rng).mul_(self._observed), self._linear
+
+    def impute(self, link: Link, rng: Stream) -> tuple[Tensor, Tensor, Tensor]:
+        assert link.noise
+        mean, values = link.values(), self._values
+        if link.noise.counted:
+            root, wide = link.noise.precision.sqrt()[..., None], widest(self._device)
+            near, far, turned = weighted.mirrored(
+                *weighted.count_interval(values.to(wide), mean, root)
+            )
+            uniform = rng.uniform(*mean.shape[1:]).to(wide)
+            tail = weighted.upper_tail(far).lerp(weighted.upper_tail(near), uniform)
+            # So far out that the tail is zero, all the mass is at the near end.
+            drawn = torch.where(tail > 0, -torch.special.ndtri(tail), near).clamp(near, far)
+            values = mean + torch.where(turned, -drawn, drawn).to(mean.dtype) / root
+        return values, self._observed.sum(2), ((values - mean) * self._observed).square_().sum(2)
+
+    def weigh(self, values: Tensor, precision: Tensor) -> Dense:
+        weight = precision[..., None] * self._observed
+        return weight, weight * values
 
     def unpack(self, augmented: Dense) -> Dense:
         return augmented
@@ -99,40 +122,41 @@ class TorchKernels:
     ) -> Tensor:
         weight, linear = augmented
         residual = torch.addcmul(linear, weight, link.pair_term().add_(link.cell_term()), value=-1)
-        chains, _, rank, subjects = mean.shape
+        chains, nodes, rank, subjects = mean.shape
+        pair_of = to_matrices(torch.arange(len(link.cell), device=self._device), 0, link.directed)
+        regions, partners = len(pair_of), [slice(nodes - len(pair_of), nodes), slice(len(pair_of))]
         # Each chain's subject is one system. A batched product is several times slower on a CPU
         # when an operand is a transposed view, so the coordinates are kept in both layouts.
         rows = link.coordinates.permute(0, 3, 1, 2).clone(memory_format=torch.contiguous_format)
-        rows = rows.flatten(0, 1)  # [systems, regions, rank]
+        rows = rows.flatten(0, 1)  # [systems, nodes, rank]
         columns = rows.mT.clone(memory_format=torch.contiguous_format)
         # One product gives a region's precision and, as a last row, its linear term.
-        left = rows.new_empty(len(rows), rank + 1, len(self._pair_of))
+        left = rows.new_empty(len(rows), rank + 1, regions)
         identity = torch.eye(rank, dtype=rows.dtype, device=rows.device)
         pull = mean.permute(1, 0, 3, 2)[..., None, :]
         prior = torch.cat([identity.expand(*pull.shape[:3], -1, -1), pull], -2)
         prior = prior.mul_(precision.T[..., None, None, None]).flatten(1, 2)
         noise = (noise * math.sqrt(1 - relax**2)).permute(1, 0, 3, 2).flatten(1, 2)[..., None]
-        scale = rows.new_empty(chains, subjects, len(self._pair_of))
+        scale = rows.new_empty(chains, subjects, regions)
         residuals = left[:, rank].unflatten(0, (chains, subjects))
-        for region, pairs in enumerate(self._pair_of):
-            # A region has no edge to itself. Its entry points at pair 0, and meets this zero.
-            rows[:, region].zero_()
+        for node, pairs in enumerate(torch.cat([pair_of, pair_of.T])[:nodes]):
+            others = partners[node // regions]
             scale.copy_(weight.index_select(1, pairs).mT)
-            torch.mul(columns, scale.flatten(0, 1)[:, None], out=left[:, :rank])
+            torch.mul(columns[..., others], scale.flatten(0, 1)[:, None], out=left[:, :rank])
             residuals.copy_(residual.index_select(1, pairs).mT)
-            sums = torch.baddbmm(prior[region], left, rows)
+            # A region has no edge to itself. Its entry points at pair 0.
+            left[..., node % regions].zero_()
+            sums = torch.baddbmm(prior[node], left, rows[:, others])
             factor = cholesky(sums[:, :rank])
-            white = torch.add(noise[region], _lower(factor, sums[:, rank:].mT), alpha=1 - relax)
-            row = _upper(factor, white)[..., 0].add_(columns[..., region], alpha=relax)
-            rows[:, region], columns[..., region] = row, row
+            white = torch.add(noise[node], _lower(factor, sums[:, rank:].mT), alpha=1 - relax)
+            row = _upper(factor, white)[..., 0].add_(columns[..., node], alpha=relax)
+            rows[:, node], columns[..., node] = row, row
         return rows.unflatten(0, (chains, subjects)).permute(0, 2, 3, 1).contiguous()
 
     def pair_sums(self, augmented: Dense, link: Link) -> tuple[Tensor, Tensor]:
-        weight, linear = augmented
-        residual = torch.addcmul(linear, weight, link.latent_term() + link.cell_term(), value=-1)
-        features = link.features
+        (weight, residual), features = self.edge_sums(augmented, link), link.features
         products = (features[:, None] * features).flatten(0, 1)
-        return (products @ weight.mT).unflatten(1, (len(features), -1)), features @ residual.mT
+        return (products @ weight).unflatten(1, (len(features), -1)), features @ residual
 
     def cell_sums(self, augmented: Dense, link: Link) -> tuple[Tensor, Tensor]:
         weight, linear = augmented
@@ -144,8 +168,39 @@ class TorchKernels:
         members = (cells[:, None] == link.cell).to(weight.dtype)
         return members @ weight, members @ residual
 
+    def edge_sums(self, augmented: Dense, link: Link) -> tuple[Tensor, Tensor]:
+        weight, linear = augmented
+        residual = torch.addcmul(linear, weight, link.latent_term() + link.cell_term(), value=-1)
+        return weight.mT, residual.mT
+
+    def sum_groups(self, values: Tensor, groups: Groups) -> Tensor:
+        numbers = torch.arange(len(groups), device=self._device)
+        return (numbers[:, None] == groups.of).to(values.dtype) @ values
+
+    def collapse(
+        self, sums: tuple[Tensor, Tensor], features: Tensor, groups: Groups, precision: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        weight, linear, features = (x.to(widest(self._device)) for x in (*sums, features))
+        total = self.sum_groups(weight, groups) + precision[:, None]
+        pulls = torch.stack([self.sum_groups(weight * x[:, None], groups) for x in features], 1)
+        shares = pulls / total[:, None]
+        square = torch.einsum("ji,ki,cil->cjkl", features, features, weight)
+        square -= torch.einsum("cjgl,ckgl->cjkl", shares, pulls)
+        side = features @ linear - (shares * self.sum_groups(linear, groups)[:, None]).sum(2)
+        return square.to(precision.dtype), side.to(precision.dtype)
+
+    def _log_chances(self, link: Tensor, precision: Tensor, counted: bool) -> Tensor:
+        values = self._values.to(widest(self._device))
+        return weighted.log_chance(values, link, precision[..., None], counted) * self._observed
+
     def score(self, link: Link, total: Tensor | None = None) -> Tensor:
         values = link.values()
+        if noise := link.noise:
+            if total is not None:
+                variance = 1 / noise.precision[..., None]
+                means = weighted.mean_log_count(values, variance) if noise.counted else values
+                total += means.sum(0)
+            return self._log_chances(values, *noise).sum((1, 2))
         if total is not None:
             total += values.sigmoid().sum(0)
         terms = torch.nn.functional.logsigmoid(values.mul_(self._linear).mul_(2))
@@ -158,7 +213,11 @@ class TorchKernels:
         terms = (likelihood, slope, margin.sigmoid().mul_(margin).mul_(slope))
         return torch.stack([term.sum((1, 2), dtype=widest(self._device)) for term in terms])
 
-    def score_shifted(self, link: Link, shift: Tensor) -> Tensor:
+    def score_shifted(self, link: Link, shift: Tensor, precision: Tensor | None = None) -> Tensor:
+        if (noise := link.noise) and precision is not None:
+            values = link.values()
+            after = self._log_chances(values + shift[..., None], precision, noise.counted)
+            return (after - self._log_chances(values, *noise)).sum(2).to(shift.dtype)
         signs, log_chance = 2 * self._linear, torch.nn.functional.logsigmoid
         margin = link.values().mul_(signs)
         return (

@@ -54,6 +54,10 @@ class Basis:
         """The variance that the functions miss, [points]: none at the data, all of it far away."""
         return (1 - self.at(trait).square().sum(0)).clamp(min=0)
 
+    def scales(self) -> Tensor:
+        """Each function's prior sd."""
+        return torch.ones_like(self.projection[:, 0])
+
 
 # A centred basis keeps the functions with this share of the first one's variance, within limits.
 _LEAST_SHARE, _FEWEST, _MOST = 0.01, 3, 8
@@ -106,6 +110,34 @@ class CentredBasis(Basis):
         own, so that a rise and fall is not taken for a straight line.
         """
         return (self.variances / self.variances[0]).pow(0.25).clamp(min=0.2)
+
+
+@dataclass(frozen=True)
+class LevelBasis:
+    """Functions of a categorical trait, whose values are the positions of its levels."""
+
+    table: Tensor  # [functions, levels]
+
+    @classmethod
+    def of(cls, trait: Tensor, centred: bool) -> "LevelBasis":
+        """An indicator for each level, or else contrasts that are like a centred basis."""
+        shares = trait.long().bincount().double() / len(trait)
+        indicators = torch.eye(len(shares), dtype=torch.float64)
+        if not centred:
+            return cls(indicators)
+        # Helmert's contrasts: each level against those before it.
+        before = shares.cumsum(0)[:-1, None]
+        table = indicators[1:] / shares - torch.ones_like(indicators).tril()[:-1] / before
+        return cls(table / (table.square() @ shares).sqrt()[:, None])
+
+    def at(self, trait: Tensor) -> Tensor:
+        return self.table[:, trait.long()]
+
+    def left_out(self, trait: Tensor) -> Tensor:
+        return torch.zeros_like(trait)
+
+    def scales(self) -> Tensor:
+        return torch.ones_like(self.table[:, 0])
 
 
 BASES: dict[str, type[Basis]] = {"paper": Basis, "calibrated": CentredBasis}

@@ -1,23 +1,18 @@
 """The default model: the paper's, with places for how people differ and for local effects."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from nrr_torch.cohort.blocks import Blocks
-from nrr_torch.cohort.pairs import pair_ends, to_matrices
-from nrr_torch.model.basis import Basis, CentredBasis
+from nrr_torch.model.design import Design
 from nrr_torch.model.ladder import BlockLadder
-from nrr_torch.model.link import Link
+from nrr_torch.model.link import GroupTerm, Link
 from nrr_torch.model.model import Model
-from nrr_torch.model.state import CalibratedState, State
-
-
-class GammaPrior(NamedTuple):
-    shape: Tensor
-    rate: Tensor
+from nrr_torch.model.state import CalibratedState, GroupedState, State
 
 
 class Mixture(NamedTuple):
@@ -38,26 +33,40 @@ def block_members(blocks: Blocks) -> Tensor:
 class CalibratedModel(Model):
     """The priors' constants are all here, and in docs/model.md."""
 
-    def _set_terms(self, basis: Basis, blocks: Blocks) -> None:
-        assert isinstance(basis, CentredBasis)
-        prior, regions = self.prior, self.regions
+    def _set_terms(self, design: Design, blocks: Blocks) -> None:
+        prior, nodes, scales = self.prior, self.nodes, design.scales()
         self.features = torch.cat([torch.ones_like(self.functions[:1]), self.functions])
-        self.function_scales = self.constant(basis.scales())
+        self.function_scales = self.constant(scales)
         self.function_products = (self.functions[:, None] * self.functions).flatten(0, 1)
-        self.source, self.target = pair_ends(regions, self.device)
-        # Each two regions' pair, row by row. The diagonal points one past the last pair.
-        pair_of = to_matrices(torch.arange(self.pairs, device=self.device), diagonal=self.pairs)
+        self.gram = self.constant(design.functions @ design.functions.T)
+        self.traits = design.slices  # each trait's functions, confounds included
+        sizes = torch.tensor([some.stop - some.start for some in self.traits])
+        self.trait_of = torch.repeat_interleave(sizes).to(self.device)  # [functions]
+        # Runs of functions whose weights are independent given the rest, and are drawn together.
+        self.uncorrelated = self.traits
+        if len(self.traits) > 1 or self.groups:
+            self.uncorrelated = [slice(j, j + 1) for j in range(len(scales))]
+        # Each two nodes' pair, row by row. Two that have none point one past the last pair.
+        pair_of = torch.full((nodes, nodes), self.pairs, device=self.device)
+        for ends in ((self.source, self.target), (self.target, self.source)):
+            pair_of[ends] = torch.arange(self.pairs, device=self.device)
         self.pair_of = pair_of.flatten()
 
         self.shrinkage_shape, self.shrinkage_rate = self._gamma(2.0, 0.05)
         self.scatter_prior = self._gamma(2.0, 1.0)
         self.shared_prior = self._gamma(2.0, 2.0)
         self.cell_prior = self._gamma(2.0, 0.02)
-        self.local_prior = self._gamma(3.0, 3 * (prior.edge_sd * basis.scales()) ** 2)
+        self.local_prior = self._gamma(3.0, 3 * (prior.edge_sd * scales) ** 2)
+        self.group_factor_prior = self._gamma(2.0, 1.0)
+        self.group_edge_prior = (
+            self._gamma(2.0, 1.0) if self.family == "binary" else self.noise_prior
+        )
         # Beta priors, as their counts of "on" and of "off". They expect about one lone edge in the
         # network and one more for each involved region, so they grow stricter with more tests.
-        self.involved_counts = self.constant([1.0, regions / 4])
-        self.inclusion_counts = self.constant([1.0, 1.0, 2.0, self.pairs, regions, 2.0]).view(2, 3)
+        self.involved_counts = self.constant([1.0, nodes / 4])
+        self.inclusion_counts = self.constant([1.0, 1.0, 2.0, self.pairs, self.regions, 2.0]).view(
+            2, 3
+        )
 
         self.stretch_powers = self.constant([-2.0, -1.0, 1.0, 2.0])
         self.curve_prior = self._mixture(
@@ -68,20 +77,26 @@ class CalibratedModel(Model):
         # The blocks of one grouping share no pair, so they can be drawn together.
         ends = (1 + blocks.table.groupby("grouping", sort=False).size().cumsum()).tolist()
         levels = [slice(*limits) for limits in zip([0, 1, *ends], [1, *ends], strict=False)]
-        precisions = 1 / (self.function_scales[:, None] * self.block_prior.sds).square()
-        self.ladder = BlockLadder(self.members, levels, precisions)
-
-    def _gamma(self, shape: float, rate: Tensor | float) -> GammaPrior:
-        return GammaPrior(self.constant([shape]), self.constant(torch.as_tensor(rate).reshape(-1)))
+        self.block_precisions = 1 / (self.function_scales[:, None] * self.block_prior.sds).square()
+        self.ladders = [
+            BlockLadder(self.members, levels, self.block_precisions[some]) for some in self.traits
+        ]
 
     def _mixture(self, unit: float, sds: list[float], weights: list[float]) -> Mixture:
         shares = self.constant(weights) / sum(weights)
         return Mixture(self.constant(sds) * unit, shares.log())
 
     def state(self, tensors: Mapping[str, Tensor]) -> CalibratedState:
-        return CalibratedState(**tensors)
+        return (GroupedState if self.groups else CalibratedState)(**tensors)
 
     def link(self, state: State) -> Link:
         assert isinstance(state, CalibratedState)
         effects = torch.cat([state.shared[:, None], state.local], 1)
-        return Link(state.coordinates, effects, self.features, state.cell_effects, self.cell)
+        link = self._link(state, effects, state.cell_effects)
+        if isinstance(state, GroupedState) and self.groups:
+            return replace(link, grouped=GroupTerm(state.group_edges, self.groups.of))
+        return link
+
+    def function_rungs(self, state: CalibratedState) -> Tensor:
+        """The rung of each block effect, [chains, functions, blocks]."""
+        return state.block_rungs.unflatten(1, (len(self.traits), -1))[:, self.trait_of]

@@ -1,29 +1,85 @@
 """The link: the linear predictor of every edge of every subject."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from nrr_torch.cohort.pairs import pair_ends
+from nrr_torch.cohort.pairs import node_ends
+
+
+class Noise(NamedTuple):
+    """What lies between the link and a weighted edge."""
+
+    precision: Tensor  # [chains, pairs]
+    counted: bool  # whether the edge is floor(exp(link + noise)), not the sum itself
+
+
+class GroupTerm(NamedTuple):
+    """What the subjects of a group share on each edge."""
+
+    effects: Tensor  # e  [chains, groups, pairs]
+    group: Tensor  # [subjects]
 
 
 @dataclass(frozen=True)
 class Link:
     """The link as its factors, which are far smaller than its [chains, pairs, subjects] values.
 
-    link[l, i] = pair_effects[:, l] . features[:, i] + cell_effects[cell[l], i] + Y[v, :, i] . Y[u, :, i]
-    """  # noqa: E501
+    For the pair l of the nodes v and u, and subject i, it is the sum of
+    - the pair term, pair_effects[:, l] . features[:, i], plus any group term;
+    - the cell term, cell_effects[cell[l], i];
+    - the latent term, Y[v, :, i] . Y[u, :, i].
+    """
 
-    coordinates: Tensor  # Y  [chains, regions, rank, subjects]
+    coordinates: Tensor  # Y  [chains, nodes, rank, subjects]
     pair_effects: Tensor  # Z, then b  [chains, features, pairs]
     features: Tensor  # 1, then functions of the traits  [features, subjects]
     cell_effects: Tensor  # u  [chains, cells, subjects]
     cell: Tensor  # [pairs]
+    directed: bool = False
+    noise: Noise | None = None  # None for binary edges
+    grouped: GroupTerm | None = None
+
+    @classmethod
+    def of_pairs(
+        cls, effects: Tensor, features: Tensor, level: Tensor, nodes: int, directed: bool
+    ) -> "Link":
+        """Pair effects, and a `level` [subjects] for all pairs, with no latent term."""
+        draws, _, pairs = effects.shape
+        return cls(
+            coordinates=effects.new_zeros(()).expand(draws, nodes, 1, len(level)),
+            pair_effects=effects,
+            features=features.to(effects),
+            cell_effects=level.to(effects).expand(draws, 1, -1),
+            cell=torch.zeros(pairs, dtype=torch.long, device=effects.device),
+            directed=directed,
+        )
+
+    def ends(self) -> tuple[Tensor, Tensor]:
+        """Each pair's two nodes."""
+        return node_ends(self.coordinates.shape[1], self.coordinates.device, self.directed)
+
+    def part(self, chains: slice, subjects: slice | Tensor) -> "Link":
+        """The link of some chains and subjects."""
+        noise, grouped = self.noise, self.grouped
+        return replace(
+            self,
+            coordinates=self.coordinates[chains, ..., subjects],
+            pair_effects=self.pair_effects[chains],
+            features=self.features[:, subjects],
+            cell_effects=self.cell_effects[chains, :, subjects],
+            noise=noise and Noise(noise.precision[chains], noise.counted),
+            grouped=grouped and GroupTerm(grouped.effects[chains], grouped.group[subjects]),
+        )
 
     def pair_term(self) -> Tensor:
         """[chains, pairs, subjects]"""
-        return self.pair_effects.mT @ self.features
+        term = self.pair_effects.mT @ self.features
+        if self.grouped:
+            term += self.grouped.effects.index_select(1, self.grouped.group).mT
+        return term
 
     def cell_term(self) -> Tensor:
         """[chains, pairs or 1, subjects]"""
@@ -33,12 +89,11 @@ class Link:
 
     def latent_term(self) -> Tensor:
         """S  [chains, pairs, subjects]"""
-        regions = self.coordinates.shape[1]
-        source, target = pair_ends(regions, self.coordinates.device)
+        nodes, (source, target) = self.coordinates.shape[1], self.ends()
         rows = self.coordinates.permute(0, 3, 1, 2).contiguous()
         # index_select is several times faster on two axes than on three.
-        products = (rows @ rows.mT).view(-1, regions * regions)
-        return products.index_select(1, source * regions + target).unflatten(0, rows.shape[:2]).mT
+        products = (rows @ rows.mT).view(-1, nodes * nodes)
+        return products.index_select(1, source * nodes + target).unflatten(0, rows.shape[:2]).mT
 
     def values(self) -> Tensor:
         """[chains, pairs, subjects]"""
@@ -46,12 +101,12 @@ class Link:
 
     def at(self, pair: Tensor, subject: Tensor) -> Tensor:
         """The link of some edges only, [chains, edges]."""
-        source, target = pair_ends(self.coordinates.shape[1], self.coordinates.device)
-        rows = self.coordinates.transpose(2, 3)
+        (source, target), rows = self.ends(), self.coordinates.transpose(2, 3)
         return (
             (rows[:, source[pair], subject] * rows[:, target[pair], subject]).sum(-1)
             + (self.pair_effects[:, :, pair] * self.features[:, subject]).sum(1)
             + self.cell_effects[:, self.cell[pair], subject]
+            + (self.grouped.effects[:, self.grouped.group[subject], pair] if self.grouped else 0)
         )
 
 

@@ -3,12 +3,14 @@
 It shares no code with the sampler's updates, so that each can check the other.
 """
 
+from dataclasses import replace
+
 import torch
 from torch import Tensor
 
-from nrr_torch.model.calibrated import CalibratedModel, GammaPrior, Mixture
-from nrr_torch.model.model import Model
-from nrr_torch.model.state import CalibratedState, State
+from nrr_torch.model.calibrated import CalibratedModel, Mixture
+from nrr_torch.model.model import GammaPrior, Model
+from nrr_torch.model.state import CalibratedState, GroupedState, State
 from nrr_torch.model.stream import Stream
 
 
@@ -27,20 +29,37 @@ def _odds(counts: Tensor, rng: Stream) -> Tensor:
 
 def draw_prior(model: Model, rng: Stream) -> State:
     """An independent draw for each chain of the stream."""
-    regions, rank, dictionary = model.regions, model.rank, model.dictionary
+    state = _draw_link(model, rng)
+    if model.family != "binary":
+        state = replace(state, noise_precision=_gamma(model.noise_prior, model.pairs, rng))
+    if isinstance(model, CalibratedModel) and isinstance(state, CalibratedState) and model.groups:
+        return _add_groups(model, state, model.groups.of, rng)
+    return state
+
+
+def _draw_link(model: Model, rng: Stream) -> State:
+    nodes, rank, dictionary = model.nodes, model.rank, model.dictionary
     shrinkage = _gamma(GammaPrior(model.shrinkage_shape, model.shrinkage_rate), dictionary, rng)
-    loadings = rng.normal(regions, dictionary) / shrinkage.sqrt()[:, None]
+    loadings = rng.normal(nodes, dictionary) / shrinkage.sqrt()[:, None]
     if isinstance(model, CalibratedModel):
         return _draw_calibrated(model, loadings, shrinkage, rng)
     curves = rng.normal(dictionary, rank, len(model.functions))
     means = torch.einsum("cvk,ckri->cvri", loadings, curves @ model.functions)
     return State(
         shared=model.prior.mu_z + model.prior.sigma_z * rng.normal(model.pairs),
-        coordinates=means + rng.normal(regions, rank, model.subjects),
+        coordinates=means + rng.normal(nodes, rank, model.subjects),
         loadings=loadings,
         curves=curves,
         shrinkage=shrinkage,
     )
+
+
+def _draw_switches(model: CalibratedModel, rng: Stream) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    involved_odds = _odds(model.involved_counts, rng)
+    inclusion_odds = _odds(model.inclusion_counts, rng)
+    involved = rng.uniform(model.nodes) < involved_odds / (1 + involved_odds)
+    odds = inclusion_odds.gather(1, involved[:, model.source].long() + involved[:, model.target])
+    return involved_odds, inclusion_odds, involved, rng.uniform(model.pairs) < odds / (1 + odds)
 
 
 def _draw_calibrated(
@@ -52,7 +71,7 @@ def _draw_calibrated(
     )
     curves = rng.normal(model.dictionary, model.rank, functions) * curve_sd[:, None, None]
     factors = curves @ model.functions + rng.normal(model.dictionary, model.rank, model.subjects)
-    centres = prior.centre_sd * rng.normal(model.regions, model.rank)
+    centres = prior.centre_sd * rng.normal(model.nodes, model.rank)
     means = centres[..., None] + torch.einsum("cvk,ckri->cvri", loadings, factors)
     scatter_precision = _gamma(model.scatter_prior, 1, rng)
     scatter = rng.normal(*means.shape[1:]) / scatter_precision.sqrt()[..., None, None]
@@ -60,21 +79,15 @@ def _draw_calibrated(
     shared_mean = prior.mu_z + prior.sigma_z * rng.normal(1)
     shared_precision = _gamma(model.shared_prior, 1, rng)
 
-    involved_odds, inclusion_odds = (
-        _odds(model.involved_counts, rng),
-        _odds(model.inclusion_counts, rng),
+    involved_odds, inclusion_odds, involved, included = zip(
+        *(_draw_switches(model, rng) for _ in model.traits), strict=True
     )
-    involved = rng.uniform(model.regions) < involved_odds / (1 + involved_odds)
-    odds = inclusion_odds.gather(1, involved[:, model.source].long() + involved[:, model.target])
-    included = rng.uniform(model.pairs) < odds / (1 + odds)
     local_precision = _gamma(model.local_prior, functions, rng)
     local = rng.normal(functions, model.pairs) / local_precision.sqrt()[..., None]
 
-    block_rungs = _choose(model.block_prior, blocks, rng)
-    block_sd = model.block_prior.sds[block_rungs]
-    block_effects = (
-        rng.normal(functions, blocks) * block_sd[:, None] * model.function_scales[:, None]
-    )
+    block_rungs = _choose(model.block_prior, len(model.traits) * blocks, rng)
+    block_sd = model.block_prior.sds[block_rungs].unflatten(1, (-1, blocks))[:, model.trait_of]
+    block_effects = rng.normal(functions, blocks) * block_sd * model.function_scales[:, None]
     cell_precision = _gamma(model.cell_prior, cells, rng)
     own_levels = rng.normal(cells, model.subjects) / cell_precision.sqrt()[..., None]
     return CalibratedState(
@@ -89,11 +102,11 @@ def _draw_calibrated(
         scatter_precision=scatter_precision,
         shared_mean=shared_mean,
         shared_precision=shared_precision,
-        local=local * included[:, None],
+        local=local * torch.stack(included, 1)[:, model.trait_of],
         local_precision=local_precision,
-        involved=involved.to(local.dtype),
-        involved_odds=involved_odds,
-        inclusion_odds=inclusion_odds,
+        involved=torch.cat(involved, 1).to(local.dtype),
+        involved_odds=torch.cat(involved_odds, 1),
+        inclusion_odds=torch.cat(inclusion_odds, 1),
         block_effects=block_effects,
         block_rungs=block_rungs,
         cell_effects=(block_effects @ model.members).mT @ model.functions + own_levels,
@@ -101,7 +114,40 @@ def _draw_calibrated(
     )
 
 
+def _add_groups(
+    model: CalibratedModel, state: CalibratedState, group: Tensor, rng: Stream
+) -> GroupedState:
+    count, cells = int(group.max()) + 1, model.members.shape[1]
+    precisions = {
+        "group_factor_precision": _gamma(model.group_factor_prior, 1, rng),
+        "group_scatter_precision": _gamma(model.scatter_prior, 1, rng),
+        "group_cell_precision": _gamma(model.cell_prior, cells, rng),
+        "group_edge_precision": _gamma(
+            model.group_edge_prior, 1 if model.family == "binary" else model.pairs, rng
+        ),
+    }
+    factor_sd, scatter_sd, cell_sd, edge_sd = (x.rsqrt()[..., None] for x in precisions.values())
+    factors = rng.normal(model.dictionary, model.rank, count) * factor_sd[..., None]
+    scatter = rng.normal(model.nodes, model.rank, count) * scatter_sd[..., None]
+    moved = scatter + torch.einsum("cvk,ckrg->cvrg", state.loadings, factors)
+    changes = {
+        "factors": state.factors + factors[..., group],
+        "coordinates": state.coordinates + moved[..., group],
+        "cell_effects": state.cell_effects + (rng.normal(cells, count) * cell_sd)[..., group],
+    }
+    return GroupedState(
+        **state.tensors() | changes | precisions,
+        group_factors=factors,
+        group_coordinates=scatter,
+        group_edges=rng.normal(count, model.pairs) * edge_sd.mT,
+    )
+
+
 def draw_edges(model: Model, state: State, rng: Stream) -> Tensor:
-    """Each chain's own edges, as int8 signs [chains, pairs, subjects]."""
-    present = rng.uniform(model.pairs, model.subjects) < model.link(state).values().sigmoid()
-    return present.to(torch.int8) * 2 - 1
+    """Each chain's own edges, [chains, pairs, subjects], as `Kernels.observe` takes them."""
+    link = model.link(state).values()
+    if state.noise_precision is None:
+        present = rng.uniform(model.pairs, model.subjects) < link.sigmoid()
+        return present.to(torch.int8) * 2 - 1
+    values = link + rng.normal(*link.shape[1:]) * state.noise_precision.rsqrt()[..., None]
+    return values.exp().floor() if model.family == "count" else values

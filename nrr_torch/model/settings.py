@@ -1,7 +1,7 @@
 """Everything that a user can set, checked before any work is done."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping, Set
 from dataclasses import dataclass, field, fields
 from numbers import Integral, Real
 from typing import Any
@@ -9,7 +9,7 @@ from typing import Any
 from nrr_torch.errors import NrrError, check_choice, unknown
 
 MODELS = ("calibrated", "paper")
-BACKENDS = ("auto", "numba", "torch", "polyagamma")
+BACKENDS = ("auto", "numba", "triton", "torch", "polyagamma")
 MOST_RANK = 24
 
 
@@ -37,6 +37,18 @@ def _settle_real(owner: object, name: str, above: float = -math.inf) -> None:
     object.__setattr__(owner, name, float(value))
 
 
+def _columns(option: str, given: object) -> tuple[str, ...]:
+    if given is None or isinstance(given, str):
+        return () if given is None else (given,)
+    names = list(given) if isinstance(given, Iterable) and not isinstance(given, Set) else [given]
+    if not all(isinstance(name, str) for name in names):
+        raise NrrError(
+            f"{option} takes the name of a column of the cohort's traits, or a list of names, not "
+            f"a {type(given).__name__} of other things."
+        )
+    return tuple(map(str, names))
+
+
 def _check_names(kind: str, given: Mapping[str, Any], owner: type) -> None:
     valid = [each.name for each in fields(owner)]
     for name in given:
@@ -56,6 +68,7 @@ class Prior:
     edge_sd: float = 0.4
     block_sd: float = 0.1
     latent_sd: float = 0.1
+    noise_sd: float = 0.3
 
     def __post_init__(self) -> None:
         floors = {"mu_z": -math.inf, "q": 1.0}
@@ -67,7 +80,7 @@ class Prior:
 class Settings:
     """The keywords of `fit`. None stands for a default that depends on the model or the data."""
 
-    trait: str | None = None
+    trait: str | tuple[str, ...] | None = None
     model: str = "calibrated"
     rank: int | None = None
     dictionary: int | None = None
@@ -82,8 +95,40 @@ class Settings:
     device: str = "cpu"
     threads: int | None = None
     backend: str = "auto"
+    adjust: tuple[str, ...] = ()
+    categorical: tuple[str, ...] = ()
+    group: str | None = None
+    fisher: bool = False
+    drop_missing: bool = False
+
+    @property
+    def traits(self) -> tuple[str, ...]:
+        """The traits of interest, however many."""
+        return _columns("trait", self.trait)
+
+    def _settle_columns(self) -> None:
+        traits = self.traits
+        object.__setattr__(self, "trait", traits if len(traits) > 1 else next(iter(traits), None))
+        for name in ("adjust", "categorical"):
+            object.__setattr__(self, name, _columns(name, getattr(self, name)))
+        if not isinstance(self.group, str | None):
+            raise NrrError(f"group takes the name of one column, not {self.group!r}.")
+        used = [*traits, *self.adjust, *_columns("group", self.group)]
+        if twice := [name for name in used if used.count(name) > 1]:
+            raise NrrError(
+                f"{twice[0]!r} is given more than once among trait, adjust and group. Give it once."
+            )
+        if self.group is not None and self.model == "paper":
+            raise NrrError(
+                "The paper's model has no random effects for a group to share. Use the default "
+                "model, or leave out group."
+            )
+        for name in ("fisher", "drop_missing"):
+            if not isinstance(getattr(self, name), bool):
+                raise NrrError(f"{name} must be True or False, not {getattr(self, name)!r}.")
 
     def __post_init__(self) -> None:
+        self._settle_columns()
         check_choice("model", self.model, MODELS)
         check_choice("backend", self.backend, BACKENDS)
         _settle_whole(self, "chains", 1)
@@ -109,10 +154,6 @@ class Settings:
             given["prior"] = Prior(**prior)
         elif not isinstance(prior, Prior):
             raise NrrError(f"prior must be settings by name, as in {{'a': 2}}, not {prior!r}.")
-        if isinstance(trait := given.get("trait"), list | tuple):
-            if len(trait) != 1:
-                raise NrrError(f"A fit takes one trait, not {len(trait)}. Fit each in turn.")
-            given["trait"] = trait[0]
         if "device" in given:
             given["device"] = str(given["device"])
         return cls(**given)

@@ -64,6 +64,8 @@ def plot_brain(
         _scale_bar(ax, low, high, length, f"{length:g} units; {across} across, {up} up")
     ends = shown.edges[["source", "target"]].to_numpy()
     ax.add_collection(LineCollection(list(flat[ends]), alpha=0.85, **shown.line_styles()))
+    starts, stops = flat[ends].swapaxes(0, 1)
+    shown.add_arrowheads(ax, starts + 0.7 * (stops - starts), stops - starts)
     colours = np.where(shown.counts > 0, INK, PALE)
     x, y = flat.T
     ax.scatter(x, y, s=shown.dot_areas(), c=colours, edgecolors="white", lw=0.4, zorder=3)

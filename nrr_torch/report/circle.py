@@ -37,6 +37,10 @@ def plot_circle(fit: Results, *, fdr: float = 0.05, ax: Axes | None = None) -> A
         bend = (first + second) / 2 * 0.7 * (1 - np.linalg.norm(first - second) / 2)
         chords.append(Path([first, bend, second], [Path.MOVETO, Path.CURVE3, Path.CURVE3]))
     ax.add_collection(PathCollection(chords, facecolors="none", alpha=0.85, **shown.line_styles()))
+    first, bend, second = np.array([chord.vertices for chord in chords]).swapaxes(0, 1)
+    # Four fifths of the way along each curve.
+    heads = 0.04 * first + 0.32 * bend + 0.64 * second
+    shown.add_arrowheads(ax, heads, 0.2 * (bend - first) + 0.8 * (second - bend))
     for heading, (_, _, stop) in zip(angles[count:], order.groups, strict=True):
         arc = np.linspace(heading, angles[order.regions[stop - 1]], 40)
         ax.plot(np.cos(arc), np.sin(arc), color="#E4E4E4", lw=7, solid_capstyle="round", zorder=0)

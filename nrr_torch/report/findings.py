@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
 from nrr_torch.analysis.results import Results
-from nrr_torch.report.style import BLUE, GREEN, GREY, PURPLE, SMALL, VERMILION, trait_label
+from nrr_torch.report.style import BLUE, GREEN, GREY, PURPLE, SMALL, VERMILION, plain
 
 MOST_LINES, CANDIDATES = 100, 8
 # Each shape's word, colour and dashes. The turns differ in dashes too, for print in grey.
@@ -18,13 +18,16 @@ LOOKS: dict[str, tuple[str, str, Any]] = {
     "fall": ("falls", BLUE, "solid"),
     "rise and fall": ("rises, then falls", GREEN, "dashed"),
     "fall and rise": ("falls, then rises", PURPLE, "dashdot"),
+    "higher": ("higher", VERMILION, "solid"),
+    "lower": ("lower", BLUE, "solid"),
     "none": ("candidate, not a finding", GREY, "dotted"),
 }
 
 
 def strongest_first(table: pd.DataFrame) -> pd.DataFrame:
     """Edges or blocks: the findings first, the surest first, and of equals the largest."""
-    return table.iloc[np.lexsort((-table["effect"].abs(), table["doubt"], ~table["found"]))]
+    size = np.log(table["ratio"]) if "ratio" in table else table["effect"]
+    return table.iloc[np.lexsort((-np.abs(size), table["doubt"], ~table["found"]))]
 
 
 def caveat(fit: Results) -> str:
@@ -39,11 +42,12 @@ class Shown:
     edges: pd.DataFrame  # rows of `trends`, the strongest last so that it is drawn on top
     counts: np.ndarray  # each region's findings, drawn or not, or its candidates  [regions]
     title: str
+    directed: bool
 
     @classmethod
     def of(cls, fit: Results, fdr: float) -> "Shown":
         table = strongest_first(fit.trends(fdr))
-        found, trait = int(table["found"].sum()), trait_label(fit)
+        found, trait = int(table["found"].sum()), plain(fit._contrast, 50)
         counted = table.head(found or CANDIDATES)
         if not found:
             title = f"No findings for {trait}. Strongest candidates only"
@@ -53,7 +57,9 @@ class Shown:
             title = f"{found} finding{'s' * (found > 1)} for {trait}"
         ends = counted[["source", "target"]].to_numpy().ravel()
         counts = np.bincount(ends, minlength=len(fit.cohort.regions))
-        return cls(counted.head(MOST_LINES).iloc[::-1], counts, title + caveat(fit))
+        return cls(
+            counted.head(MOST_LINES).iloc[::-1], counts, title + caveat(fit), fit.cohort.directed
+        )
 
     def line_styles(self) -> dict[str, Any]:
         """Keywords for a matplotlib collection with one line for each edge."""
@@ -63,6 +69,16 @@ class Shown:
             "linestyles": [dashes for _, _, dashes in looks],
             "linewidths": [1.6 if len(looks) <= 30 else 1.0],
         }
+
+    def add_arrowheads(self, ax: Axes, places: np.ndarray, headings: np.ndarray) -> None:
+        """Show each directed edge's way, at a place [edges, 2] along its line."""
+        if self.directed:
+            colours = [LOOKS[shape][1] for shape in self.edges["shape"]]
+            across, up = (headings / np.linalg.norm(headings, axis=1, keepdims=True).clip(1e-12)).T
+            size: Any = {"units": "inches", "scale_units": "inches", "scale": 11, "width": 0.018}
+            ax.quiver(
+                *places.T, across, up, color=colours, pivot="mid", angles="xy", zorder=2.5, **size
+            )
 
     def dot_areas(self) -> np.ndarray:
         return np.where(self.counts > 0, 10 + 50 * self.counts / max(self.counts.max(), 4), 8)

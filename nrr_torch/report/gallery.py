@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from io import BytesIO
 from itertools import count
@@ -28,7 +28,9 @@ from nrr_torch.report.trajectory import draw_trajectory
 from nrr_torch.report.wording import verdict_on
 from nrr_torch.run.directory import writing
 
-_CURVES, _MOST_MEASURES = 3, 6
+_CURVES, _MOST_MEASURES = 3, 8
+# Of more contrasts than this, those with the most findings are drawn.
+MOST_CONTRASTS = 6
 _STYLE = {
     "font.size": 9,
     "xtick.labelsize": 8,
@@ -76,42 +78,75 @@ class Panel:
         return file.getvalue()
 
 
-def gallery(fit: CheckedResults, curve_draws: int | None = None) -> dict[str, list[Panel]]:
-    """The panels of each part of the report. Curves use about `curve_draws` draws, or all."""
+def drawn_contrasts(fit: CheckedResults) -> list[CheckedResults]:
+    """The fit, narrowed to each contrast that gets figures of its own."""
+    each = [fit._about([contrast]) for contrast in fit._contrasts]
+    fewest_last = sorted(each, key=lambda one: -one.trends()["found"].sum())
+    return [one for one in each if one in fewest_last[:MOST_CONTRASTS]]
+
+
+def _numbered(panels: list[Panel], number: int) -> list[Panel]:
+    return (
+        [replace(each, name=f"{each.name}.{number + 1}") for each in panels] if number else panels
+    )
+
+
+def findings_gallery(
+    fit: CheckedResults, number: int, curve_draws: int | None = None
+) -> dict[str, list[Panel]]:
+    """The panels of one contrast. Curves use about `curve_draws` draws, or all."""
     every = 1 if curve_draws is None else max(1, round(np.prod(fit._posterior.shape) / curve_draws))
     edges, blocks = (strongest_first(table).head(_CURVES) for table in (fit.trends(), fit.blocks()))
-    source, target = (int(edges[end].iloc[0]) for end in ("source", "target"))
+    parts = {
+        "brain": _brains(fit),
+        "matrix": [Panel("matrix", "The effects as a matrix", partial(plot_matrix, fit), (5, 5))],
+        "edge_curves": _curves(fit, "edge", edges, every),
+        "block_curves": _curves(fit, "block", blocks, every),
+    }
+    return {part: _numbered(panels, number) for part, panels in parts.items()}
+
+
+def gallery(fit: CheckedResults) -> dict[str, list[Panel]]:
+    """The panels that all the contrasts share."""
+    first = fit._about(fit._contrasts[:1])
+    source, target = (
+        int(strongest_first(first.trends())[end].iloc[0]) for end in ("source", "target")
+    )
     measures = list(fit._measures.dropna(axis=1, how="all"))[:_MOST_MEASURES]
+    traits = [fit._about([each]) for each in {x.trait: x for x in fit._contrasts}.values()]
     grouped = count(1)
     stems = [
-        f"assortativity-{next(grouped)}" if name.startswith("assort") else name.replace(" ", "-")
+        f"{name.split()[0]}-{next(grouped)}" if " by " in name else name.replace(" ", "-")
         for name in measures
     ]
 
     chains = [
         ("trace-likelihood", "The log-likelihood's trace", partial(plot_trace, fit)),
-        ("trace-edge", "The surest edge's trace", partial(plot_trace, fit, source, target)),
+        ("trace-edge", "The surest edge's trace", partial(plot_trace, first, source, target)),
     ]
     if np.isfinite(fit.diagnostics().table[["rhat", "ess"]]).all(axis=1).any():
         chains.append(("convergence", "R-hat and effective draws", partial(plot_convergence, fit)))
 
-    def each_measure(stem: str, about: str, plot: Callable[..., object]) -> list[Panel]:
+    def each_measure(
+        stem: str, about: str, plot: Callable[..., object], of: CheckedResults
+    ) -> list[Panel]:
         return [
-            Panel(f"{stem}-{name}", about.format(measure), partial(plot, fit, measure))
+            Panel(f"{stem}-{name}", about.format(measure), partial(plot, of, measure))
             for name, measure in zip(stems, measures, strict=True)
         ]
 
+    histograms, scatters = [], []
+    for number, one in enumerate(traits):
+        histograms += _numbered(
+            [Panel("trait", "The trait's histogram", partial(plot_trait, one))], number
+        )
+        about = "Each subject's {} against the trait"
+        scatters += _numbered(each_measure("measure", about, plot_measure, one), number)
+    mean = Panel("mean-network", "The mean network", partial(plot_mean_network, fit), (3.2, 3.2))
     return {
-        "cohort": [
-            Panel("trait", "The trait's histogram", partial(plot_trait, fit)),
-            Panel("mean-network", "The mean network", partial(plot_mean_network, fit), (3.2, 3.2)),
-        ],
-        "measures": each_measure("measure", "Each subject's {} against the trait", plot_measure),
-        "brain": _brains(fit),
-        "matrix": [Panel("matrix", "The effects as a matrix", partial(plot_matrix, fit), (5, 5))],
-        "edge_curves": _curves(fit, "edge", edges, every),
-        "block_curves": _curves(fit, "block", blocks, every),
-        "checks": each_measure("check", "Predicted against observed {}", plot_check),
+        "cohort": [*histograms, mean],
+        "measures": scatters,
+        "checks": each_measure("check", "Predicted against observed {}", plot_check, fit),
         "chains": [Panel(*each, headroom=0.45) for each in chains],
     }
 
@@ -140,17 +175,18 @@ def _curves(fit: CheckedResults, kind: str, rows: pd.DataFrame, every: int) -> l
         else:
             pairs = fit._posterior.problem.blocks.mask(position).nonzero()[:, 0]
             names = row["source"], row["target"]
-        title = pair_title(*names, within=kind == "block" and names[0] == names[1])
+        title = pair_title(*names, kind == "block" and names[0] == names[1], fit.cohort.directed)
         title += "" if row["found"] else "\n(not a finding)"
         draw = partial(draw_trajectory, fit, pairs, title, every=every)
         about = f"The curve between {names[0]} and {names[1]}"
-        panels.append(Panel(f"{kind}-{place + 1}", about, draw, None, verdict_on(row), 0.6))
+        panels.append(Panel(f"{kind}-{place + 1}", about, draw, None, verdict_on(fit, row), 0.6))
     return panels
 
 
 def save_figures(fit: CheckedResults, folder: Path, kind: str) -> list[Path]:
     """Save every figure of the report, with curves from all the draws."""
-    panels = [panel for part in gallery(fit).values() for panel in part]
+    own = [findings_gallery(one, number) for number, one in enumerate(drawn_contrasts(fit))]
+    panels = [panel for parts in (gallery(fit), *own) for part in parts.values() for panel in part]
     paths = [folder / f"{panel.name}.{kind}" for panel in panels]
     with writing(folder):
         folder.mkdir(exist_ok=True)

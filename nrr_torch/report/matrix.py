@@ -1,5 +1,7 @@
 """Matrices of the regions, ordered by group."""
 
+from typing import Any
+
 import numpy as np
 import torch
 from matplotlib.axes import Axes
@@ -14,78 +16,88 @@ from nrr_torch.report.order import Order, keep_apart, order_regions
 from nrr_torch.report.style import (
     BLUE,
     GREY,
+    INK,
     SMALL,
     VERMILION,
     axes_for,
     effect_span,
+    legend_above,
     plain,
     set_title,
     trait_label,
 )
+from nrr_torch.report.units import Units
 
 _MOST_NAMED = 36
-# Effects too small to matter stay pale, even when they are the largest.
-_LEAST_SCALE = 0.05
+# Effects too small to matter stay pale, even when they are the largest. This is in edges' sds.
+_LEAST_SCALE = 0.1
 _MARKERS = {"rise": "^", "fall": "v", "rise and fall": "D", "fall and rise": "s"}
+_MARKERS |= {"higher": "^", "lower": "v"}
 
 
 def plot_matrix(fit: Results, *, fdr: float = 0.05, ax: Axes | None = None) -> Axes:
-    """Every edge's effect below the diagonal, and the findings above it, ordered by group."""
+    """Every edge's effect below the diagonal, and the findings above it, ordered by group.
+
+    Directed edges fill the matrix, from row to column, and their findings are marked on it. Counts
+    are coloured by their ratio, or only the largest would show.
+    """
     ax = axes_for(fit, ax, (7.0, 6.5))
-    table, order = fit.trends(fdr), order_regions(fit.cohort.regions)
-    count = len(order.regions)
-    effects = _ordered(torch.tensor(table["effect"].to_numpy()), order)
-    effects[np.triu_indices(count)] = np.nan
-    scale = max(_LEAST_SCALE, float(table["effect"].abs().max()))
+    low, high = (plain(end, 14) for end in effect_span(fit))
+    table, order, directed = fit.trends(fdr), order_regions(fit.cohort.regions), fit.cohort.directed
+    count, change = len(order.regions), f"Change in edge {Units.of(fit).value}"
+    values = table["effect"].to_numpy()
+    if "ratio" in table:
+        values, change = np.log2(table["ratio"].to_numpy()), "Doublings of 1 + count"
+    effects = _ordered(torch.tensor(values), order, directed)
+    if not directed:
+        effects[np.triu_indices(count)] = np.nan
+    scale = max(_LEAST_SCALE * fit._posterior.problem.scale.spread, float(np.abs(values).max()))
     colours = LinearSegmentedColormap.from_list("effect", [BLUE, "#F7F7F7", VERMILION])
-    low, high = effect_span(fit)
-    label = f"Change in edge probability, {trait_label(fit)} {low} to {high}"
+    label = f"{change}, {trait_label(fit)} {low} to {high}"
     _draw(fit, ax, effects, order, colours, (-scale, scale), label)
 
     place = np.argsort(order.regions)
-    size = float(np.clip(0.8 * _side(ax) / count, 1.5, 7))
+    size = float(np.clip(0.8 * _side(ax) / count, 1.0, 7))
     for shape, rows in table[table["found"]].groupby("shape", sort=False):
-        row, column = np.sort(place[rows[["source", "target"]].to_numpy()], 1).T
+        ends = place[rows[["source", "target"]].to_numpy()]
+        row, column = (ends if directed else np.sort(ends, 1)).T
         word, colour, _ = LOOKS[str(shape)]
-        marker, many = _MARKERS[str(shape)], len(rows) > 2000
-        ax.plot(column, row, marker, label=word, ms=size, mew=0, color=colour, rasterized=many)
+        style: Any = {"color": INK if directed else colour, "rasterized": len(rows) > 2000}
+        ax.plot(column, row, _MARKERS[str(shape)], label=word, ms=size, mew=0, **style)
     if table["found"].any():
-        ax.legend(
-            loc="lower center",
-            bbox_to_anchor=(0.5, 1.0),
-            ncols=4,
-            frameon=False,
-            fontsize=SMALL,
-            markerscale=6 / size,
-            borderaxespad=0.1,
-            columnspacing=0.8,
-            handletextpad=0.1,
-        )
+        legend_above(ax, markerscale=6 / size)
         title = "Findings above the diagonal, all estimates below"
+        title = "All estimates, with the findings marked" if directed else title
         ax.set_title(title + caveat(fit), fontsize="medium", y=1.0, pad=20)
     else:
-        box = {"facecolor": "white", "edgecolor": "none"}
-        ax.text(0.72, 0.75, "No findings", ha="center", bbox=box, transform=ax.transAxes)
+        if not directed:
+            box = {"facecolor": "white", "edgecolor": "none"}
+            ax.text(0.72, 0.75, "No findings", ha="center", bbox=box, transform=ax.transAxes)
         set_title(ax, "Estimates only: none is a finding" + caveat(fit))
     return ax
 
 
 def plot_mean_network(fit: Results, *, ax: Axes | None = None) -> Axes:
-    """The share of subjects that have each edge, ordered by group."""
+    """Each edge's mean over the subjects, ordered by group. Counts are on a log scale."""
     ax = axes_for(fit, ax, (7.0, 6.0))
-    order = order_regions(fit.cohort.regions)
-    present, observed = torch.zeros(2, *fit.cohort.networks.shape[1:])
+    cohort, scale, units = fit.cohort, fit._posterior.problem.scale, Units.of(fit)
+    order = order_regions(cohort.regions)
+    total, observed = torch.zeros(2, *cohort.networks.shape[1:])
     # One subject at a time, so that no second cohort is held.
-    for network in fit.cohort.networks:
-        present += network == 1
+    for network in cohort.networks:
+        total += scale.working(network).nan_to_num()
         observed += ~network.isnan()
-    shares = _ordered(to_pairs(present / observed), order)
-    _draw(fit, ax, shares, order, "cividis", (0, 1), "Share of subjects with the edge")
+    means, label = to_pairs(total / observed, cohort.directed), f"Mean of {units.working}"
+    if scale.family != "count":
+        means, label = scale.shown(means), units.observed
+    matrix = _ordered(means, order, cohort.directed)
+    limits = (0, 1) if scale.family == "binary" else (np.nanmin(matrix), np.nanmax(matrix))
+    _draw(fit, ax, matrix, order, "cividis", limits, label)
     return ax
 
 
-def _ordered(values: torch.Tensor, order: Order) -> np.ndarray:
-    return to_matrices(values, torch.nan).numpy()[np.ix_(order.regions, order.regions)]
+def _ordered(values: torch.Tensor, order: Order, directed: bool) -> np.ndarray:
+    return to_matrices(values, torch.nan, directed).numpy()[np.ix_(order.regions, order.regions)]
 
 
 def _side(ax: Axes) -> float:
@@ -106,8 +118,9 @@ def _draw(
     image = ax.imshow(matrix, colours, vmin=limits[0], vmax=limits[1], interpolation="none")
     bar = ax.inset_axes((1.03, 0.0, 0.035, 1.0))
     ax.figure.colorbar(image, cax=bar, label=label, ticks=MaxNLocator(8, steps=[1, 2, 5, 10]))
+    rows, columns = ("Source", "Target") if fit.cohort.directed else ("Region", "Region")
     if not order.groups and count > _MOST_NAMED:
-        ax.set(xlabel="Region (position, from 0)", ylabel="Region (position, from 0)")
+        ax.set(xlabel=f"{columns} (position, from 0)", ylabel=f"{rows} (position, from 0)")
         return
     each = [(name, v, v + 1) for v, name in enumerate(fit.cohort.regions["name"])]
     names, starts, stops = map(np.array, zip(*order.groups or each, strict=True))
@@ -117,8 +130,8 @@ def _draw(
     ax.set_xticks(middles[kept], labels, rotation=90, fontsize=SMALL)
     ax.set_yticks(middles[kept], labels, fontsize=SMALL)
     ax.tick_params(length=0)
-    axis = f"Region, by {plain(order.grouping)}" if order.groups else "Region"
-    ax.set(xlabel=axis, ylabel=axis)
+    by = f", by {plain(order.grouping)}" if order.groups else ""
+    ax.set(xlabel=columns + by, ylabel=rows + by)
     if order.groups:
         across = np.array([[(-0.5, at - 0.5), (count - 0.5, at - 0.5)] for at in starts[1:]])
         lines = [*across, *across[..., ::-1]]

@@ -3,12 +3,12 @@
 from dataclasses import asdict
 from importlib import metadata
 
-from nrr_torch.analysis.effects import LEAST_BLOCK_CHANGE, LEAST_EDGE_CHANGE
+from nrr_torch.analysis.effects import least_changes
 from nrr_torch.analysis.permutation import PERMUTATIONS
 from nrr_torch.analysis.results import Results
-from nrr_torch.report.models import DESCRIPTIONS
-from nrr_torch.report.style import effect_span
-from nrr_torch.report.wording import FDR, counted
+from nrr_torch.report.models import DESCRIPTIONS, FAMILIES
+from nrr_torch.report.units import Units
+from nrr_torch.report.wording import FDR, counted, effect_meaning, joined
 
 CITATION = (
     "Wang L, Durante D, Jung RE, Dunson DB (2017). Bayesian network-response regression. "
@@ -27,19 +27,32 @@ def methods(fit: Results) -> str:
     """A paragraph for a paper's methods section."""
     settings, cohort, problem = fit.settings, fit.cohort, fit._posterior.problem
     chains, draws = fit._posterior.shape
-    low, high = effect_span(fit)
-    least = f"{LEAST_EDGE_CHANGE:g}"
+    of_edge, of_block = least_changes(problem.scale)
+    least = f"{of_edge:.2g} in {Units.of(fit).working}"
     if len(fit.blocks()):
-        least += f" ({LEAST_BLOCK_CHANGE:g} for the mean of a block)"
+        least += f" ({of_block:.2g} for the mean of a block)"
+    others = [*settings.adjust, *["the other traits"] * (len(settings.traits) > 1)]
+    rest = f", with {joined(others)} distributed as in the cohort" if others else ""
+    kind = f"{'directed ' * cohort.directed}{FAMILIES[cohort.family][0]}"
     held = 0 if problem.held_out is None else int(problem.held_out.sum())
     diagnostics = fit.diagnostics()
     sentences = [
-        f"We related the binary networks of {len(cohort):,} subjects, on {len(cohort.regions):,} "
-        f"regions, to {settings.trait} by Bayesian network-response regression (Wang et al., "
+        f"We related {len(cohort):,} {kind} networks, on {len(cohort.regions):,} regions, to "
+        f"{joined(settings.traits)} by Bayesian network-response regression (Wang et al., "
         f"2017), using {software()}.",
         f"The model was {DESCRIPTIONS[settings.model]}.",
-        f"The latent rank was {settings.rank}, the dictionary size {settings.dictionary}, and the "
-        f"decay of the squared-exponential kernel {settings.kappa:.3g}.",
+        FAMILIES[cohort.family][1],
+        "Correlations were first taken to Fisher's z." if settings.fisher else "",
+        "Each region had separate sending and receiving coordinates." if cohort.directed else "",
+        f"We adjusted for {joined(settings.adjust)}." if settings.adjust else "",
+        f"Networks with the same {settings.group} shared random effects on single edges, on blocks "
+        "and in the latent space."
+        if settings.group
+        else "",
+        f"The latent rank was {settings.rank}, and the dictionary size {settings.dictionary}.",
+        f"The decay of the squared-exponential kernel was {settings.kappa:.3g}."
+        if settings.kappa
+        else "",
         f"We held out {counted(held, 'observed edge')} from the fit." if held else "",
         f"We ran {counted(chains, 'chain')} of a Pólya-Gamma Gibbs sampler, dropped "
         f"{counted(settings.warmup or 0, 'warm-up sweep')}, and kept {counted(draws, 'draw')} a "
@@ -48,13 +61,14 @@ def methods(fit: Results) -> str:
         str(diagnostics).replace("Converged:", "The chains converged:")
         if diagnostics.converged
         else f"The run did not pass these checks. {' '.join(diagnostics.problems)}",
-        f"An edge's effect is the change in its probability for a new subject as {settings.trait} "
-        f"goes from {low} to {high}; we give posterior means and 95% highest-density "
-        "intervals.",
+        f"An effect is {effect_meaning(fit)}, for a new subject{rest}; we give posterior means "
+        "and 95% highest-density intervals.",
         f"An edge was reported if its curve rose, fell or turned by more than {least}, with enough "
         f"posterior probability to keep the expected false discovery rate within {FDR:.0%}.",
-        f"Permutation p-values come from {PERMUTATIONS:,} shuffles of the trait among the "
-        "subjects, with Westfall and Young's adjustment for the family-wise error rate.",
+        f"Permutation p-values come from {PERMUTATIONS:,} shuffles of the trait among "
+        f"{'whole groups' if settings.group else 'the subjects'}"
+        f"{', within strata of the other variables' * bool(others)}, with Westfall and Young's "
+        "adjustment for the family-wise error rate.",
     ]
     return " ".join(filter(None, sentences))
 
@@ -65,7 +79,13 @@ def settings_used(fit: Results) -> list[tuple[str, str]]:
     def text(value: object) -> str:
         if isinstance(value, dict):
             return ", ".join(f"{name} = {text(each)}" for name, each in value.items())
+        if isinstance(value, tuple):
+            return ", ".join(value)
         return f"{value:.6g}" if isinstance(value, float) else str(value)
 
     given = asdict(fit.settings)
-    return [(name, text(value)) for name, value in given.items() if value is not None]
+    return [
+        (name, text(value))
+        for name, value in given.items()
+        if value not in (None, ()) and value is not False
+    ]

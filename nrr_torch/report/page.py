@@ -10,9 +10,10 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 from nrr_torch.analysis.checks import REPLICAS, CheckedResults
 from nrr_torch.errors import NrrError
 from nrr_torch.report import methods, tables, wording
-from nrr_torch.report.gallery import Panel, gallery
+from nrr_torch.report.gallery import Panel, drawn_contrasts, findings_gallery, gallery
 from nrr_torch.report.models import WARNINGS
 from nrr_torch.report.outline import looks_like_mni
+from nrr_torch.report.units import Units
 from nrr_torch.run.directory import REPORT, writing
 from nrr_torch.run.summary import summarise
 
@@ -37,6 +38,10 @@ class Picture(NamedTuple):
         return cls(source, round(float(points[1]) * _PIXELS_PER_POINT), panel.about, panel.caption)
 
 
+def _pictures(parts: dict[str, list[Panel]]) -> dict[str, list[Picture]]:
+    return {part: [Picture.of(panel) for panel in each] for part, each in parts.items()}
+
+
 def render_page(fit: CheckedResults) -> str:
     environment = Environment(
         loader=PackageLoader("nrr_torch.report"),
@@ -45,16 +50,31 @@ def render_page(fit: CheckedResults) -> str:
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    parts = gallery(fit, CURVE_DRAWS)
+    contrasts = [
+        {
+            "name": str(one._contrast),
+            "headline": wording.headline(one),
+            "answer": wording.answer(one),
+            "edges_found": one.trends()["found"].any(),
+            "blocks_found": one.blocks()["found"].any(),
+            **_pictures(findings_gallery(one, number, CURVE_DRAWS)),
+        }
+        for number, one in enumerate(drawn_contrasts(fit))
+    ]
     return environment.get_template("report.html").render(
-        trait=fit.settings.trait,
+        trait=wording.joined(list(dict.fromkeys(each.trait.name for each in fit._contrasts))),
+        contrasts=contrasts,
+        family=fit.cohort.family,
+        directed=fit.cohort.directed,
+        units=Units.of(fit),
+        adjusted=len(fit._posterior.problem.design.terms) > 1,
         summary=summarise(fit),
         diagnostics=fit.diagnostics(),
         model_warning=WARNINGS.get(fit.settings.model),
-        headline=wording.headline(fit),
-        answer=wording.answer(fit),
+        headlines=[wording.headline(fit._about([each])) for each in fit._contrasts],
+        terms=wording.terms(fit),
         cohort=tables.cohort_facts(fit),
-        pictures={part: [Picture.of(panel) for panel in each] for part, each in parts.items()},
+        pictures=_pictures(gallery(fit)),
         in_mni=looks_like_mni(fit.cohort.regions),
         unobserved=any(network.isnan().any() for network in fit.cohort.networks),
         edges=tables.edge_table(fit),
@@ -64,6 +84,8 @@ def render_page(fit: CheckedResults) -> str:
         checks=tables.check_table(fit),
         mixing=tables.diagnostic_table(fit),
         replicas=REPLICAS,
+        checked=fit.checks()["subject"].nunique(),
+        subjects=len(fit.cohort),
         methods=methods.methods(fit),
         settings=methods.settings_used(fit),
         citation=methods.CITATION,

@@ -8,6 +8,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from nrr_torch.analysis.results import Results
+from nrr_torch.cohort.trait import Trait
 from nrr_torch.errors import NrrError
 
 # Okabe and Ito's palette, which stays distinct under the common kinds of colour blindness.
@@ -32,19 +33,22 @@ def number(value: float) -> str:
 
 def effect_span(fit: Results) -> tuple[str, str]:
     """The two values of the trait between which effects are measured."""
-    low, *_, high = fit._posterior.problem.landmarks.tolist()
+    if levels := fit._contrast.levels:
+        return levels[0], levels[1]
+    low, *_, high = fit._contrast.points.tolist()
     return (number(low), number(high)) if number(low) != number(high) else (str(low), str(high))
 
 
-def pair_title(first: str, second: str, within: bool = False) -> str:
+def pair_title(first: str, second: str, within: bool = False, directed: bool = False) -> str:
     one, other = (plain(f"region {x}" if x.isdigit() else x, 36) for x in (first, second))
     if within:
         return f"within {one}"
-    return f"{one} and {other}" if len(one) + len(other) <= 30 else f"{one}\nand {other}"
+    word = "to" if directed else "and"
+    return f"{one} {word} {other}" if len(one) + len(other) <= 30 else f"{one}\n{word} {other}"
 
 
 def trait_label(fit: Results) -> str:
-    return plain(fit.settings.trait, 30)
+    return plain(fit._trait.name, 30)
 
 
 def axes_for(fit: Results, ax: Axes | None, size: tuple[float, float] = (4.5, 3.6)) -> Axes:
@@ -83,17 +87,30 @@ def legend_above(ax: Axes, **options: Any) -> None:
         frameon=False,
         fontsize=SMALL,
         borderaxespad=0.1,
-        columnspacing=1.0,
-        handletextpad=0.4,
+        columnspacing=0.9,
+        handletextpad=0.3,
         handlelength=1.4,
         **options,
     )
 
 
-def subject_dots(ax: Axes, trait: np.ndarray, values: np.ndarray, colour: str) -> None:
-    """A dot for each subject. Under a trait of two levels they fan out, or they would pile up."""
-    if len(levels := np.unique(trait)) == 2:
-        trait = trait + np.ptp(levels) * 0.3 * (np.arange(len(trait)) * 0.618034 % 1 - 0.5)
-        ax.set_xticks(levels)
-        ax.margins(x=0.2)
-    ax.plot(trait, values, "o", ms=3.2, mew=0, color=colour, alpha=0.55, label="subjects")
+def level_ticks(ax: Axes, trait: Trait) -> np.ndarray | None:
+    """Mark and give the places of a trait that has no values in between: of levels, or of two."""
+    places = trait.values.unique().numpy()
+    if not trait.levels and len(places) > 2:
+        return None
+    names = [plain(level, 14) for level in trait.levels] or None
+    crowded = names and len(names) * max(map(len, names)) > 32
+    ax.set_xticks(places, names)
+    if crowded:
+        ax.tick_params("x", labelrotation=25, labelsize=SMALL - 1)
+    ax.margins(x=0.4 / len(places))
+    return places
+
+
+def subject_dots(ax: Axes, trait: Trait, values: np.ndarray, colour: str) -> None:
+    """A dot for each subject. Under a level they fan out, or they would pile up."""
+    x = trait.values.numpy()
+    if (places := level_ticks(ax, trait)) is not None:
+        x = x + (places[1] - places[0]) * 0.3 * (np.arange(len(x)) * 0.618034 % 1 - 0.5)
+    ax.plot(x, values, "o", ms=3.2, mew=0, color=colour, alpha=0.55, label="subjects")

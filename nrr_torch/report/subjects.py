@@ -16,10 +16,12 @@ from nrr_torch.report.style import (
     effect_span,
     label_axes,
     legend_above,
+    level_ticks,
     plain,
     subject_dots,
     trait_label,
 )
+from nrr_torch.report.units import Units
 
 _UNITS = {
     "density": "share of pairs",
@@ -31,46 +33,46 @@ _UNITS = {
 def plot_trait(fit: Results, *, ax: Axes | None = None) -> Axes:
     """The trait's histogram, with the two values between which effects are measured."""
     ax = axes_for(fit, ax)
-    problem = fit._posterior.problem
-    trait = problem.trait.numpy()
+    trait = fit._trait.values.numpy()
     levels, counts = np.unique(trait, return_counts=True)
     if len(levels) <= 20 and np.diff(levels).min() >= np.ptp(levels) / 40:
         ax.bar(levels, counts, 0.8 * np.diff(levels).min(), color=BLUE, alpha=0.6)
     else:
         ax.hist(trait, "sturges", color=BLUE, alpha=0.6, rwidth=0.94)
-    low, high = problem.landmarks[[0, -1]].tolist()
-    words = "effects span {} to {}".format(*effect_span(fit))
-    ax.axvline(low, color=INK, lw=1, ls="dashed", label=words)
-    ax.axvline(high, color=INK, lw=1, ls="dashed")
     label_axes(ax, trait_label(fit), "Number of subjects")
     ax.yaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10], integer=True))
-    if len(levels) == 2:
-        ax.set_xticks(levels)
-    legend_above(ax)
+    level_ticks(ax, fit._trait)
+    if not fit._trait.levels:
+        low, high = fit._contrast.points[[0, -1]].tolist()
+        words = "effects span {} to {}".format(*effect_span(fit))
+        ax.axvline(low, color=INK, lw=1, ls="dashed", label=words)
+        ax.axvline(high, color=INK, lw=1, ls="dashed")
+        legend_above(ax)
     return ax
 
 
-def plot_measure(fit: CheckedResults, measure: str = "density", *, ax: Axes | None = None) -> Axes:
+def plot_measure(
+    fit: CheckedResults, measure: str | None = None, *, ax: Axes | None = None
+) -> Axes:
     """A measure of each subject's network against the trait.
 
-    `measure` is "density", "transitivity", "mean path length", or "assortativity by" and a column
-    of the region table, such as "assortativity by lobe".
+    `measure` is one of those in `fit.checks()`, such as "density" or "assortativity by lobe". The
+    default is the first.
     """
     ax = axes_for(fit, ax)
-    check_choice("measure", measure, list(fit._measures))
-    trait = fit._posterior.problem.trait.numpy()
-    label_axes(ax, trait_label(fit), _label(measure))
-    subject_dots(ax, trait, fit._measures[measure].to_numpy(), INK)
+    check_choice("measure", measure := measure or fit._measures.columns[0], list(fit._measures))
+    label_axes(ax, trait_label(fit), _label(fit, measure))
+    subject_dots(ax, fit._trait, fit._measures[measure].to_numpy(), INK)
     return ax
 
 
-def plot_check(fit: CheckedResults, measure: str = "density", *, ax: Axes | None = None) -> Axes:
+def plot_check(fit: CheckedResults, measure: str | None = None, *, ax: Axes | None = None) -> Axes:
     """Each subject's predicted measure, with its 95% interval, against the observed one.
 
     The model and the baseline are both drawn. `measure` is as in `plot_measure`.
     """
     ax = axes_for(fit, ax)
-    check_choice("measure", measure, list(fit._measures))
+    check_choice("measure", measure := measure or fit._measures.columns[0], list(fit._measures))
     table = fit.checks()
     table = table[table["measure"] == measure]
     for predictor, colour, marker in (("baseline", ORANGE, "s"), ("model", BLUE, "o")):
@@ -82,15 +84,25 @@ def plot_check(fit: CheckedResults, measure: str = "density", *, ax: Axes | None
         ax.plot(observed, mean, marker, ms=2.8, mew=0, color=colour, label=predictor)
     span = [table["observed"].min(), table["observed"].max()]
     ax.plot(span, span, color=GREY, lw=1, ls="dashed", label="exact")
-    label_axes(ax, f"Observed {_words(measure)}", f"Predicted ({_UNITS.get(measure, 'no unit')})")
+    label_axes(
+        ax, f"Observed {_words(fit, measure)}", f"Predicted ({_unit(fit, measure) or 'no unit'})"
+    )
     legend_above(ax)
     return ax
 
 
-def _words(measure: str) -> str:
-    return f"{measure} ({_UNITS[measure]})" if measure in _UNITS else plain(measure, 30)
+def _unit(fit: Results, measure: str) -> str | None:
+    if measure == "reciprocity":
+        return "correlation" if fit.cohort.family == "continuous" else "share of edges"
+    weighted = measure.startswith(("mean weight", "spread of", "segregation"))
+    return Units.of(fit).working if weighted else _UNITS.get(measure)
 
 
-def _label(measure: str) -> str:
-    words = _words(measure)
+def _words(fit: Results, measure: str) -> str:
+    unit = _unit(fit, measure)
+    return f"{measure} ({unit})" if unit and " by " not in measure else plain(measure, 30)
+
+
+def _label(fit: Results, measure: str) -> str:
+    words = _words(fit, measure)
     return words[0].upper() + words[1:]

@@ -10,10 +10,12 @@ from nrr_torch.analysis.checks import CheckedResults
 from nrr_torch.analysis.diagnostics import MOST_RHAT
 from nrr_torch.analysis.results import Results
 from nrr_torch.cohort.describe import describe
+from nrr_torch.cohort.trait import Trait
 from nrr_torch.errors import listing
 from nrr_torch.report.findings import LOOKS, strongest_first
 from nrr_torch.report.style import effect_span, number
-from nrr_torch.report.wording import FDR, counted, p_value, signed
+from nrr_torch.report.units import Units
+from nrr_torch.report.wording import FDR, counted, p_value
 
 # A browser sorts this many rows at once without a wait.
 MOST_ROWS = 2500
@@ -39,30 +41,53 @@ def _table(columns: list[Column]) -> Table:
 
 
 def _effect_columns(fit: Results, rows: pd.DataFrame) -> list[Column]:
-    low, high = effect_span(fit)
+    units, several = Units.of(fit), len(fit._contrasts) > 1
+    ends = ["Before", "After"] if several else [f"At {end}" for end in effect_span(fit)]
     words = {shape: word for shape, (word, _, _) in LOOKS.items()} | {"none": "no"}
+    about: list[Column] = []
+    if several:
+        about.append(("Contrast", (rows["trait"] + " " + rows["contrast"]).str.strip(), None))
+    ratio: list[Column] = [("Ratio", rows["ratio"], "{:.3g}".format)] if "ratio" in rows else []
     return [
+        *about,
         ("Finding", rows["shape"].map(words), None),
-        ("Effect", rows["effect"], signed),
-        ("95% low", rows["low"], signed),
-        ("95% high", rows["high"], signed),
-        (f"At {low}", rows["at_p10"], _THREE),
-        (f"At {high}", rows["at_p90"], _THREE),
+        ("Effect", rows["effect"], units.signed),
+        ("95% low", rows["low"], units.signed),
+        ("95% high", rows["high"], units.signed),
+        (ends[0], rows["at_p10"], units.plain),
+        (ends[1], rows["at_p90"], units.plain),
+        *ratio,
         ("Doubt", rows["doubt"], _THREE),
         ("q", rows["q"], _THREE),
         ("Perm. p", rows["p_permutation"], p_value),
     ]
 
 
+def _ends(fit: Results, noun: str) -> list[tuple[str, str]]:
+    first, second = ("From", "To") if fit.cohort.directed else (noun, noun)
+    return [("source", first), ("target", second)]
+
+
+def _about_trait(trait: Trait) -> str:
+    values = trait.values.numpy()
+    if trait.levels:
+        sizes = zip(trait.levels, trait.values.long().bincount().tolist(), strict=True)
+        return f"{trait.name}: {listing(f'{level} ({size:,})' for level, size in sizes)}"
+    return (
+        f"{trait.name}: from {number(values.min())} to {number(values.max())}, mean "
+        f"{number(values.mean())}, {len(set(values)):,} distinct values"
+    )
+
+
 def edge_table(fit: Results) -> Table:
     rows = strongest_first(fit.trends(FDR)).head(MOST_ROWS)
-    ends: list[Column] = [("Region", rows[f"{end}_name"], None) for end in ("source", "target")]
+    ends: list[Column] = [(name, rows[f"{end}_name"], None) for end, name in _ends(fit, "Region")]
     return _table(ends + _effect_columns(fit, rows))
 
 
 def block_table(fit: Results) -> Table:
     rows = strongest_first(fit.blocks(FDR)).head(MOST_ROWS)
-    ends: list[Column] = [("Group", rows[end], None) for end in ("source", "target")]
+    ends: list[Column] = [(name, rows[end], None) for end, name in _ends(fit, "Group")]
     size: list[Column] = [("Grouping", rows["grouping"], None), ("Edges", rows["pairs"], _WHOLE)]
     return _table(ends + size + _effect_columns(fit, rows))
 
@@ -109,7 +134,7 @@ def cohort_facts(fit: Results) -> list[tuple[str, list[str]]]:
     regions = [f"{facts['regions']:,}: {listing(facts['region_names'], 3)}"]
     if facts["groupings"]:
         regions.append(f"Grouped by {listing(facts['groupings'])}")
-    density, missing, trait = facts["density"], facts["missing"], problem.trait.numpy()
+    density, missing, group = facts["density"], facts["missing"], problem.layout.group
     unobserved = ["None"]
     if missing["edges"]:
         unobserved = [
@@ -118,13 +143,13 @@ def cohort_facts(fit: Results) -> list[tuple[str, list[str]]]:
     held_out = [] if problem.held_out is None else [counted(int(problem.held_out.sum()), "edge")]
     lines = {
         "Subjects": [f"{facts['subjects']:,}"],
-        "Trait": [
-            f"{fit.settings.trait}: from {number(trait.min())} to {number(trait.max())}, mean "
-            f"{number(trait.mean())}, {len(set(trait)):,} distinct values"
-        ],
+        "Trait": [_about_trait(trait) for trait in problem.design.traits],
+        "Adjusted for": [_about_trait(x.trait) for x in problem.design.terms if x.confound],
+        "Groups": [] if group is None else [f"{len(group.unique()):,}, by {fit.settings.group}"],
         "Regions": regions,
         "Pairs": [
-            f"{facts['pairs']:,}, undirected and {facts['family']}: {facts['never_present']:,} "
+            f"{facts['pairs']:,}, {'' if fit.cohort.directed else 'un'}directed and "
+            f"{facts['family']}: {facts['never_present']:,} "
             f"absent in everyone, {facts['always_present']:,} present in everyone"
         ],
         "Density": [

@@ -8,6 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import NullLocator, StrMethodFormatter
 
 from nrr_torch.analysis.diagnostics import MOST_RHAT
+from nrr_torch.analysis.effects import effect_draws
 from nrr_torch.analysis.prediction import pairs_joining
 from nrr_torch.analysis.results import Results
 from nrr_torch.errors import NrrError
@@ -25,6 +26,7 @@ from nrr_torch.report.style import (
     legend_above,
 )
 from nrr_torch.report.trajectory import title_for
+from nrr_torch.report.units import Units
 
 
 def plot_trace(fit: Results, a: Any = None, b: Any = None, *, ax: Axes | None = None) -> Axes:
@@ -41,8 +43,9 @@ def plot_trace(fit: Results, a: Any = None, b: Any = None, *, ax: Axes | None = 
         if draws.abs().max() >= 1e4:
             draws, what = draws / 1000, "Log-likelihood (thousands of nats)"
     else:
-        draws = fit._effects[0].draws[..., pairs_joining(fit.cohort.regions, a, b)].mean(-1)
-        what, title = "Effect (change in probability)", title_for(fit, a, b)
+        pairs = pairs_joining(fit.cohort, a, b)
+        draws = effect_draws(fit._posterior, fit._contrast, pairs, mean=True)[..., 0]
+        what, title = f"Effect (change in {Units.of(fit).value})", title_for(fit, a, b)
     count = draws.shape[1]
     sweeps = (fit.settings.warmup or 0) + (fit.settings.thin or 1) * np.arange(1, count + 1)
     colours = cycle([BLUE, ORANGE, GREEN, PURPLE, SKY, VERMILION, INK])

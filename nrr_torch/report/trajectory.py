@@ -5,7 +5,9 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import torch
 from matplotlib.axes import Axes
+from matplotlib.ticker import StrMethodFormatter
 from torch import Tensor
 
 from nrr_torch.analysis import prediction
@@ -18,10 +20,12 @@ from nrr_torch.report.style import (
     INK,
     axes_for,
     label_axes,
+    level_ticks,
     pair_title,
     subject_dots,
     trait_label,
 )
+from nrr_torch.report.units import Units
 
 _BINS, _POINTS = 6, 21
 
@@ -33,7 +37,7 @@ def plot_trajectory(fit: Results, a: Any, b: Any, *, ax: Axes | None = None) -> 
     the subjects' own values, and diamonds their means in up to six bins of the trait.
     """
     ax = axes_for(fit, ax)
-    pairs = prediction.pairs_joining(fit.cohort.regions, a, b)
+    pairs = prediction.pairs_joining(fit.cohort, a, b)
     return draw_trajectory(fit, pairs, title_for(fit, a, b), ax=ax)
 
 
@@ -49,31 +53,42 @@ def title_for(fit: Results, a: Any, b: Any) -> str:
         names = regions["name"][select(regions, chosen)]
         return ", ".join(names) if len(names) <= 3 else f"{len(names)} regions"
 
-    return pair_title(name(a), name(b), np.array_equal(select(regions, a), select(regions, b)))
+    within = np.array_equal(select(regions, a), select(regions, b))
+    return pair_title(name(a), name(b), within, fit.cohort.directed)
 
 
 def draw_trajectory(fit: Results, pairs: Tensor, title: str, *, ax: Axes, every: int = 1) -> Axes:
     """Draw the mean of some pairs, from one posterior draw in `every`."""
-    source, target = (end[pairs] for end in pair_ends(len(fit.cohort.regions)))
-    own = fit.cohort.networks[:, source, target].nanmean(1).numpy()
-    trait = fit._posterior.problem.trait.numpy()
-    levels = np.unique(trait)
-    what = "Edge probability" if len(pairs) == 1 else f"Mean probability of {len(pairs):,} edges"
-    label_axes(ax, trait_label(fit), what, title)
-    subject_dots(ax, trait, own, GREY)
-    # A trait of two levels has no values in between.
-    at = levels if len(levels) == 2 else np.linspace(levels[0], levels[-1], _POINTS)
-    curve = prediction.trajectory(fit._posterior, pairs, at, every)
-    if len(levels) == 2:
+    cohort, scale, value = fit.cohort, fit._posterior.problem.scale, Units.of(fit).value
+    source, target = (end[pairs] for end in pair_ends(len(cohort.regions), "cpu", cohort.directed))
+    working = scale.working(cohort.networks[:, source, target]).nanmean(1)
+    trait = fit._trait.values.numpy()
+    levels, mean = np.unique(trait), "" if scale.family == "count" else "mean "
+    what = f"edge {value}" if len(pairs) == 1 else f"{mean}{value} of {len(pairs):,} edges"
+    label_axes(ax, trait_label(fit), what.removeprefix("edge " * (not mean)).capitalize(), title)
+    subject_dots(ax, fit._trait, scale.shown(working).numpy(), GREY)
+    places = level_ticks(ax, fit._trait)
+    at = np.linspace(levels[0], levels[-1], _POINTS) if places is None else places
+    curve = prediction.trajectory(fit._posterior, fit._trait, pairs, fit._trait.levels or at, every)
+    if places is not None:
         ax.vlines(at, curve["low"], curve["high"], color=BLUE, alpha=0.3, lw=12, zorder=2.5)
         ax.plot(at, curve["mean"], "_", ms=16, mew=2, color=BLUE, zorder=3, label="posterior mean")
     else:
         ax.fill_between(at, curve["low"], curve["high"], color=BLUE, alpha=0.25, lw=0)
         ax.plot(at, curve["mean"], color=BLUE, lw=2, label="posterior mean")
-    subjects = pd.DataFrame({"x": trait, "own": own}).dropna()
-    cuts = levels if len(levels) <= _BINS else np.quantile(trait, np.arange(1, _BINS) / _BINS)
+    subjects = pd.DataFrame({"x": trait, "own": working.numpy()}).dropna()
+    cuts = (
+        levels
+        if len(levels) <= _BINS or fit._trait.levels
+        else np.quantile(trait, np.arange(1, _BINS) / _BINS)
+    )
     means = subjects.groupby(cuts.searchsorted(subjects["x"].to_numpy())).mean()
-    ax.plot(means["x"], means["own"], "D", ms=4, mfc="white", mec=INK, zorder=4, label="bin means")
-    if len(pairs) == 1:
+    heights = scale.shown(torch.tensor(means["own"].to_numpy())).numpy()
+    ax.plot(means["x"], heights, "D", ms=4, mfc="white", mec=INK, zorder=4, label="bin means")
+    if scale.family == "binary" and len(pairs) == 1:
         ax.set_ylim(-0.05, 1.05)
+    elif scale.family == "count" and ax.dataLim.ymax > 30 * (1 + ax.dataLim.ymin):
+        ax.set_yscale("symlog", linthresh=1, linscale=0.4)
+        ax.set_ylim(-0.15 if ax.dataLim.ymin < 1 else ax.dataLim.ymin / 1.5, 1.5 * ax.dataLim.ymax)
+        ax.yaxis.set_major_formatter(StrMethodFormatter("{x:.0f}"))
     return ax

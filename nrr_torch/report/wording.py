@@ -1,6 +1,6 @@
 """The report's answer, in plain sentences."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import pandas as pd
@@ -8,6 +8,7 @@ import pandas as pd
 from nrr_torch.analysis.results import Results
 from nrr_torch.report.findings import LOOKS, strongest_first
 from nrr_torch.report.style import effect_span
+from nrr_torch.report.units import Units
 
 FDR = 0.05
 _TOGETHER = {
@@ -15,12 +16,9 @@ _TOGETHER = {
     "fall": "fall",
     "rise and fall": "rise and then fall",
     "fall and rise": "fall and then rise",
+    "higher": "are higher",
+    "lower": "are lower",
 }
-
-
-def signed(value: float) -> str:
-    """An effect. One that rounds to zero has no sign."""
-    return f"{value:+.3f}" if round(value, 3) else "0.000"
 
 
 def p_value(value: float) -> str:
@@ -31,61 +29,99 @@ def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'s' * (count != 1)}"
 
 
-def _effect(row: Mapping[Any, Any]) -> str:
-    return f"{signed(row['effect'])} (95% interval {signed(row['low'])} to {signed(row['high'])})"
+def joined(names: Sequence[str]) -> str:
+    return " and ".join([", ".join(names[:-1]), names[-1]] if len(names) > 1 else names)
 
 
-def verdict_on(row: Mapping[Any, Any]) -> str:
+def _effect(fit: Results, row: Mapping[Any, Any]) -> str:
+    effect, low, high = (Units.of(fit).signed(row[name]) for name in ("effect", "low", "high"))
+    return f"{effect} (95% interval {low} to {high})"
+
+
+def verdict_on(fit: Results, row: Mapping[Any, Any]) -> str:
     """An edge's or a block's caption."""
     claim = f"Finding: {LOOKS[row['shape']][0]}." if row["found"] else "Not a finding."
-    return (
-        f"{claim} Effect {_effect(row)}; permutation\xa0p\xa0=\xa0{p_value(row['p_permutation'])}."
-    )
+    p = p_value(row["p_permutation"])
+    return f"{claim} Effect {_effect(fit, row)}; permutation\xa0p\xa0=\xa0{p}."
 
 
 def headline(fit: Results) -> str:
-    edges, blocks, trait = fit.trends(FDR), fit.blocks(FDR), fit.settings.trait
+    """The answer for one contrast, in a sentence."""
+    edges, blocks, contrast = fit.trends(FDR), fit.blocks(FDR), fit._contrast
     found, found_blocks = int(edges["found"].sum()), int(blocks["found"].sum())
+    claim = f"change with {contrast.trait.name}"
+    if contrast.levels:
+        claim = f"differ between {contrast.trait.name} {' and '.join(contrast.levels[::-1])}"
     if not found + found_blocks:
-        return f"No edge{' or block' if len(blocks) else ''} was found to change with {trait}."
+        return f"No edge{' or block' if len(blocks) else ''} was found to {claim}."
     subject = f"{found:,} of {counted(len(edges), 'edge')}"
     if len(blocks):
         subject += f" and {found_blocks:,} of {counted(len(blocks), 'block')}"
     verb = "was" if found == 1 and not len(blocks) else "were"
-    return f"{subject} {verb} found to change with {trait}."
+    return f"{subject} {verb} found to {claim}."
 
 
 def answer(fit: Results) -> list[str]:
-    """The paragraphs under the headline."""
+    """The paragraphs about one contrast."""
     edges, blocks = fit.trends(FDR), fit.blocks(FDR)
-    low, high = effect_span(fit)
-    paragraphs = [_about(edges, "edge", "source_name", "target_name")]
+    paragraphs = [_about(fit, edges, "edge", "source_name", "target_name")]
     if len(blocks):
         block = "A block is all the edges between two groups of regions."
-        paragraphs.append(f"{block} {_about(blocks, 'block', 'source', 'target')}")
-    terms = (
-        f"An effect is the change in an edge's probability as {fit.settings.trait} goes from "
-        f"{low} to {high}. Findings are chosen for a false discovery rate of {FDR:.0%}. "
+        paragraphs.append(f"{block} {_about(fit, blocks, 'block', 'source', 'target')}")
+    return paragraphs
+
+
+def effect_meaning(fit: Results) -> str:
+    """Continues the sentence "An effect is ..."."""
+    spans = []
+    for trait, contrast in {each.trait: each for each in fit._contrasts}.items():
+        low, high = effect_span(fit._about([contrast]))
+        several = len(trait.levels) > 2
+        spans.append(
+            f"as {trait.name} goes from "
+            + ("one level to another" if several else f"{low} to {high}")
+        )
+    return f"the change in an edge's {Units.of(fit).value} {', or '.join(spans)}"
+
+
+def terms(fit: Results) -> str:
+    """How to read the answer."""
+    settings, text = fit.settings, f"An effect is {effect_meaning(fit)}. "
+    if fit.cohort.family == "count":
+        text += "A typical count is a mean of log(1 + count), turned back into a count. "
+    each = ", within each contrast" * (len(fit._contrasts) > 1)
+    text += f"Findings are chosen for a false discovery rate of {FDR:.0%}{each}. "
+    others = [*settings.adjust, *["the other traits"] * (len(settings.traits) > 1)]
+    if others:
+        text += f"They are adjusted for {joined(others)}. "
+    if settings.group:
+        text += f"Networks with the same {settings.group} are not taken as independent. "
+    if fit.trends(FDR)["found"].any() or fit.blocks(FDR)["found"].any():
+        return text + (
+            "They are associations, and other confounds may remain."
+            if others
+            else "They are associations, with no adjustment for other traits."
+        )
+    return text + (
+        "Finding nothing does not show that there is no effect: the intervals say how large one "
+        "could be."
     )
-    if edges["found"].any() or blocks["found"].any():
-        terms += "They are associations, with no adjustment for other traits."
-    else:
-        terms += "Finding nothing does not show that there is no effect: the intervals say how "
-        terms += "large one could be."
-    return [*paragraphs, terms]
 
 
-def _about(table: pd.DataFrame, noun: str, source: str, target: str) -> str:
+def _about(fit: Results, table: pd.DataFrame, noun: str, source: str, target: str) -> str:
     found, agreeing = table[table["found"]], table["p_permutation"] <= FDR
     best = strongest_first(table).iloc[0]
 
     def place(row: pd.Series) -> str:
         if noun == "block" and row[source] == row[target]:
             return f"within {row[source]}"
+        if fit.cohort.directed:
+            return f"from {'region ' * (noun == 'edge')}{row[source]} to {row[target]}"
         return f"between {'regions ' * (noun == 'edge')}{row[source]} and {row[target]}"
 
     ends = place(best)
-    test = "A permutation test for a rise or a fall, which needs no model, finds "
+    kind = "a difference" if fit._contrast.levels else "a rise or a fall"
+    test = f"A permutation test for {kind}, which needs no model, finds "
     test += counted(int(agreeing.sum()), noun) if agreeing.any() else f"no {noun}"
     test += f" at an adjusted p of {FDR:g}"
     if agreeing.sum() == 1:
@@ -96,18 +132,26 @@ def _about(table: pd.DataFrame, noun: str, source: str, target: str) -> str:
     if found.empty:
         return (
             f"No {noun} is a finding. The strongest candidate, {ends}, has an effect of "
-            f"{_effect(best.to_dict())}. {test}."
+            f"{_effect(fit, best.to_dict())}. {test}."
         )
     shapes = ", ".join(
-        f"{count:,} {LOOKS[shape][0].replace(',', ' and') if count == 1 else _TOGETHER[shape]}"
+        f"{count:,} {_verb(shape).replace(',', ' and') if count == 1 else _TOGETHER[shape]}"
         for shape in _TOGETHER
         if (count := int((found["shape"] == shape).sum()))
     )
     tally = f"Of the {noun}s found, {shapes}. The surest" if len(found) > 1 else f"The {noun} found"
-    course = f"from {best['at_p10']:.3f} to {best['at_p90']:.3f}"
-    if best["shape"] not in ("rise", "fall"):
-        course = f"starting at {best['at_p10']:.3f} and ending at {best['at_p90']:.3f}"
+    units, levels = Units.of(fit), fit._contrast.levels
+    first, last = units.plain(best["at_p10"]), units.plain(best["at_p90"])
+    course = f"from {first} to {last}"
+    if levels:
+        course = f"{last} in {levels[1]} against {first} in {levels[0]}"
+    elif best["shape"] not in ("rise", "fall"):
+        course = f"starting at {first} and ending at {last}"
     return (
-        f"{tally} is {ends}: its probability {LOOKS[best['shape']][0]}, {course}, an effect of "
-        f"{_effect(best.to_dict())}. {test}."
+        f"{tally} is {ends}: its {units.value} {_verb(best['shape'])}, {course}, an effect of "
+        f"{_effect(fit, best.to_dict())}. {test}."
     )
+
+
+def _verb(shape: str) -> str:
+    return f"is {shape}" if shape in ("higher", "lower") else LOOKS[shape][0]

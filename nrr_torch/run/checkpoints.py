@@ -15,7 +15,7 @@ from typing import IO, Any
 from torch import Tensor
 
 from nrr_torch.analysis.fitting import Course
-from nrr_torch.analysis.posterior import Problem
+from nrr_torch.analysis.problem import Problem
 from nrr_torch.errors import NrrError, NrrWarning
 from nrr_torch.model.settings import Settings
 from nrr_torch.run import records

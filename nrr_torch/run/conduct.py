@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any, Generic
 
 from nrr_torch.analysis.fitting import Course, Kind
-from nrr_torch.analysis.posterior import Problem
+from nrr_torch.analysis.problem import Problem
 from nrr_torch.errors import NrrError, NrrWarning
 from nrr_torch.model.settings import Settings
 from nrr_torch.run import directory

@@ -14,7 +14,8 @@ from importlib import metadata
 from pathlib import Path
 from typing import Any
 
-from nrr_torch.analysis.posterior import Posterior, Problem
+from nrr_torch.analysis.posterior import Posterior
+from nrr_torch.analysis.problem import Problem
 from nrr_torch.analysis.results import Results
 from nrr_torch.errors import NrrError, NrrWarning
 from nrr_torch.model.settings import Settings

@@ -6,8 +6,8 @@ from typing import Any
 
 from nrr_torch.analysis.fitting import most_draws, open_chains
 from nrr_torch.analysis.memory import chains_at_once
-from nrr_torch.analysis.posterior import Problem
 from nrr_torch.analysis.preparing import prepare
+from nrr_torch.analysis.problem import Problem
 from nrr_torch.cohort.cohort import Cohort
 from nrr_torch.errors import NrrError
 from nrr_torch.kernels.choose import choose_backend, find_device, usable_cores

@@ -4,9 +4,10 @@ import math
 from typing import Any
 
 from nrr_torch.analysis.diagnostics import why_stopped
+from nrr_torch.analysis.held_out import score_posterior
 from nrr_torch.analysis.results import Results
-from nrr_torch.analysis.scores import auc
-from nrr_torch.cohort.pairs import to_pairs
+
+_HELD_OUT = ("auc", "gain", "mse", "coverage")
 
 
 def summarise(results: Results) -> dict[str, Any]:
@@ -28,9 +29,9 @@ def summarise(results: Results) -> dict[str, Any]:
         "findings": int(results.trends()["found"].sum()),
         "block_findings": int(results.blocks()["found"].sum()),
     }
-    if (hidden := posterior.problem.held_out) is not None:
-        truth = to_pairs(results.cohort.networks)[hidden]
-        summary["held_out_auc"] = auc(posterior.record.fitted[hidden], truth)
+    if posterior.problem.held_out is not None:
+        scores = score_posterior(posterior)._asdict()
+        summary |= {f"held_out_{name}": scores[name] for name in _HELD_OUT if name in scores}
     return {
         name: None if isinstance(value, float) and not math.isfinite(value) else value
         for name, value in summary.items()

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from nrr_torch.analysis.mixing import rhat_and_ess
-from nrr_torch.analysis.posterior import Problem
+from nrr_torch.analysis.problem import Problem
 from nrr_torch.run.interrupts import Interrupts
 from nrr_torch.run.monitor import EFFECT, Monitor
 from nrr_torch.run.tensorfile import group, grouped

@@ -3,7 +3,11 @@
 from dataclasses import replace
 from typing import Any
 
-from nrr_torch.model.state import CalibratedState
+import torch
+from torch import Tensor
+
+from nrr_torch.model.state import CalibratedState, GroupedState
+from nrr_torch.sampler.groups import Sums, collapse, draw_group_effects, to_subjects
 from nrr_torch.sampler.step import CalibratedStep
 
 
@@ -16,17 +20,22 @@ def draw_cells(state: CalibratedState, augmented: Any, step: CalibratedStep) -> 
     weight, linear = step.kernels.cell_sums(augmented, model.link(state))
     total = weight + prior
     kept, size = prior / total, len(model.functions)
-    square = matmul(model.function_products, (weight * kept).mT).unflatten(1, (size, size))
-    effects, rungs = step.kernels.draw_blocks(
-        (square, matmul(model.functions, (linear * kept).mT)),
-        model.ladder,
-        (state.block_effects, state.block_rungs),
-        step.draw_gumbel(len(model.members), len(model.block_prior.sds))
-        + model.block_prior.log_weights,
-        step.rng.normal(size, len(model.members)),
-        step.relax,
-    )
+    each = (weight * kept).mT, (linear * kept).mT
+    if isinstance(state, GroupedState):
+        sums = collapse(each, model.functions, state.group_cell_precision, step)
+    else:
+        square = matmul(model.function_products, each[0]).unflatten(1, (size, size))
+        sums = square, matmul(model.functions, each[1])
+    effects, rungs = _draw_blocks(state, sums, step)
     mean = matmul(matmul(effects, model.members).mT, model.functions)
+    if isinstance(state, GroupedState):
+        rest = each[1] - each[0] * mean.mT
+        shared = draw_group_effects(each[0], rest, state.group_cell_precision, step).mT.contiguous()
+        precision = step.draw_precision(model.cell_prior, shared.shape[2], shared.square().sum(-1))
+        state, mean = (
+            replace(state, group_cell_precision=precision),
+            mean + to_subjects(shared, step),
+        )
     own = step.draw_normal(total, linear - weight * mean)
     return replace(
         state,
@@ -35,3 +44,25 @@ def draw_cells(state: CalibratedState, augmented: Any, step: CalibratedStep) -> 
         cell_effects=mean + own,
         cell_precision=step.draw_precision(model.cell_prior, model.subjects, own.square().sum(-1)),
     )
+
+
+def _draw_blocks(state: CalibratedState, sums: Sums, step: CalibratedStep) -> tuple[Tensor, Tensor]:
+    """Each trait's block effects and rungs in turn, given the other traits'."""
+    model, (square, side), prior = step.model, sums, step.model.block_prior
+    effects, blocks = state.block_effects.clone(), len(model.members)
+    rungs = list(state.block_rungs.split(blocks, 1))
+    for trait, (some, ladder) in enumerate(zip(model.traits, model.ladders, strict=True)):
+        old, rest = effects[:, some].clone(), side[:, some]
+        if len(model.traits) > 1:
+            effects[:, some] = 0
+            others = step.kernels.matmul(effects, model.members)
+            rest = rest - (square[:, some] * others[:, None]).sum(2)
+        effects[:, some], rungs[trait] = step.kernels.draw_blocks(
+            (square[:, some, some], rest),
+            ladder,
+            (old, rungs[trait]),
+            step.draw_gumbel(blocks, len(prior.sds)) + prior.log_weights,
+            step.rng.normal(*old.shape[1:]),
+            step.relax,
+        )
+    return effects, torch.cat(rungs, 1)

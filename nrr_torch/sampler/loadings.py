@@ -2,9 +2,10 @@
 
 from torch import Tensor
 
-from nrr_torch.model.calibrated import GammaPrior
+from nrr_torch.model.model import GammaPrior
 from nrr_torch.model.state import CalibratedState, State
 from nrr_torch.sampler.dictionary import dictionary_values
+from nrr_torch.sampler.groups import own_centres
 from nrr_torch.sampler.step import Step, add_diagonal
 
 
@@ -14,10 +15,10 @@ def draw_loadings(state: State, step: Step) -> Tensor:
     weighted, response = values, state.coordinates
     if isinstance(state, CalibratedState):
         weighted = values * state.scatter_precision[..., None]
-        response = response - state.centres[..., None]
+        response = response - own_centres(state, step)
     precision = add_diagonal(matmul(weighted, values.mT)[..., None], state.shrinkage)
     linear = matmul(response.flatten(2), weighted.mT).mT[:, :, None]
-    rows = precision.expand(-1, -1, -1, step.model.regions)
+    rows = precision.expand(-1, -1, -1, step.model.nodes)
     return step.draw_gaussian(rows, linear, state.loadings.mT[:, :, None])[:, :, 0].mT
 
 
@@ -25,4 +26,4 @@ def draw_shrinkage(state: State, step: Step) -> Tensor:
     """Draw each loading column's precision from its Gamma conditional."""
     prior = GammaPrior(step.model.shrinkage_shape, step.model.shrinkage_rate)
     squares = state.loadings.mT.contiguous().square().sum(-1)
-    return step.draw_precision(prior, step.model.regions, squares)
+    return step.draw_precision(prior, step.model.nodes, squares)

@@ -11,7 +11,8 @@ from nrr_torch.sampler.step import CalibratedStep, Step
 _LEAP = 3.0
 
 
-def _prior(state: State, step: Step) -> tuple[Tensor | float, Tensor | float]:
+def shared_prior(state: State, step: Step) -> tuple[Tensor | float, Tensor | float]:
+    """The mean and the precision of Z."""
     if isinstance(state, CalibratedState):
         return state.shared_mean, state.shared_precision
     return step.model.prior.mu_z, step.model.prior.sigma_z**-2
@@ -20,7 +21,7 @@ def _prior(state: State, step: Step) -> tuple[Tensor | float, Tensor | float]:
 def draw_shared(state: State, sums: tuple[Tensor, Tensor], step: Step) -> Tensor:
     """Draw Z, from the kernels' `pair_sums`."""
     precision, linear = sums[0][:, 0], sums[1][:, 0]
-    mean, prior_precision = _prior(state, step)
+    mean, prior_precision = shared_prior(state, step)
     if isinstance(state, CalibratedState):
         linear = linear - (precision[:, 1:] * state.local).sum(1)
     return step.draw_normal(
@@ -34,7 +35,7 @@ def leap_shared(state: State, step: Step) -> Tensor:
     A pair that everyone has, or no one, says only that its Z is far out. Its weights still hold
     Z tightly, so the Gibbs draw takes hundreds of sweeps to cross that range.
     """
-    mean, precision = _prior(state, step)
+    mean, precision = shared_prior(state, step)
     shift = step.rng.normal(step.model.pairs) * _LEAP
     gain = step.kernels.score_shifted(step.model.link(state), shift)
     gain -= precision * shift * (state.shared - mean + shift / 2)

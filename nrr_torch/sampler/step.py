@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from nrr_torch.kernels.protocol import Kernels
-from nrr_torch.model.calibrated import CalibratedModel, GammaPrior
-from nrr_torch.model.model import Model
+from nrr_torch.model.calibrated import CalibratedModel
+from nrr_torch.model.model import GammaPrior, Model
 from nrr_torch.model.stream import Stream
 
 # Adler's over-relaxation: a Gaussian draw lands at mean + RELAX (old - mean), plus the noise that

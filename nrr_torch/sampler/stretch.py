@@ -11,8 +11,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from nrr_torch.model.calibrated import CalibratedModel, GammaPrior
-from nrr_torch.model.state import CalibratedState
+from nrr_torch.model.calibrated import CalibratedModel
+from nrr_torch.model.model import GammaPrior
+from nrr_torch.model.state import CalibratedState, GroupedState
 from nrr_torch.sampler.step import CalibratedStep
 
 # A link times e^t multiplies each field by e^(power t).
@@ -30,6 +31,11 @@ _POWERS = {
     "shared_precision": -2,
     "local_precision": -2,
     "cell_precision": -2,
+    "group_coordinates": 0.5,
+    "group_edges": 1,
+    "group_scatter_precision": -1,
+    "group_cell_precision": -2,
+    "group_edge_precision": -2,
 }
 # With little data the proposal would be wild, so it is given at least this much information.
 _LEAST_INFORMATION = 4.0
@@ -55,6 +61,10 @@ def _prior(state: CalibratedState, model: CalibratedModel) -> _Prior:
         "local_precision": model.local_prior,
         "cell_precision": model.cell_prior,
     }
+    if isinstance(state, GroupedState):
+        gammas["group_scatter_precision"] = model.scatter_prior
+        gammas["group_cell_precision"] = model.cell_prior
+        gammas["group_edge_precision"] = model.group_edge_prior
     sizes = dict.fromkeys((-2, -1, 1, 2), torch.zeros_like(state.shared_mean[:, 0]))
     slope = sizes[1] + (state.block_effects[0].numel() + 1 + state.centres[0].numel() / 2)
     for name, gamma in gammas.items():
@@ -63,7 +73,8 @@ def _prior(state: CalibratedState, model: CalibratedModel) -> _Prior:
         sizes[power] = sizes[power] + (gamma.rate * values).sum(1)
     mean = state.shared_mean[:, 0] / prior.sigma_z
     centres = state.centres.flatten(1).square().sum(1) / prior.centre_sd**2
-    blocks = state.block_effects.square() * model.ladder.precisions.T[state.block_rungs].mT
+    options = model.block_precisions.expand(len(mean), -1, -1)
+    blocks = state.block_effects.square() * options.gather(2, model.function_rungs(state))
     sizes[1] = centres / 2 - mean * (prior.mu_z / prior.sigma_z)
     sizes[2] = (mean.square() + blocks.flatten(1).sum(1)) / 2
     return _Prior(slope, torch.stack(list(sizes.values()), 1), model.stretch_powers)
@@ -98,5 +109,6 @@ def draw_stretch(state: CalibratedState, step: CalibratedStep) -> CalibratedStat
     moved = {
         name: (values := getattr(state, name)) * scales[power].view(-1, *[1] * (values.ndim - 1))
         for name, power in _POWERS.items()
+        if hasattr(state, name)
     }
     return replace(state, **moved)

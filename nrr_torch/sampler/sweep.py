@@ -3,12 +3,14 @@
 from dataclasses import replace
 from typing import Any, TypeVar
 
-from nrr_torch.model.state import CalibratedState, State
+from nrr_torch.model.state import CalibratedState, GroupedState, State
 from nrr_torch.sampler.cells import draw_cells
 from nrr_torch.sampler.coordinates import draw_centres, draw_coordinates
 from nrr_torch.sampler.dictionary import draw_curves, draw_factor_curves, draw_factors
+from nrr_torch.sampler.groups import draw_group_edges, pair_sums
 from nrr_torch.sampler.loadings import draw_loadings, draw_shrinkage
 from nrr_torch.sampler.local import draw_local
+from nrr_torch.sampler.noise import augment, leap_counts
 from nrr_torch.sampler.shared import draw_shared, draw_shared_prior, leap_shared
 from nrr_torch.sampler.step import CalibratedStep, Step
 from nrr_torch.sampler.stretch import draw_stretch
@@ -21,7 +23,7 @@ def sweep(state: State, step: Step) -> State:
 
     The leap and the stretch integrate the weights out, so nothing after them may use the weights.
     """
-    augmented = step.kernels.augment(step.model.link(state), step.rng)
+    state, augmented = augment(state, step)
     state = replace(state, coordinates=draw_coordinates(state, augmented, step))
     if isinstance(state, CalibratedState):
         return _calibrated_rest(state, augmented, step)
@@ -29,8 +31,14 @@ def sweep(state: State, step: Step) -> State:
     state = replace(state, shared=draw_shared(state, sums, step))
     state = replace(state, curves=draw_curves(state, step))
     if step.number % 8 == 1:
-        state = replace(state, shared=leap_shared(state, step))
+        state = _leap(state, step)
     return _with_loadings(state, step)
+
+
+def _leap(state: State, step: Step) -> State:
+    if step.model.family == "binary":
+        return replace(state, shared=leap_shared(state, step))
+    return leap_counts(state, step) if step.model.family == "count" else state
 
 
 def _with_loadings(state: AnyState, step: Step) -> AnyState:
@@ -43,10 +51,13 @@ def _calibrated_rest(state: CalibratedState, augmented: Any, step: CalibratedSte
     state = draw_cells(state, augmented, step)
     state = replace(state, factors=draw_factors(state, step))
     if step.number % 2 == 0:
-        sums = step.kernels.pair_sums(augmented, step.model.link(state))
-        state = replace(state, shared=draw_shared(state, sums, step))
-        return draw_local(state, sums, step)
+        sums, each = pair_sums(state, augmented, step)
+        state = draw_local(replace(state, shared=draw_shared(state, sums, step)), sums, step)
+        if isinstance(state, GroupedState) and each:
+            return draw_group_edges(state, each, step)
+        return state
     state = _with_loadings(draw_centres(draw_factor_curves(state, step), step), step)
     if step.number % 4 == 1:
-        return replace(state, shared=leap_shared(state, step))
-    return draw_stretch(draw_shared_prior(state, step), step)
+        return _leap(state, step)
+    state = draw_shared_prior(state, step)
+    return draw_stretch(state, step) if step.model.family == "binary" else state

@@ -13,8 +13,8 @@ import torch
 from scipy import stats
 
 import nrr_torch as nrr
-from nrr_torch.analysis.posterior import Problem
 from nrr_torch.analysis.preparing import prepare
+from nrr_torch.analysis.problem import Problem
 from nrr_torch.kernels.choose import open_kernels
 from nrr_torch.model.model import Model
 from nrr_torch.model.prior import draw_edges, draw_prior

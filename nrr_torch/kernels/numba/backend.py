@@ -1,24 +1,28 @@
 """The Numba kernels behind the backend protocol, on zero-copy views of the torch state."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from nrr_torch.cohort.pairs import pair_ends, to_matrices
-from nrr_torch.kernels.numba import blocks, dense, edges, likelihood, polya_gamma
+from nrr_torch.cohort.pairs import neighbours
+from nrr_torch.kernels.numba import blocks, dense, edges, likelihood, polya_gamma, sums, weighted
+from nrr_torch.kernels.numba import groups as grouping
 from nrr_torch.kernels.numba.stream import CounterStream
 from nrr_torch.kernels.numba.team import Team, aligned
 from nrr_torch.kernels.numba.tracing import fixed
 from nrr_torch.kernels.numba.values import LANES
+from nrr_torch.model.groups import Groups
 from nrr_torch.model.ladder import BlockLadder
 from nrr_torch.model.link import Link
 from nrr_torch.model.stream import Stream
 
-# Weights and linear terms, each [chains or 1, tiles, padded pairs, LANES].
+# What `tile.Terms` takes. Arrays over the edges are [chains or 1, tiles, padded pairs, LANES].
 Tiled = tuple[np.ndarray, np.ndarray]
+_NO_GROUPS = np.empty((0, 0, 0), np.float32), np.empty(0, np.int64)
 
 
 def _view(tensor: Tensor) -> np.ndarray:
@@ -51,33 +55,43 @@ class NumbaKernels:
     def stream(self, seed: int, chains: range, sweep: int) -> CounterStream:
         return CounterStream(seed, chains, sweep)
 
-    def observe(self, signs: Tensor) -> None:
-        self._shape = pairs, subjects = signs.shape[-2:]
-        each = signs.reshape(-1, pairs, subjects).numpy()
-        padded = np.pad(each, ((0, 0), (0, -pairs % LANES), (0, -subjects % LANES)))
-        tiles = padded.reshape(*padded.shape[:2], -1, LANES).swapaxes(1, 2)
-        self._signs = aligned(*tiles.shape, dtype=np.int8)
-        self._signs[:] = tiles
-        self._pair_of = _view(to_matrices(torch.arange(pairs, dtype=torch.int32)))
+    def observe(self, edges: Tensor) -> None:
+        self._shape = pairs, subjects = edges.shape[-2:]
+        each = edges.reshape(-1, pairs, subjects).numpy()
+        shape = len(each), -(-subjects // LANES), _round_up(pairs, LANES), LANES
+        self._edges = aligned(*shape, dtype=each.dtype.type)
+        if edges.is_floating_point():
+            self._edges[:] = np.nan
+            self._counts = torch.from_numpy((each == each).sum(2, dtype=np.float32))
+        for tile, first in enumerate(range(0, subjects, LANES)):
+            self._edges[:, tile, :pairs, : subjects - first] = each[..., first : first + LANES]
+        self._weight = aligned(0)
+
+    def _index(self, link: Link) -> None:
+        ends, nodes = link.ends(), link.coordinates.shape[1]
+        self._cell, self._pairs = link.cell, _view(torch.stack([*ends, link.cell]).int())
+        self._neighbours = _view(torch.stack(neighbours(nodes, "cpu", link.directed), -1).int())
+        self._stops = _view(torch.minimum(*ends).bincount(minlength=nodes).cumsum(0))
 
     def _run(self, kernel: Callable[..., None], link: Link, *arguments: Any) -> None:
-        chains, regions, rank, subjects = link.coordinates.shape
+        chains, nodes, rank, subjects = link.coordinates.shape
         pairs, cells = len(link.cell), link.cell_effects.shape[1]
-        # Kernels check no bounds.
-        assert (pairs, subjects) == self._shape and regions == len(self._pair_of)
         if link.cell is not self._cell:
-            self._cell = link.cell
-            self._pairs = _view(torch.stack([*pair_ends(regions), link.cell]).int())
+            self._index(link)
+        # Kernels check no bounds.
+        assert (pairs, subjects) == self._shape and nodes == len(self._stops)
         factors = (link.coordinates, link.pair_effects, link.features, link.cell_effects)
         self._team.run(
             kernel,
             chains * pairs * subjects,
-            regions * rank + 3 * cells + pairs + polya_gamma.SCRATCH,
+            nodes * rank + 3 * cells + 3 * (pairs + LANES) + polya_gamma.SCRATCH,
             *arguments,
             *map(_view, factors),
+            *(map(_view, link.grouped) if link.grouped else _NO_GROUPS),
             self._pairs,
             fixed(rank),
             fixed(len(link.features)),
+            fixed(link.grouped is not None),
         )
 
     def _stride(self, link: Link) -> int:
@@ -86,20 +100,41 @@ class NumbaKernels:
         pieces = max(2, 4 * self._team.threads // chains)
         return _round_up(-(-pairs // pieces), LANES)
 
-    def augment(self, link: Link, rng: Stream) -> Tiled:
-        shape = (len(link.coordinates), *self._signs.shape[1:])
+    def _for_each_edge(self, link: Link) -> np.ndarray:
+        shape = (len(link.coordinates), *self._edges.shape[1:])
         if self._weight.shape != shape:
             self._weight = aligned(*shape)
-        self._run(edges.draw_weights, link, _key(rng), self._signs, self._weight)
-        return self._weight, self._signs
+            self._weight[:] = np.nan if link.noise else 0
+        return self._weight
+
+    def augment(self, link: Link, rng: Stream) -> Tiled:
+        self._run(edges.draw_weights, link, _key(rng), self._edges, self._for_each_edge(link))
+        return self._weight, self._edges
+
+    def impute(self, link: Link, rng: Stream) -> tuple[np.ndarray, Tensor, Tensor]:
+        assert link.noise
+        values = self._edges
+        out = np.empty((len(link.coordinates), values.shape[1], len(link.cell)), np.float32)
+        if link.noise.counted:
+            values, precision = self._for_each_edge(link), _view(link.noise.precision)
+            self._run(weighted.draw_logs, link, _key(rng), self._edges, precision, values, out)
+        else:
+            self._run(weighted.sum_squares, link, values, out)
+        return values, self._counts, torch.from_numpy(out.sum(1))
+
+    def weigh(self, values: np.ndarray, precision: Tensor) -> Tiled:
+        return _view(precision), values
 
     def unpack(self, augmented: Tiled) -> tuple[Tensor, Tensor]:
-        pairs, subjects = self._shape
-        weight, signs = (
-            torch.tensor(tiled).transpose(1, 2).flatten(2)[:, :pairs, :subjects]
-            for tiled in augmented
-        )
-        return weight, signs / 2
+        def plain(tiled: np.ndarray) -> Tensor:
+            whole = torch.tensor(tiled).transpose(1, 2).flatten(2)
+            return whole[:, : self._shape[0], : self._shape[1]]
+
+        values = plain(augmented[1])
+        if not values.is_floating_point():
+            return plain(augmented[0]), values / 2
+        weight = torch.tensor(augmented[0])[..., None] * ~values.isnan()
+        return weight, weight * values.nan_to_num()
 
     def draw_rows(
         self,
@@ -111,45 +146,86 @@ class NumbaKernels:
         relax: float,
     ) -> Tensor:
         out = np.empty(link.coordinates.shape, np.float32)
-        prior = map(_view, (mean, precision, noise))
-        self._run(edges.draw_rows, link, *augmented, self._pair_of, *prior, float(relax), out)
+        if link.cell is not self._cell:
+            self._index(link)
+        prior, tables = map(_view, (mean, precision, noise)), (self._neighbours, self._stops)
+        self._run(edges.draw_rows, link, *augmented, *tables, *prior, float(relax), out)
         return torch.from_numpy(out)
 
     def pair_sums(self, augmented: Tiled, link: Link) -> tuple[Tensor, Tensor]:
         chains, terms, pairs = link.pair_effects.shape
         if link.features is not self._features:
             self._features = link.features
-            rows = np.zeros((self._signs.shape[1] * LANES, terms + 1), np.float32)
+            rows = np.zeros((self._edges.shape[1] * LANES, terms + 1), np.float32)
             rows[: self._shape[1], :terms], rows[:, terms] = link.features.numpy().T, 1
             products = rows[:, :terms, None] * rows[:, None, :]
-            self._products = products.reshape(-1, LANES, terms, terms + 1)
+            self._products = np.moveaxis(products.reshape(-1, LANES, terms, terms + 1), 1, 3).copy()
         square = np.empty((chains, terms, terms, pairs), np.float32)
         side = np.empty((chains, terms, pairs), np.float32)
         stride = self._stride(link)
-        self._run(edges.sum_pairs, link, *augmented, self._products, stride, square, side)
+        self._run(
+            sums.sum_pairs,
+            replace(link, grouped=None),
+            *augmented,
+            self._products,
+            stride,
+            square,
+            side,
+        )
         return torch.from_numpy(square), torch.from_numpy(side)
 
     def cell_sums(self, augmented: Tiled, link: Link) -> tuple[Tensor, Tensor]:
         out = np.empty((2, *link.cell_effects.shape), np.float32)
-        self._run(edges.sum_cells, link, *augmented, out)
+        self._run(sums.sum_cells, link, *augmented, out)
         return torch.from_numpy(out[0]), torch.from_numpy(out[1])
 
+    def edge_sums(self, augmented: Tiled, link: Link) -> tuple[Tensor, Tensor]:
+        out = np.empty((2, len(link.coordinates), *self._shape[::-1]), np.float32)
+        self._run(sums.list_edges, replace(link, grouped=None), *augmented, self._stride(link), out)
+        return torch.from_numpy(out[0]), torch.from_numpy(out[1])
+
+    def sum_groups(self, values: Tensor, groups: Groups) -> Tensor:
+        assert values.shape[1] == len(groups.of)
+        out = np.empty((len(values), len(groups), values.shape[2]), np.float32)
+        grouping.sum_groups(*map(_view, (values, groups.members, groups.starts)), out)
+        return torch.from_numpy(out)
+
+    def collapse(
+        self, sums: tuple[Tensor, Tensor], features: Tensor, groups: Groups, precision: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        (chains, subjects, items), size = sums[1].shape, len(features)
+        assert sums[0].shape == sums[1].shape and precision.shape == (chains, items)
+        assert subjects == len(groups.of) == features.shape[1]
+        square = np.empty((chains, size, size, items), np.float32)
+        side = np.empty((chains, size, items), np.float32)
+        given = map(_view, (*sums, features.T, groups.members, groups.starts, precision))
+        work, rows = sums[1].numel(), size * (size + 2)
+        self._team.run(grouping.collapse, work, rows, *given, square, side, fixed(size))
+        return torch.from_numpy(square), torch.from_numpy(side)
+
     def score(self, link: Link, total: Tensor | None = None) -> Tensor:
-        out = np.empty((len(link.coordinates), self._signs.shape[1]))
-        sums = np.empty((0, 0)) if total is None else total.numpy()
-        self._run(likelihood.score, link, self._signs, out, sums)
+        out = np.empty((len(link.coordinates), self._edges.shape[1]))
+        means = np.empty((0, 0)) if total is None else total.numpy()
+        if noise := link.noise:
+            given = self._edges, _view(noise.precision), out, means, fixed(noise.counted)
+            self._run(weighted.score, link, *given)
+        else:
+            self._run(likelihood.score, link, self._edges, out, means)
         return torch.from_numpy(out.sum(1))
 
     def score_scaled(self, link: Link, scale: Tensor) -> Tensor:
-        out = np.empty((3, len(link.coordinates), self._signs.shape[1]))
-        self._run(likelihood.score_scaled, link, self._signs, _view(scale), out)
+        out = np.empty((3, len(link.coordinates), self._edges.shape[1]))
+        self._run(likelihood.score_scaled, link, self._edges, _view(scale), out)
         return torch.from_numpy(out.sum(2))
 
-    def score_shifted(self, link: Link, shift: Tensor) -> Tensor:
-        out = np.empty(shift.shape, np.float32)
-        self._run(
-            likelihood.score_shifted, link, self._signs, _view(shift), self._stride(link), out
-        )
+    def score_shifted(self, link: Link, shift: Tensor, precision: Tensor | None = None) -> Tensor:
+        out, stride = np.empty(shift.shape, np.float32), self._stride(link)
+        if (noise := link.noise) and precision is not None:
+            changes = _view(torch.stack([shift, noise.precision, precision]))
+            given = self._edges, changes, stride, out, fixed(noise.counted)
+            self._run(weighted.score_shifted, link, *given)
+        else:
+            self._run(likelihood.score_shifted, link, self._edges, _view(shift), stride, out)
         return torch.from_numpy(out)
 
     def draw_blocks(

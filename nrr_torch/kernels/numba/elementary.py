@@ -11,17 +11,17 @@ from nrr_torch.kernels.numba.values import FLOAT, WORD, Value, at_least, call, f
 _LN2 = math.log(2)
 
 
-def _interpolate(function: Callable, low: float, high: float, degree: int) -> list[float]:
+def interpolate(function: Callable, low: float, high: float, degree: int) -> list[float]:
     series = Chebyshev.interpolate(function, degree, (low, high))
     return list(map(float, series.convert(kind=Polynomial).coef))
 
 
-_EXP = _interpolate(lambda x: np.expm1(x) / x, -_LN2 / 2, _LN2 / 2, 5)
-_LOG = _interpolate(lambda x: np.log1p(x) / x, math.sqrt(0.5) - 1, math.sqrt(2) - 1, 8)
-_SIN = _interpolate(lambda x: np.sin(np.sqrt(x)) / np.sqrt(x), 0, (math.pi / 2) ** 2, 4)
+_EXP = interpolate(lambda x: np.expm1(x) / x, -_LN2 / 2, _LN2 / 2, 5)
+_LOG = interpolate(lambda x: np.log1p(x) / x, math.sqrt(0.5) - 1, math.sqrt(2) - 1, 8)
+_SIN = interpolate(lambda x: np.sin(np.sqrt(x)) / np.sqrt(x), 0, (math.pi / 2) ** 2, 4)
 
 
-def _horner(coefficients: Sequence[float], x: Value) -> Value:
+def horner(coefficients: Sequence[float], x: Value) -> Value:
     total = fma(x, coefficients[-1], coefficients[-2])
     for coefficient in reversed(coefficients[:-2]):
         total = fma(total, x, coefficient)
@@ -36,7 +36,7 @@ def exp_negative(x: Value) -> Value:
     whole = shifted - 1.5 * 2**23
     rest = fma(whole, 0.693359375 - _LN2, fma(whole, -0.693359375, x))
     power = ((shifted.bits_as(WORD) + 127) << 23).bits_as(FLOAT)
-    return fma(_horner(_EXP, rest), rest, 1.0) * power
+    return fma(horner(_EXP, rest), rest, 1.0) * power
 
 
 def log(x: Value) -> Value:
@@ -45,12 +45,12 @@ def log(x: Value) -> Value:
     bits = x.bits_as(WORD) + (0x3F800000 - root_half)
     exponent = ((bits >> 23) - 127).to(FLOAT)
     rest = ((bits & 0x007FFFFF) + root_half).bits_as(FLOAT) - 1.0
-    return fma(exponent, _LN2, _horner(_LOG, rest) * rest)
+    return fma(exponent, _LN2, horner(_LOG, rest) * rest)
 
 
 def sin(x: Value) -> Value:
     """The sine of an angle from -pi/2 to pi/2."""
-    return x * _horner(_SIN, x * x)
+    return x * horner(_SIN, x * x)
 
 
 def rotate(word: Value, bits: int) -> Value:

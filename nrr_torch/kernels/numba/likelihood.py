@@ -1,9 +1,9 @@
-"""The Bernoulli log-likelihood, in the tiles of `edges.py`."""
+"""The log-likelihood of binary edges."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
-from nrr_torch.kernels.numba.edges import Tile
 from nrr_torch.kernels.numba.elementary import exp_negative, log
+from nrr_torch.kernels.numba.tile import Tile
 from nrr_torch.kernels.numba.tracing import Array, Variable, claim, kernel, span
 from nrr_torch.kernels.numba.values import DOUBLE, FLOAT, Value, at_most, constant, fma, where
 
@@ -49,9 +49,14 @@ def score(
                 probability = where(value < 0.0, odds, 1.0) / (odds + 1.0)
                 running.store(where(chain > 0, running.load(pair), 0.0) + probability, pair)
             out.store(sums[0].value.total(), chain, number)
-            for pair in span(where(chain.equals(chains - 1), total.shape[0], 0)):
-                added = total.load_within(pair, tile.first) + running.load(pair).to(total.kind)
-                total.store_within(added, pair, tile.first)
+            add_to_total(total, running, tile, chains)
+
+
+def add_to_total(total: Array, running: Array, tile: Tile, chains: Value) -> None:
+    """After the last chain, add a tile's sums over the chains to `total` [pairs or 0, subjects]."""
+    for pair in span(where(tile.chain.equals(chains - 1), total.shape[0], 0)):
+        added = total.load_within(pair, tile.first) + running.load(pair).to(total.kind)
+        total.store_within(added, pair, tile.first)
 
 
 @kernel
@@ -84,24 +89,39 @@ def score_shifted(
     out: Array,
     *link: Array,
 ) -> None:
-    """`out` [chains, pairs] takes the gain in log-likelihood, for `stride` pairs in each unit."""
-    (chains, pairs), tiles = out.shape, signs.shape[1]
+    def gain(tile: Tile, pair: Value, value: Value) -> Value:
+        # An unobserved edge has both margins zero, and gains nothing.
+        sign = tile.of(signs).load(pair).to(FLOAT)
+        old = sign * value
+        new = fma(sign, shift.item(tile.chain, pair), old)
+        ratio = (exp_negative(-abs(old)) + 1.0) / (exp_negative(-abs(new)) + 1.0)
+        return at_most(new, 0.0) - at_most(old, 0.0) + log(ratio)
+
+    sum_gains(counter, scratch, signs.shape[1], stride, out, link, gain)
+
+
+def sum_gains(
+    counter: Array,
+    scratch: Array,
+    tiles: Value,
+    stride: Value,
+    out: Array,
+    link: tuple,
+    gain: Callable[[Tile, Value, Value], Value],
+) -> None:
+    """Sum a function of each edge's link to `out` [chains, pairs], `stride` pairs to a unit."""
+    chains, pairs = out.shape
     pieces = (pairs + stride - 1) // stride
     for unit in claim(counter, chains * pieces):
         chain, begin = unit // pieces, unit % pieces * stride
         count = at_most(pairs - begin, stride)
         for number in span(tiles):
             tile = Tile(link, chain, number, scratch)
-            margins, gains = tile.spare, tile.spare.after(stride)
+            values, gains = tile.spare, tile.spare.after(stride)
             for at in span(count):
-                margins.store(tile.link(begin + at), at)
+                values.store(tile.link(begin + at), at)
             for at in span(count):
-                # An unobserved edge has both margins zero, and gains nothing.
-                sign = tile.of(signs).load(begin + at).to(FLOAT)
-                old = sign * margins.load(at)
-                new = fma(sign, shift.item(chain, begin + at), old)
-                ratio = (exp_negative(-abs(old)) + 1.0) / (exp_negative(-abs(new)) + 1.0)
-                gain = at_most(new, 0.0) - at_most(old, 0.0) + log(ratio)
-                gains.store(where(number > 0, gains.load(at), 0.0) + gain, at)
+                before = where(number > 0, gains.load(at), 0.0)
+                gains.store(before + gain(tile, begin + at, values.load(at)), at)
             for at in span(where(number.equals(tiles - 1), count, 0)):
                 out.store(gains.load(at).total(), chain, begin + at)

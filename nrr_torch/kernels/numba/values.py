@@ -14,7 +14,7 @@ from numba.core import cgutils, config
 LANES = 16
 # A machine with AVX-512 has 32 registers of 16 lanes. Any other is taken to have 16 of 8 lanes.
 # This changes how the work is laid out, and never its result.
-_FEATURES = config.CPU_FEATURES
+_FEATURES = config.CPU_FEATURES  # type: ignore[attr-defined]
 WIDE = "+avx512f" in (binding.get_host_cpu_features().flatten() if _FEATURES is None else _FEATURES)
 BIT, BYTE, WORD, INDEX = (ir.IntType(bits) for bits in (1, 8, 32, 64))
 FLOAT, DOUBLE = ir.FloatType(), ir.DoubleType()

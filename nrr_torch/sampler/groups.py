@@ -1,0 +1,65 @@
+"""What the subjects of a group share.
+
+Given a group's effect, its subjects pin the trait's effect down, and the other way about. So every
+effect of a trait is drawn with the groups' effects integrated out, and those are drawn after it.
+"""
+
+from dataclasses import replace
+from typing import Any
+
+from torch import Tensor
+
+from nrr_torch.model.state import CalibratedState, GroupedState
+from nrr_torch.sampler.step import CalibratedStep, Step
+
+Sums = tuple[Tensor, Tensor]
+
+
+def to_subjects(values: Tensor, step: Step) -> Tensor:
+    """[..., groups] to [..., subjects]."""
+    assert step.model.groups
+    flat = values.reshape(-1, values.shape[-1]).index_select(1, step.model.groups.of)
+    return flat.view(*values.shape[:-1], -1)
+
+
+def own_centres(state: CalibratedState, step: Step) -> Tensor:
+    """M, with any group's own part, [chains, nodes, rank, subjects or 1]."""
+    if isinstance(state, GroupedState):
+        return to_subjects(state.group_coordinates, step).add_(state.centres[..., None])
+    return state.centres[..., None]
+
+
+def collapse(sums: Sums, features: Tensor, precision: Tensor, step: Step) -> Sums:
+    """`Kernels.collapse`, for a `precision` that the items may share."""
+    assert step.model.groups
+    each = precision.expand(-1, sums[1].shape[-1])
+    return step.kernels.collapse(sums, features, step.model.groups, each)
+
+
+def draw_group_effects(weight: Tensor, linear: Tensor, precision: Tensor, step: Step) -> Tensor:
+    """[chains, groups, items], from terms [chains, subjects, items]."""
+    assert step.model.groups
+    weight, linear = (step.kernels.sum_groups(x, step.model.groups) for x in (weight, linear))
+    return step.draw_normal(weight.add_(precision[:, None]), linear)
+
+
+def pair_sums(state: CalibratedState, augmented: Any, step: Step) -> tuple[Sums, Sums | None]:
+    """What the edges say of Z and b, and with groups, what each edge says by itself."""
+    link = step.model.link(state)
+    if not isinstance(state, GroupedState):
+        return step.kernels.pair_sums(augmented, link), None
+    each = step.kernels.edge_sums(augmented, link)
+    return collapse(each, link.features, state.group_edge_precision, step), each
+
+
+def draw_group_edges(state: GroupedState, each: Sums, step: CalibratedStep) -> GroupedState:
+    """Draw e, and then its precision."""
+    link, (weight, linear) = step.model.link(state), each
+    rest = step.kernels.matmul(-link.features.T, link.pair_effects).mul_(weight).add_(linear)
+    effects = draw_group_effects(weight, rest, state.group_edge_precision, step)
+    count = effects.shape[1]
+    squares = step.kernels.matmul(effects.new_ones(1, count), effects.square())
+    if state.group_edge_precision.shape[1] == 1:
+        squares, count = squares.sum(2, keepdim=True), effects[0].numel()
+    precision = step.draw_precision(step.model.group_edge_prior, count, squares[:, 0])
+    return replace(state, group_edges=effects, group_edge_precision=precision)
