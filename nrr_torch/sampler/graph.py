@@ -20,32 +20,34 @@ from nrr_torch.sampler.sweep import sweep
 PERIOD = 8
 # Of each tensor in a buffer, in bytes. It is what CUDA's allocator gives.
 _ALIGNMENT = 512
+_COMPARED = 64
 
 Work = Callable[[], None]
-# From a state and the number of the sweep to make, to the next state.
-Sweeper = Callable[[State, int], State]
 
 
-def sweeper(model: Model, kernels: Kernels, numbers: range, start: State) -> Sweeper:
-    """The fastest way to make sweeps on the edges that the kernels now observe.
+def graphed(model: Model, kernels: Kernels, numbers: range, start: State) -> "GraphedSweeps | None":
+    """Graphs of the sweeps on the edges that the kernels now observe, if the backend allows them.
 
-    Whatever has to be compiled or captured is done here, in sweeps from `start` that are thrown
-    away. If the kernels observe other edges, make another.
+    They are first checked against plain sweeps from `start`. If they fail, there are none.
     """
+    if not getattr(kernels, "capturable", False):
+        return None
 
     def plain(state: State, number: int) -> State:
         rng = kernels.stream(model.settings.seed, numbers, number)
         return sweep(state, Step(model, kernels, rng, number))
 
-    for number in (1, 2, 3):
-        plain(start, number)
-    if not getattr(kernels, "capturable", False):
-        return plain
+    # Every phase, but not as the sweep that is captured, so a number fixed at the capture shows.
+    # The plain sweeps come first, so that the graphs can have their memory.
+    start = model.state({name: value.contiguous() for name, value in start.tensors().items()})
+    expected = {number: _sample(plain(start, number)) for number in range(PERIOD, 2 * PERIOD)}
     try:
-        graphed = GraphedSweeps(model, kernels, numbers, start)
-        # Not the sweep that was captured, so a number fixed at the capture would show.
-        if _agree(graphed(start, PERIOD + 2), plain(start, PERIOD + 2)):
-            return graphed
+        graphs = GraphedSweeps(model, kernels, numbers, start)
+        if all(
+            torch.allclose(_sample(graphs(start, number)), right, 1e-3, 1e-4, equal_nan=True)
+            for number, right in expected.items()
+        ):
+            return graphs
         fault = "a replay differed from the sweep itself"
     except RuntimeError as error:
         fault = describe(error)
@@ -55,12 +57,13 @@ def sweeper(model: Model, kernels: Kernels, numbers: range, start: State) -> Swe
         NrrWarning,
         stacklevel=2,
     )
-    return plain
+    return None
 
 
-def _agree(first: State, second: State) -> bool:
-    """In the coordinates, which pass through every large kernel but no choice that could flip."""
-    return torch.allclose(first.coordinates, second.coordinates, 1e-3, 1e-3, equal_nan=True)
+def _sample(state: State) -> Tensor:
+    """The first few values of every field of every chain."""
+    fields = state.tensors().values()
+    return torch.cat([value.flatten(1)[:, :_COMPARED].float() for value in fields], 1)
 
 
 def capture(works: Sequence[Work], device: torch.device) -> list[Work]:
@@ -89,7 +92,7 @@ def capture(works: Sequence[Work], device: torch.device) -> list[Work]:
 
 
 class GraphedSweeps:
-    """A `Sweeper`. The graphs read a state from one buffer, and write the next to another."""
+    """The graphs read a state from one buffer, and write the next to another."""
 
     @torch.inference_mode()
     def __init__(self, model: Model, kernels: Kernels, numbers: range, start: State) -> None:
@@ -104,6 +107,8 @@ class GraphedSweeps:
         self._last: State | None = None
         self._write(start, self._before)
         self._replays = capture([partial(self._work, n) for n in range(PERIOD)], model.device)
+        # The graphs hold the addresses of the kernels' tensors, which `observe` would free.
+        self._held = dict(vars(kernels))
 
     def _read(self, buffer: Tensor) -> State:
         tensors = {
@@ -122,7 +127,7 @@ class GraphedSweeps:
 
     @torch.inference_mode()
     def __call__(self, state: State, number: int) -> State:
-        """The result is a copy, which later sweeps leave alone."""
+        """Make sweep `number`. The result is a copy, which later sweeps leave alone."""
         if state is self._last:
             self._before.copy_(self._after)
         else:

@@ -9,7 +9,7 @@ import pytest
 from nrr_torch import NrrWarning
 from nrr_torch.kernels.reference import TorchKernels, TorchStream
 from nrr_torch.sampler import graph
-from nrr_torch.sampler.graph import GraphedSweeps, sweeper
+from nrr_torch.sampler.graph import GraphedSweeps
 from tests.kernels.devices import needs_interpreter
 from tests.kernels.sweeps import CHAINS, CPU, assert_same, one_sweep, small_problem, start_on
 
@@ -45,8 +45,7 @@ def chains():
 
 def test_each_replay_is_its_own_sweep_and_no_later_one_changes_it(chains):
     model, kernels, start = chains
-    graphed, states = sweeper(model, kernels, CHAINS, start), [start]
-    assert isinstance(graphed, GraphedSweeps)
+    graphed, states = graph.graphed(model, kernels, CHAINS, start), [start]
     for number in range(1, 19):
         states.append(graphed(states[-1], number))
     for number in range(1, 19):
@@ -80,12 +79,11 @@ def test_a_graph_that_fails_or_differs_gives_way_to_plain_sweeps(
     model, kernels, start = chains
     monkeypatch.setattr(graph, "capture", capture)
     with pytest.warns(NrrWarning, match=f"CUDA graph.*{cause}.*slower"):
-        plain = sweeper(model, kernels, CHAINS, start)
-    assert_same(plain(start, 7), one_sweep(model, kernels, start, 7), 0)
+        assert graph.graphed(model, kernels, CHAINS, start) is None
 
 
 def test_a_graph_that_would_repeat_its_random_numbers_is_not_used(chains, monkeypatch):
     model, kernels, start = chains
     monkeypatch.setattr(Movable, "rewound", lambda self: TorchStream(11, CHAINS, 0, CPU))
     with pytest.warns(NrrWarning, match="a replay differed"):
-        assert not isinstance(sweeper(model, kernels, CHAINS, start), GraphedSweeps)
+        assert graph.graphed(model, kernels, CHAINS, start) is None

@@ -1,4 +1,4 @@
-"""What only a GPU can show. None of these has been run: please report what they give."""
+"""What only a GPU can show. None of these has been run."""
 
 import numpy as np
 import pytest
@@ -8,7 +8,7 @@ import nrr_torch as nrr
 from nrr_torch.cli import main
 from nrr_torch.cohort.simulation import simulate_study
 from nrr_torch.kernels.choose import choose_backend, open_kernels
-from nrr_torch.sampler.graph import PERIOD, GraphedSweeps, sweeper
+from nrr_torch.sampler.graph import PERIOD, graphed
 from tests.kernels.devices import needs_gpu
 from tests.kernels.sweeps import CHAINS, KINDS, assert_same, one_sweep, small_problem, start_on
 
@@ -26,12 +26,12 @@ def test_replays_are_the_sweeps_and_neither_waits_for_the_host(kind):
     last = torch.device("cuda", torch.cuda.device_count() - 1)
     with open_kernels("triton", last, 1) as kernels:
         model, state = start_on(small_problem(kind, regions=40), kernels, last)
-        graphed = sweeper(model, kernels, CHAINS, state)
-        assert isinstance(graphed, GraphedSweeps)
+        graphs = graphed(model, kernels, CHAINS, state)
+        assert graphs is not None
         for number in range(1, 2 * PERIOD + 1):
             torch.cuda.set_sync_debug_mode("error")
             try:
-                expected, state = one_sweep(model, kernels, state, number), graphed(state, number)
+                expected, state = one_sweep(model, kernels, state, number), graphs(state, number)
             finally:
                 torch.cuda.set_sync_debug_mode("default")
             assert_same(state, expected, 1e-4)
