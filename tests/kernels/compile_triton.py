@@ -11,6 +11,7 @@ import re
 import subprocess
 import sys
 import tempfile
+from dataclasses import replace
 from types import SimpleNamespace
 
 import torch
@@ -19,7 +20,7 @@ from triton.backends.compiler import GPUTarget
 
 from nrr_torch.cohort.pairs import pair_count
 from nrr_torch.kernels.triton.backend import TritonKernels
-from nrr_torch.model.link import Link
+from nrr_torch.model.link import GroupTerm, Link, Noise
 
 # Regions, rank, subjects, features, cells. Sizes of 1 and multiples of 16 are compiled apart.
 PAPER, DEFAULT, WEIGHTED = (68, 5, 114, 1, 1), (33, 6, 32, 5, 16), (68, 12, 114, 5, 10)
@@ -53,10 +54,15 @@ def launch_all(size):
     kernels.draw_rows(augmented, link, rows, each, rows, -0.8)
     kernels.pair_sums(augmented, link)
     kernels.cell_sums(augmented, link)
-    kernels.score(link)
+    kernels.score(link, torch.zeros(pairs, subjects, dtype=torch.float64))
     kernels.score_shifted(link, effects[:, 0])
     kernels.flip_switches(each, torch.zeros(2, regions, regions), each)
     rng.normal(5), rng.uniform(5), rng.gamma(each, each), kernels.polya_gamma(each, rng)
+
+    grouped = GroupTerm(torch.zeros(2, 3, pairs), torch.zeros(subjects, dtype=torch.long))
+    link = replace(link, noise=Noise(effects[:, 0], counted=False), grouped=grouped)
+    kernels.observe(torch.ones(pairs, subjects))
+    kernels.cell_sums(kernels.weigh(kernels.impute(link, rng)[0], effects[:, 0]), link)
 
 
 def main(quick):

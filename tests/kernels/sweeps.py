@@ -12,21 +12,31 @@ from nrr_torch.sampler.start import starting_state
 from nrr_torch.sampler.step import Step
 from nrr_torch.sampler.sweep import sweep
 
-CPU, CHAINS, SUBJECTS = torch.device("cpu"), range(3, 5), 9
+CPU, CHAINS, SUBJECTS = torch.device("cpu"), range(3, 5), 16
+# The family, whether the networks are directed, and the options.
 KINDS = {
-    "paper": {"model": "paper"},
-    "default": {},
+    "paper": ("binary", False, {"model": "paper"}),
+    "default": ("binary", False, {}),
+    "directed, in groups": ("binary", True, {"group": "family"}),
+    "counts, two traits": ("count", False, {"trait": ["x", "y"]}),
+    "continuous, adjusted": ("continuous", False, {"group": "family", "adjust": ["y"]}),
 }
 
 
 def small_problem(kind, regions=4):
+    family, directed, options = KINDS[kind]
     rng = np.random.default_rng(0)
-    networks = np.tril(rng.random((SUBJECTS, regions, regions)) < 0.4, -1).astype(float)
-    networks[0, 1, 0] = np.nan
+    values = rng.normal(size=(SUBJECTS, regions, regions))
+    values = {"binary": (values > 0.3) * 1.0, "count": np.floor(np.exp(values))}.get(family, values)
+    values[0, 1, 0] = np.nan
+    networks = values if directed else np.tril(values, -1) + np.tril(values, -1).mT
+    traits = {name: rng.normal(size=SUBJECTS) for name in "xy"} | {
+        "family": np.arange(SUBJECTS) // 2
+    }
     table = pd.DataFrame({"hemisphere": np.resize(["L", "R"], regions)})
-    cohort = Cohort(networks + networks.mT, {"x": rng.normal(size=SUBJECTS)}, regions=table)
-    options = {"rank": 2, "dictionary": 3, "backend": "torch", "seed": 11} | KINDS[kind]
-    return prepare(cohort, Settings.from_options(options))
+    cohort = Cohort(networks, traits, regions=table, family=family, directed=directed)
+    usual = {"trait": "x", "rank": 2, "dictionary": 3, "backend": "torch", "seed": 11}
+    return prepare(cohort, Settings.from_options(usual | options))
 
 
 def start_on(problem, kernels, device):

@@ -1,29 +1,32 @@
 """What every backend owes the sampler, against dense float64 sums written from the formulas."""
 
-from dataclasses import fields, replace
+from dataclasses import replace
 
 import numpy as np
 import pytest
 import torch
+from scipy import stats
 from scipy.special import expit, log_expit
 
 from nrr_torch.kernels.choose import open_kernels
 from nrr_torch.model.ladder import BlockLadder
-from nrr_torch.model.link import Link
+from nrr_torch.model.link import GroupTerm, Link, Noise
 from tests.kernels.devices import needs_gpu, needs_interpreter
 
-# Chains, regions, rank, subjects, features, cells. Each new (rank, features) has to be compiled.
+# Chains, regions, rank, subjects, features, cells, and for directed networks their groups.
+# Each new (rank, features) has to be compiled.
 SIZES = {
     "one pair": (1, 2, 1, 3, 1, 1),
     "one subject": (2, 5, 1, 1, 1, 2),
     "whole vectors": (1, 32, 5, 16, 1, 1),
     "high rank": (3, 7, 7, 19, 3, 4),
     "several batches and threads": (2, 37, 5, 33, 1, 3),
+    "directed, in groups": (2, 4, 1, 5, 1, 2, 3),
 }
 # Triton's interpreter is slow. These are the least that take each of its loops round twice.
 INTERPRETED_SIZES = {
-    "one pair": SIZES["one pair"],
-    "many regions": (1, 18, 2, 2, 1, 2),
+    "directed, in groups": (2, 2, 1, 5, 1, 2, 3),
+    "many regions": (1, 18, 1, 1, 1, 2),
     "many subjects and features": (2, 3, 6, 35, 17, 2),
 }
 
@@ -32,16 +35,24 @@ class Case:
     """A random link and random edges, with the link's terms as [chains, pairs, subjects]."""
 
     def __init__(self, size, device):
-        chains, regions, rank, subjects, features, cells = size
+        chains, regions, rank, subjects, features, cells, *groups = size
         self.rng, self.device = np.random.default_rng(size), device
         self.ends = [(v, u) for u in range(regions) for v in range(u + 1, regions)]
-        self.rows = self.normal(chains, regions, rank, subjects)
+        if groups:
+            self.ends = [(v, regions + u) for v, u in np.ndindex(regions, regions) if v != u]
+        self.rows = self.normal(chains, regions * (2 if groups else 1), rank, subjects)
         self.features = self.normal(features, subjects)
         self.cell, self.cells = self.rng.integers(cells, size=len(self.ends)), cells
         effects = self.normal(chains, features, len(self.ends)) * 2
         by_cell = self.normal(chains, cells, subjects)
         self.link = Link(*map(self.tensor, (self.rows, effects, self.features, by_cell, self.cell)))
         self.pair_term = np.einsum("cjl,ji->cli", effects, self.features)
+        if groups:
+            shared = self.normal(chains, *groups, len(self.ends))
+            group = self.rng.integers(*groups, size=subjects)
+            grouped = GroupTerm(self.tensor(shared), self.tensor(group))
+            self.link = replace(self.link, directed=True, grouped=grouped)
+            self.pair_term += shared[:, group].mT
         self.cell_term = by_cell[:, self.cell]
         products = [(self.rows[:, v] * self.rows[:, u]).sum(1) for v, u in self.ends]
         self.latent_term = np.stack(products, 1)
@@ -121,11 +132,13 @@ class Contract:
 
     @pytest.mark.parametrize("relax", [0.0, -0.8])
     def test_rows_are_drawn_in_turn_from_their_conditionals(self, kernels, case, relax):
-        augmented, weight = augment(kernels, case)
+        self.check_rows(kernels, case, *augment(kernels, case), case.signs / 2, relax)
+
+    def check_rows(self, kernels, case, augmented, weight, linear, relax):
         chains, regions, rank, subjects = case.rows.shape
         mean, noise = case.normal(2, *case.rows.shape)
         prior = 1 + np.abs(case.normal(chains, regions))
-        residual = case.signs / 2 - weight * (case.pair_term + case.cell_term)
+        residual = linear - weight * (case.pair_term + case.cell_term)
         rows = case.rows.copy()
         for v in range(regions):
             pairs = [pair for pair, ends in enumerate(case.ends) if v in ends]
@@ -150,6 +163,29 @@ class Contract:
         assert_close(precision, np.einsum("cli,ji,ki->cjkl", weight, case.features, case.features))
         assert_close(linear, np.einsum("cli,ji->cjl", residual, case.features))
 
+    def test_edge_sums(self, kernels, case):
+        augmented, weight = augment(kernels, case)
+        residual = case.signs / 2 - weight * (case.latent_term + case.cell_term)
+        for result, terms in zip(
+            kernels.edge_sums(augmented, case.link), (weight, residual), strict=True
+        ):
+            assert_close(result, terms.mT)
+
+    def test_continuous_edges_are_weighted_by_their_noise(self, kernels, case):
+        seen, edges = case.signs != 0, case.normal(*case.signs.shape) * 3
+        precision = np.exp(case.normal(*case.values.shape[:2]) / 2)
+        case.link = link = replace(case.link, noise=Noise(case.tensor(precision), counted=False))
+        kernels.observe(torch.tensor(np.where(seen, edges, np.nan), dtype=torch.float32))
+        values, _, squares = kernels.impute(link, kernels.stream(0, range(len(case.rows)), 0))
+        assert_close(squares, ((edges - case.values) ** 2 * seen).sum(2))
+        augmented, weight = kernels.weigh(values, link.noise.precision), precision[..., None] * seen
+        self.check_rows(kernels, case, augmented, weight, weight * edges, -0.8)
+        residual = weight * (edges - case.latent_term - case.cell_term)
+        linear = kernels.pair_sums(augmented, link)[1]
+        assert_close(linear, np.einsum("cli,ji->cjl", residual, case.features))
+        density = stats.norm.logpdf(edges, case.values, precision[..., None] ** -0.5)
+        assert_close(kernels.score(link), (density * seen).sum((1, 2)))
+
     def test_cell_sums(self, kernels, case):
         augmented, weight = augment(kernels, case)
         residual = case.signs / 2 - weight * (case.latent_term + case.pair_term)
@@ -171,7 +207,8 @@ class Contract:
     @pytest.mark.parametrize("scale", [1, 40])
     def test_score_counts_observed_edges_and_predicts_all(self, kernels, case, scale):
         link = replace(case.link, pair_effects=case.link.pair_effects * scale)
-        values = case.values + (scale - 1) * case.pair_term
+        added = np.einsum("cjl,ji->cli", dense(case.link.pair_effects), case.features)
+        values = case.values + (scale - 1) * added
         expected = (log_expit(case.signs * values) * (case.signs != 0)).sum((1, 2))
         total = torch.ones(case.signs.shape, dtype=torch.float64, device=self.device)
         assert_close(kernels.score(link), expected, 2e-6)
@@ -240,7 +277,7 @@ class Contract:
     def test_no_kernel_changes_its_arguments(self, kernels, case):
         link = case.link
         given = [link.coordinates + 1, link.coordinates[..., 0, 0].exp(), link.coordinates - 1]
-        tensors = [*given, *(getattr(link, each.name) for each in fields(link))]
+        tensors = [*given, *filter(torch.is_tensor, vars(link).values()), *(link.grouped or ())]
         before = [tensor.clone() for tensor in tensors]
         augmented, weight = augment(kernels, case)
         kernels.draw_rows(augmented, link, *given, -0.5)
@@ -322,6 +359,9 @@ class TestTritonInterpreted(Contract):
             name: getattr(link, name).repeat_interleave(count, 0)
             for name in ("coordinates", "pair_effects", "cell_effects")
         }
+        if link.grouped:
+            effects, group = link.grouped
+            copies["grouped"] = GroupTerm(effects.repeat_interleave(count, 0), group)
         rng = kernels.stream(0, range(chains * count), 0)
         weight = kernels.augment(replace(link, **copies), rng)[0]
         return dense(weight.unflatten(0, (chains, count))).mean(1)

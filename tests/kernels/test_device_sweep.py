@@ -59,7 +59,7 @@ def test_the_torch_path_stays_on_the_device_and_reads_only_counts_of_rejections(
         with Watch(rejections=[7, 2, 0]) as watch:
             state = one_sweep(model, kernels, state, number)
             kernels.score(model.link(state), state.shared.new_zeros(model.pairs, model.subjects))
-        assert not watch.rejections
+        assert watch.rejections == ([] if model.family == "binary" else [7, 2, 0])
 
 
 @pytest.mark.parametrize(
@@ -86,10 +86,13 @@ def triton_launches(kind, regions, numbers, monkeypatch):
         return lambda *given, **_: watch.launches.append(watch.note(kernel.__name__, given))
 
     monkeypatch.setattr(KernelInterface, "__getitem__", listed)
-    kernels, found = TritonKernels(META), []
+    kernels, watch, found = TritonKernels(META), Watch(), []
     model, state = start_on(small_problem(kind, regions), kernels, META)
+    # The first use of a link makes its tables.
+    kernels.score(model.link(state))
     for number in numbers:
-        with Watch() as watch:
+        watch = Watch()
+        with watch:
             rng = kernels.stream(0, CHAINS, number)
             watch.launches.clear()
             sweep(state, Step(model, kernels, rng, number))

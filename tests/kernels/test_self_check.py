@@ -1,6 +1,7 @@
 """The check that stands between a user's GPU and their results."""
 
 import sys
+from dataclasses import replace
 
 import pytest
 import torch
@@ -37,6 +38,14 @@ def test_right_kernels_pass_and_leave_torchs_generator_alone(backend):
 @pytest.mark.parametrize("name", KERNELS)
 def test_a_kernel_that_is_off_by_a_thousandth_is_named(name, factor):
     assert find_fault(spoiled(name, lambda x: x * factor), CPU).startswith(f"{name} differs")
+
+
+def test_a_fault_that_only_groups_show_is_caught():
+    class Ungrouped(TorchKernels):
+        def draw_rows(self, augmented, link, *rest):
+            return super().draw_rows(augmented, replace(link, grouped=None), *rest)
+
+    assert find_fault(Ungrouped(CPU), CPU).startswith("draw_rows differs")
 
 
 @pytest.mark.parametrize(

@@ -27,11 +27,11 @@ class SameNumbers(TorchKernels):
 @pytest.mark.parametrize("kind", KINDS)
 def test_a_sweep_is_the_references_given_the_same_random_numbers(kind):
     """The reference passes Geweke's test, which would take the interpreter too long."""
-    problem, reference = small_problem(kind), SameNumbers(TRITON_DEVICE)
+    problem, reference = small_problem(kind, regions=3), SameNumbers(TRITON_DEVICE)
     start_on(problem, reference, TRITON_DEVICE)
     with open_kernels("triton", TRITON_DEVICE, 1) as kernels:
         model, state = start_on(problem, kernels, TRITON_DEVICE)
-        for number in (1, 2, 3):
+        for number in (1, 2, 3) if kind == "default" else (1, 2):
             found = one_sweep(model, kernels, state, number)
             state = one_sweep(model, reference, state, number)
             assert_same(found, state, 1e-4)

@@ -1,13 +1,19 @@
-"""The Triton kernels behind the backend protocol. The small dense algebra stays in torch."""
+"""The Triton kernels behind the backend protocol.
+
+The small dense algebra, the noise of weighted edges and the sums over groups stay in torch.
+"""
 
 import math
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 from triton import cdiv, next_power_of_2
 
-from nrr_torch.cohort.pairs import pair_ends, to_matrices
+from nrr_torch.cohort.pairs import neighbours, node_ends
 from nrr_torch.kernels.reference import Dense, TorchKernels
 from nrr_torch.kernels.triton import edges, likelihood, scans
 from nrr_torch.kernels.triton.launch import INTERPRETED, launch, tile
@@ -30,10 +36,24 @@ def _own(array: Tensor, link: Factors) -> tuple[Tensor, int]:
     return array.contiguous(), int(len(array) > 1)
 
 
+@dataclass(frozen=True)
+class _FusedLink(Link):
+    """For the methods that stay in torch: a link whose values take one pass, not several."""
+
+    evaluate: Callable[[], Tensor] = field(kw_only=True)
+
+    def values(self) -> Tensor:
+        return self.evaluate()
+
+
 class TritonKernels(TorchKernels):
     """No method waits for the device, and none takes more launches for more regions."""
 
     name = "triton"
+
+    def __init__(self, device: torch.device) -> None:
+        super().__init__(device)
+        self._known_tables: dict[tuple[int, bool], list[Tensor]] = {}
 
     @property
     def capturable(self) -> bool:
@@ -43,27 +63,42 @@ class TritonKernels(TorchKernels):
     def stream(self, seed: int, chains: range, sweep: int) -> DeviceStream:  # type: ignore[override]
         return DeviceStream(seed, chains, sweep, self._device)
 
-    def observe(self, signs: Tensor) -> None:
-        super().observe(signs)
-        self._signs = signs.to(self._device, torch.int8).reshape(-1, *signs.shape[-2:]).contiguous()
-        pair_of = to_matrices(torch.arange(signs.shape[-2]))
-        regions = len(pair_of)
-        others = ~torch.eye(regions, dtype=torch.bool)
-        tables = (pair_of, torch.arange(regions).expand(regions, -1))
-        self._neighbours = [x[others].view(regions, -1).int().to(self._device) for x in tables]
-        self._ends = torch.stack(pair_ends(regions)).int().to(self._device)
+    def observe(self, edges: Tensor) -> None:
+        self._shape = edges.shape[-2:]
+        if edges.is_floating_point():
+            super().observe(edges)
+        else:
+            self._signs = edges.to(self._device, torch.int8).reshape(-1, *self._shape).contiguous()
+
+    def _tables(self, link: Link) -> list[Tensor]:
+        """Each pair's nodes, each node's pairs, and its partners in them.
+
+        None is ever dropped, for a captured graph may hold its address.
+        """
+        nodes, directed = key = link.coordinates.shape[1], link.directed
+        if key not in self._known_tables:
+            ends = torch.stack(node_ends(nodes, self._device, directed))
+            tables = (ends, *neighbours(nodes, self._device, directed))
+            self._known_tables[key] = [table.int().contiguous() for table in tables]
+        return self._known_tables[key]
 
     def _factors(self, link: Link) -> Factors:
         chains, nodes, rank, subjects = link.coordinates.shape
         terms, cells, pairs = len(link.features), link.cell_effects.shape[1], len(link.cell)
+        ends = self._tables(link)[0]
         # Kernels check no bounds.
-        assert self._signs.shape[1:] == (pairs, subjects) and nodes == len(self._neighbours[0])
+        assert self._shape == (pairs, subjects) and ends.shape == (2, pairs)
         assert link.pair_effects.shape == (chains, terms, pairs)
         assert link.features.shape == (terms, subjects)
         assert link.cell_effects.shape == (chains, cells, subjects)
+        grouped: tuple[Any, ...] = (None, None, 0)
+        if link.grouped:
+            effects, group = link.grouped
+            assert effects.shape[::2] == (chains, pairs) and group.shape == (subjects,)
+            grouped = (*_floats(effects), group.contiguous(), effects.shape[1])
         tensors = _floats(link.coordinates, link.pair_effects, link.features, link.cell_effects)
         sizes = (chains, nodes, rank, terms, cells, pairs, subjects)
-        return Factors._make((*tensors, link.cell.contiguous(), self._ends, *sizes))
+        return Factors._make((*tensors, link.cell.contiguous(), ends, *grouped, *sizes))
 
     def _empty(self, *shape: int) -> Tensor:
         return torch.empty(shape, dtype=torch.float32, device=self._device)
@@ -91,11 +126,28 @@ class TritonKernels(TorchKernels):
         arguments = (*_own(self._signs, factors), rng.key, rng.next_call(), weight)
         # A tile draws until its last edge is accepted, so a small one wastes fewer draws.
         self._each_edge(edges.draw_weights, factors, *arguments, warps=2)
-        return weight, self._linear
+        return weight, self._signs
+
+    def unpack(self, augmented: Dense) -> Dense:
+        weight, linear = augmented
+        return weight, linear if linear.is_floating_point() else linear / 2
+
+    def _link_values(self, link: Link) -> Tensor:
+        factors = self._factors(link)
+        out = self._empty(factors.chains, factors.pairs, factors.subjects)
+        self._each_edge(edges.find_values, factors, out)
+        return out
+
+    def _fused(self, link: Link) -> Link:
+        return _FusedLink(**vars(link), evaluate=partial(self._link_values, link))
+
+    def impute(self, link: Link, rng: Stream) -> tuple[Tensor, Tensor, Tensor]:
+        return super().impute(self._fused(link), rng)
 
     def _terms(self, augmented: Dense, link: Factors) -> tuple[Tensor, Tensor, int]:
-        weight, linear = _floats(augmented[0].expand(link.chains, -1, -1), augmented[1])
-        return _own(weight, link)[0], *_own(linear, link)
+        weight, linear = augmented
+        assert weight.shape == (link.chains, link.pairs, link.subjects)
+        return weight.contiguous(), *_own(linear, link)
 
     def _residuals(self, augmented: Dense, link: Factors, without: str) -> tuple[Tensor, Tensor]:
         terms = self._terms(augmented, link)
@@ -115,16 +167,16 @@ class TritonKernels(TorchKernels):
         factors = self._factors(link)
         old = factors.coordinates
         assert mean.shape == noise.shape == old.shape and precision.shape == old.shape[:2]
-        rows = old.clone()
+        rows, (_, pair_of, partner_of) = old.clone(), self._tables(link)
         # Eight subjects are the least that memory is read in. Few to a program make many programs.
         height, width = 16, tile(factors.subjects, 8)
         launch(
             scans.draw_rows,
             self._device,
             (factors.chains * cdiv(factors.subjects, width),),
-            *(rows, old, *self._residuals(augmented, factors, "latent"), *self._neighbours),
+            *(rows, old, *self._residuals(augmented, factors, "latent"), pair_of, partner_of),
             *(*_floats(mean, precision, noise), float(relax), math.sqrt(1 - relax**2)),
-            *(*self._neighbours[0].shape, factors.pairs, factors.subjects),
+            *(*pair_of.shape, factors.pairs, factors.subjects),
             *(factors.rank, height, width),
         )
         return rows
@@ -145,9 +197,19 @@ class TritonKernels(TorchKernels):
         members = (cells[:, None] == link.cell).to(weight.dtype)
         return members @ weight, members @ residual
 
+    def edge_sums(self, augmented: Dense, link: Link) -> tuple[Tensor, Tensor]:
+        weight, residual = self._residuals(augmented, self._factors(link), "pair")
+        return weight.mT, residual.mT
+
     def score(self, link: Link, total: Tensor | None = None) -> Tensor:
+        if link.noise:
+            return super().score(self._fused(link), total)
         if total is not None:
-            total += link.values().sigmoid_().sum(0)
+            factors = self._factors(link)
+            assert total.shape == self._shape and total.is_contiguous()
+            height = tile(factors.pairs, 4)
+            grid = (cdiv(factors.pairs, height), cdiv(factors.subjects, _WIDTH))
+            launch(likelihood.add_chances, self._device, grid, factors, total, height, _WIDTH)
         return self.score_scaled(link, self._empty(len(link.coordinates)).fill_(1))[0]
 
     def score_scaled(self, link: Link, scale: Tensor) -> Tensor:
@@ -158,7 +220,9 @@ class TritonKernels(TorchKernels):
         self._each_pair(likelihood.score_scaled, factors, *arguments)
         return out.sum(2, dtype=torch.float64)
 
-    def score_shifted(self, link: Link, shift: Tensor) -> Tensor:
+    def score_shifted(self, link: Link, shift: Tensor, precision: Tensor | None = None) -> Tensor:
+        if link.noise:
+            return super().score_shifted(self._fused(link), shift, precision)
         factors = self._factors(link)
         assert shift.shape == (factors.chains, factors.pairs)
         out = self._empty(*shift.shape)

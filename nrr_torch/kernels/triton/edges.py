@@ -1,13 +1,21 @@
 """The passes that visit every edge at once.
 
-`signs` and `linear` have a first axis of chains or of 1. Their `own` is 1 or 0 to match.
+`signs` and `linear` have a first axis of chains or of 1. Their `own` is 1 or 0 to match. The
+linear terms of binary edges are half their signs, so the signs are given in their place.
 """
 
+import triton
 import triton.language as tl
 
 from nrr_torch.kernels.triton.generator import polya_gamma
 from nrr_torch.kernels.triton.launch import kernel
 from nrr_torch.kernels.triton.link import Factors, link_values, place, tile_rows, tile_subjects
+
+
+@triton.jit
+def _linear_terms(at: tl.tensor) -> tl.tensor:
+    stored = tl.load(at)
+    return stored.to(tl.float32) * 0.5 if stored.dtype == tl.int8 else stored
 
 
 @kernel
@@ -32,6 +40,14 @@ def draw_weights(
 
 
 @kernel
+def find_values(link: Factors, out: tl.tensor, height: tl.constexpr, width: tl.constexpr) -> None:
+    chain, pair, row_exists = tile_rows(link, tl.program_id(0), height)
+    subject, exists = tile_subjects(link, tl.program_id(1) * width, width)
+    values = link_values(link, chain, pair, subject, "")
+    tl.store(out + place(link, chain, pair, subject), values, row_exists & exists)
+
+
+@kernel
 def find_residuals(
     link: Factors,
     weight: tl.tensor,
@@ -47,7 +63,7 @@ def find_residuals(
     subject, exists = tile_subjects(link, tl.program_id(1) * width, width)
     here = place(link, chain, pair, subject)
     others = tl.load(weight + here) * link_values(link, chain, pair, subject, without)
-    residual = tl.load(linear + place(link, chain * own, pair, subject)) - others
+    residual = _linear_terms(linear + place(link, chain * own, pair, subject)) - others
     tl.store(out + here, residual, row_exists & exists)
 
 
@@ -79,7 +95,7 @@ def sum_pairs(
             values *= tl.load(link.features + line * link.subjects + subject)
         else:
             values *= link_values(link, chain, pair, subject, "pair")
-            values = tl.load(linear + place(link, chain * own, pair, subject)) - values
+            values = _linear_terms(linear + place(link, chain * own, pair, subject)) - values
         down = tl.arange(0, width)[:, None] + start
         wanted = (down < link.subjects) & (term < link.terms)
         features = tl.load(link.features + term * link.subjects + down, wanted, 0.0)

@@ -1,4 +1,4 @@
-"""The log-likelihood of binary edges, summed over the subjects for each chain and pair."""
+"""Binary edges' probabilities, and their log-likelihood for each chain and pair."""
 
 import triton
 import triton.language as tl
@@ -13,6 +13,18 @@ def _log_sigmoid(x: tl.tensor) -> tl.tensor:
     # log(1 + small), but for what the sum would round away.
     series = small * (1 - small * (0.5 - small * (1 / 3)))
     return tl.where(x > 0, 0.0, x) - tl.where(small < 2.0**-7, series, tl.log(1 + small))
+
+
+@kernel
+def add_chances(link: Factors, total: tl.tensor, height: tl.constexpr, width: tl.constexpr) -> None:
+    """Add every chain's probabilities to `total` [pairs, subjects]. The tiles cover one chain."""
+    first, pair, row_exists = tile_rows(link, tl.program_id(0), height)
+    subject, exists = tile_subjects(link, tl.program_id(1) * width, width)
+    chances = tl.zeros((height, width), tl.float32)
+    for chain in range(link.chains):
+        chances += 1 / (1 + tl.exp(-link_values(link, first * 0 + chain, pair, subject, "")))
+    here, inside = total + pair * link.subjects + subject, row_exists & (first == 0) & exists
+    tl.store(here, tl.load(here, inside) + chances, inside)
 
 
 @kernel

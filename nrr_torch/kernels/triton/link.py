@@ -19,6 +19,9 @@ class Factors(NamedTuple):
     cell_effects: Any
     cell: Any
     ends: Any  # each pair's two nodes  [2, pairs]
+    group_effects: Any  # None without groups, like the next
+    group: Any
+    groups: int
     chains: int
     nodes: int
     rank: int
@@ -60,6 +63,9 @@ def link_values(
             total += tl.load(effect) * tl.load(feature)
             effect += link.pairs
             feature += link.subjects
+        if link.group is not None:
+            group = chain * link.groups + tl.load(link.group + subject)
+            total += tl.load(link.group_effects + group * link.pairs + pair)
     if without != "cell":
         cell = chain * link.cells + tl.load(link.cell + pair)
         total += tl.load(link.cell_effects + cell * link.subjects + subject)
