@@ -9,7 +9,7 @@ from nrr_torch.analysis.checks import CheckedResults
 from nrr_torch.cohort.cohort import Cohort
 from nrr_torch.run import directory
 from nrr_torch.run.conduct import Conductor
-from nrr_torch.run.places import Place
+from nrr_torch.run.places import open_place
 from nrr_torch.run.sitting import Watching
 from nrr_torch.run.summary import summarise
 from nrr_torch.run.traces import Callback
@@ -57,6 +57,7 @@ def fit(
     writer: Any = None,
     callbacks: Iterable[Callback] | Callback | None = None,
     checkpoint_seconds: float | None = None,
+    ray: str | None = None,
     **options: Any,
 ) -> Fit:
     """Fit a network-response regression.
@@ -75,6 +76,7 @@ def fit(
             raises StopIteration stops the fit, as Ctrl-C does.
         checkpoint_seconds: the time between checkpoints in `out`. Default: 30, or more for a
             run so large that saving is slow.
+        ray: move the chains on Ray: "local", "auto" or a cluster's address.
         **options: adjust, categorical, group, fisher, drop_missing, model, rank, dictionary,
             kappa, prior, chains, warmup, draws, thin, max_sweeps, seed, device, threads and
             backend. docs/reference.md describes them.
@@ -87,9 +89,9 @@ def fit(
     """
     watching = Watching(progress, writer, callbacks, checkpoint_seconds)
     folder = None if out is None else Path(out).expanduser()
-    place = Place()
-    problem = place.prepare(cohort, {"trait": trait, **options}, holdout)
-    return Conductor(place, watching, Fit, Fit.report).start(problem, folder, overwrite)
+    with open_place(ray) as place:
+        problem = place.prepare(cohort, {"trait": trait, **options}, holdout)
+        return Conductor(place, watching, Fit, Fit.report).start(problem, folder, overwrite)
 
 
 def resume(
@@ -103,6 +105,7 @@ def resume(
     writer: Any = None,
     callbacks: Iterable[Callback] | Callback | None = None,
     checkpoint_seconds: float | None = None,
+    ray: str | None = None,
 ) -> Fit:
     """Finish a run that was stopped, with the draws that it would have made, or extend one.
 
@@ -111,11 +114,12 @@ def resume(
         draws: the draws that each chain should have in all, those that it has included.
         max_sweeps: instead, go on until the chains converge or have made so many sweeps in all.
         device, threads: where to go on, if not as before.
-        progress, writer, callbacks, checkpoint_seconds: as for `fit`.
+        progress, writer, callbacks, checkpoint_seconds, ray: as for `fit`.
     """
     watching = Watching(progress, writer, callbacks, checkpoint_seconds)
     changes = {"draws": draws, "max_sweeps": max_sweeps, "device": device, "threads": threads}
-    return Conductor(Place(), watching, Fit, Fit.report).resume(Path(path).expanduser(), changes)
+    with open_place(ray) as place:
+        return Conductor(place, watching, Fit, Fit.report).resume(Path(path).expanduser(), changes)
 
 
 def open_run(path: str | PathLike[str]) -> Fit:

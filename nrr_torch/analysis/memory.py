@@ -8,6 +8,7 @@ import torch
 from nrr_torch.analysis import room
 from nrr_torch.analysis.problem import Problem
 from nrr_torch.errors import NrrError, NrrWarning
+from nrr_torch.model.settings import Settings
 from nrr_torch.sampler.recorder import SNAPSHOT_BYTES
 from nrr_torch.sampler.rows import LARGE
 
@@ -72,7 +73,7 @@ def check_host(problem: Problem, draws: int, more: int = 0) -> float:
         hint = ""
         if estimate(problem, 1).host + more <= free:
             hint = f"lower draws (now up to {draws:,}; raise thin instead) or chains, or "
-        elif more and problem.settings.backend not in _FUSED_BACKENDS:
+        elif problem.settings.device == "cpu" and problem.settings.backend not in _FUSED_BACKENDS:
             hint = "use the numba backend, which needs less, or "
         raise _refusal(problem, needed, free, "this machine", hint)
     return free - needed
@@ -82,8 +83,11 @@ def fitting_on_device(problem: Problem, free: float) -> int:
     """How many chains can be moved at once in so many bytes. Not even one is an error."""
     need = estimate(problem, 1)
     if need.shared + need.chain > free:
-        place = f"{problem.settings.device}, even for one chain at a time"
-        raise _refusal(problem, need.shared + need.chain, free, place, "use device cpu, or ")
+        place, hint = problem.settings.device, "use device cpu, or "
+        if place == "cpu":
+            place, hint = "each worker", "raise threads, so that there are fewer workers, or "
+        place += ", even for one chain at a time"
+        raise _refusal(problem, need.shared + need.chain, free, place, hint)
     return int(min((free - need.shared) // need.chain, problem.settings.chains))
 
 
@@ -96,6 +100,10 @@ def chains_at_once(problem: Problem, draws: int, wish: int | None = None) -> int
     else:
         check_host(problem, draws)
         most = fitting_on_device(problem, room.device_room(device))
+    return settle_piece(settings, wish, most)
+
+
+def settle_piece(settings: Settings, wish: int, most: float) -> int:
     if wish <= most:
         return wish
     # Equal pieces can share their buffers.

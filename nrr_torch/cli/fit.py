@@ -24,6 +24,10 @@ _WHY_STOPPED = {
     "budget": " The run stopped because its budget of sweeps was spent.",
 }
 ShowProgress = Annotated[bool, typer.Option(help="Show a progress bar.")]
+OnRay = Annotated[
+    str | None,
+    typer.Option(help="Work on Ray: local, auto or a cluster's address.", metavar="ADDRESS"),
+]
 CheckpointSeconds = Annotated[
     float | None, typer.Option(help="The time between checkpoints. Default: 30.", metavar="X")
 ]
@@ -45,11 +49,13 @@ def fit(
     overwrite: Overwrite = False,
     progress: ShowProgress = True,
     checkpoint_seconds: CheckpointSeconds = None,
+    ray: OnRay = None,
 ) -> None:
     """Fit a cohort, and write the tables and the report."""
     Settings.from_options(options)
     extras = {"holdout": _number_or_word(holdout), "overwrite": overwrite, "progress": progress}
-    _fit_and_tell(load_cohort(), out, options | extras | {"checkpoint_seconds": checkpoint_seconds})
+    extras |= {"checkpoint_seconds": checkpoint_seconds, "ray": ray}
+    _fit_and_tell(load_cohort(), out, options | extras)
 
 
 @takes_fit_options

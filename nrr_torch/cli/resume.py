@@ -5,7 +5,7 @@ from typing import Annotated, Any
 
 import typer
 
-from nrr_torch.cli.fit import CheckpointSeconds, ShowProgress, run_and_tell
+from nrr_torch.cli.fit import CheckpointSeconds, OnRay, ShowProgress, run_and_tell
 
 
 def _option(text: str, metavar: str = "N") -> Any:
@@ -24,6 +24,7 @@ def resume(
     ] = None,
     progress: ShowProgress = True,
     checkpoint_seconds: CheckpointSeconds = None,
+    ray: OnRay = None,
 ) -> None:
     """Finish a run that was stopped, or extend a finished one."""
     from nrr_torch import api
@@ -37,6 +38,7 @@ def resume(
             threads=threads,
             progress=progress,
             checkpoint_seconds=checkpoint_seconds,
+            ray=ray,
         ),
         run,
     )

@@ -1,24 +1,26 @@
-"""Where the chains are moved."""
+"""Where the chains are moved: in this process, or on Ray."""
 
-from contextlib import AbstractContextManager
+import math
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
+import torch
+
+from nrr_torch.analysis import memory, room
 from nrr_torch.analysis.fitting import most_draws, open_chains
-from nrr_torch.analysis.memory import chains_at_once
 from nrr_torch.analysis.preparing import prepare
 from nrr_torch.analysis.problem import Problem
+from nrr_torch.cluster.connection import check_address
+from nrr_torch.cluster.workers import for_driver, open_workers, with_place
 from nrr_torch.cohort.cohort import Cohort
-from nrr_torch.errors import NrrError
 from nrr_torch.kernels.choose import choose_backend, find_device, usable_cores
 from nrr_torch.model.settings import Settings
 from nrr_torch.run.checkpoints import Standing
-from nrr_torch.run.interrupts import Interrupts
+from nrr_torch.run.stretches import MOST_BYTES, Distributed
 from nrr_torch.sampler.ensemble import Ensemble
-
-
-class PlaceError(NrrError):
-    """The place failed, and left the chains whole, so they can be saved."""
 
 
 class Place:
@@ -34,8 +36,67 @@ class Place:
 
     def piece(self, problem: Problem, wish: int | None = None) -> int:
         """How many chains to move at once. A fit that memory does not allow is refused."""
-        return chains_at_once(problem, most_draws(problem.settings), wish)
+        return memory.chains_at_once(problem, most_draws(problem.settings), wish)
 
-    def open(self, standing: Standing, interrupts: Interrupts) -> AbstractContextManager[Ensemble]:
+    def describe(self, settings: Settings) -> str:
+        return f"device {settings.device}, {settings.threads} thread(s)"
+
+    def open(
+        self, standing: Standing, check: Callable[[], None], seconds: float | None
+    ) -> AbstractContextManager[Ensemble]:
+        """Chains that call `check` while they wait, and can be saved every so many `seconds`."""
         assert standing.piece
         return open_chains(standing.course.problem, standing.piece, standing.position)
+
+
+def _room_here(device: str) -> float:
+    return room.host_room() if device == "cpu" else room.device_room(torch.device(device))
+
+
+class OnRay(Place):
+    """Ray's workers, which are called only once the input has been checked."""
+
+    def __init__(self, address: str, stack: ExitStack) -> None:
+        check_address(address)
+        self._address, self._stack = address, stack
+
+    def prepare(self, cohort: Cohort, options: dict[str, Any], holdout: Any) -> Problem:
+        asked = Settings.from_options(options)
+        problem = prepare(cohort, for_driver(asked), holdout)
+        settings = self.adopt(with_place(problem.settings, asked), options.get("device") is None)
+        return replace(problem, settings=settings)
+
+    def adopt(self, settings: Settings, any_device: bool = False) -> Settings:
+        workers = open_workers(self._address, settings, settings.chains, any_device)
+        self._pool, settings = self._stack.enter_context(workers)
+        return settings
+
+    def piece(self, problem: Problem, wish: int | None = None) -> int:
+        settings, pool = problem.settings, self._pool
+        # The driver holds the sums of the expected edges: its own, and those of each job.
+        sums = (8 + 4 * pool.size) * len(problem.cohort) * len(problem.blocks.cell)
+        memory.check_host(problem, most_draws(settings), sums + 2 * MOST_BYTES)
+        asked = [pool.submit(partial(_room_here, settings.device)) for _ in range(pool.size)]
+        # Workers share a machine's memory, but not a GPU's.
+        sharing = math.ceil(pool.size / pool.machines) if settings.device == "cpu" else 1
+        free = min(pool.result(job) for job in asked) / sharing
+        most = memory.fitting_on_device(problem, free)
+        return memory.settle_piece(settings, wish or math.ceil(settings.chains / pool.size), most)
+
+    def describe(self, settings: Settings) -> str:
+        return f"{self._pool.size} Ray worker(s), each with {super().describe(settings)}"
+
+    def open(
+        self, standing: Standing, check: Callable[[], None], seconds: float | None
+    ) -> AbstractContextManager[Ensemble]:
+        course, piece, start = standing.course, standing.piece, standing.position
+        assert piece
+        return nullcontext(
+            Distributed(self._pool, course.problem, piece, start, course.recorder, check, seconds)
+        )
+
+
+@contextmanager
+def open_place(ray: str | None) -> Iterator[Place]:
+    with ExitStack() as stack:
+        yield Place() if ray is None else OnRay(ray, stack)

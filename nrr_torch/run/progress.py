@@ -11,7 +11,7 @@ from nrr_torch.sampler.ensemble import Ensemble, Observer
 
 
 @contextmanager
-def progress_bar(settings: Settings) -> Iterator[Observer]:
+def progress_bar(settings: Settings, place: str) -> Iterator[Observer]:
     """An observer that shows the sweeps made and the time left, on standard error.
 
     A log file gets a line at each tenth of the way instead.
@@ -19,7 +19,7 @@ def progress_bar(settings: Settings) -> Iterator[Observer]:
     console = Console(stderr=True, markup=False, highlight=False, soft_wrap=True)
     console.print(
         f"Fitting the {settings.model} model: {settings.chains} chain(s), {settings.backend} "
-        f"backend, device {settings.device}, {settings.threads} thread(s)."
+        f"backend, {place}."
     )
     columns = (
         TextColumn("{task.description}"),

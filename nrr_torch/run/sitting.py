@@ -10,11 +10,12 @@ from numbers import Real
 from typing import Any, Generic
 
 from nrr_torch.analysis.fitting import Kind
+from nrr_torch.cluster.pool import ClusterError
 from nrr_torch.errors import NrrError, NrrWarning
 from nrr_torch.run import directory
 from nrr_torch.run.checkpoints import Checkpoints, Standing, resume_command
 from nrr_torch.run.interrupts import Interrupts, Stopped
-from nrr_torch.run.places import Place, PlaceError
+from nrr_torch.run.places import Place
 from nrr_torch.run.progress import progress_bar
 from nrr_torch.run.tensorboard import tensorboard_log
 from nrr_torch.run.traces import Callback, Traces, to_writer
@@ -80,15 +81,23 @@ class Sitting(Generic[Kind]):
 
     def _sample(self) -> Kind:
         standing, course = self.standing, self.standing.course
+        seconds = self.watching.checkpoint_seconds
         with ExitStack() as stack:
             observers = [course.recorder, *self._observers(stack)]
             with self.interrupts.at_once():
-                chains = stack.enter_context(self.place.open(standing, self.interrupts))
+                opened = self.place.open(standing, self.interrupts.check, seconds)
+                chains = stack.enter_context(opened)
             try:
                 while (results := self._reach_goal(chains, observers)) is None:
                     course.go_further()
-            except (Stopped, PlaceError):
+            except Stopped:
                 self._save(chains)
+                raise
+            except ClusterError as error:
+                if self.checkpoints:
+                    self._save(chains)
+                    way_on = resume_command(self.checkpoints.run)
+                    error.args = (f"{error} The run is saved. To finish it: {way_on}",)
                 raise
             standing.over = True
             self._save(chains)
@@ -123,7 +132,8 @@ class Sitting(Generic[Kind]):
             self._traces = Traces(problem, listeners, self.interrupts, self.standing.traces)
             observers.append(self._traces)
         if self.watching.progress:
-            observers.append(stack.enter_context(progress_bar(problem.settings)))
+            bar = progress_bar(problem.settings, self.place.describe(problem.settings))
+            observers.append(stack.enter_context(bar))
         return observers
 
     def _save(self, chains: Ensemble) -> None:

@@ -1,0 +1,1 @@
+"""Independent jobs on the devices and machines of a Ray cluster."""

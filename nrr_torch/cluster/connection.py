@@ -1,0 +1,135 @@
+"""Joining a Ray cluster, or starting a private one that talks to nothing but itself."""
+
+import faulthandler
+import logging
+import os
+import signal
+import socket
+import sys
+import threading
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from types import ModuleType
+from typing import Any
+from unittest.mock import patch
+from urllib.parse import urlsplit
+
+import torch
+
+from nrr_torch.errors import NrrError, import_extra
+from nrr_torch.kernels.choose import usable_cores
+
+_LOOPBACK = ("localhost", "127.0.0.1", "::1")
+_ANSWER_SECONDS = 10
+
+
+def check_address(address: Any) -> tuple[str, int] | None:
+    """The host and the port, if the address names them."""
+    if isinstance(address, str):
+        if address in ("local", "auto"):
+            return None
+        try:
+            parts = urlsplit(address if "://" in address else f"//{address}")
+            if parts.hostname and parts.port and parts.scheme in ("", "ray"):
+                return parts.hostname, parts.port
+        except ValueError:
+            pass
+    raise NrrError(
+        f"ray must be 'local', 'auto' (the cluster that this machine is in) or an address such as "
+        f"head:6379, not {address!r}."
+    )
+
+
+@contextmanager
+def _process_kept() -> Iterator[None]:
+    """Ray replaces SIGTERM's handler and sets variables, which its children alone need."""
+    hook, handler = sys.excepthook, signal.getsignal(signal.SIGTERM)
+    dumps, variables = faulthandler.is_enabled(), dict(os.environ)
+    try:
+        yield
+    finally:
+        for name in os.environ.keys() - variables.keys():
+            del os.environ[name]
+        os.environ.update(variables)
+        sys.excepthook = hook
+        if handler is not None and threading.current_thread() is threading.main_thread():
+            signal.signal(signal.SIGTERM, handler)
+        if not dumps:
+            faulthandler.disable()
+
+
+def _stay_on_loopback(stack: ExitStack) -> None:
+    """Otherwise Ray finds its outward address by a socket aimed at a public DNS server, and
+    listens on every interface. This process has read the switch already; its children have not.
+    """
+    os.environ["RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER"] = "0"
+    stack.enter_context(patch("ray._private.ray_constants.ENABLE_RAY_CLUSTER", False))
+
+
+def _start(ray: ModuleType, stack: ExitStack, **options: Any) -> None:
+    _stay_on_loopback(stack)
+    os.environ["RAY_USAGE_STATS_ENABLED"] = "0"
+    # Even with the dashboard and the reports off, the API server asks the clouds' metadata
+    # services where it runs. No setting prevents that, and nothing here needs the server.
+    stack.enter_context(patch("ray._private.node.Node.start_api_server", lambda *_, **__: None))
+    # Under `uv run`, Ray would copy the working folder and build an environment for each worker.
+    uv = "ray._private.ray_constants.RAY_ENABLE_UV_RUN_RUNTIME_ENV"
+    stack.enter_context(patch(uv, False, create=True))
+    ray.init(
+        "local",
+        num_cpus=usable_cores(),
+        num_gpus=torch.cuda.device_count(),
+        # Looking for TPUs can also ask a metadata service.
+        resources={"TPU": 0},
+        include_dashboard=False,
+        **options,
+    )
+
+
+def _check_connected(ray: ModuleType, address: str) -> None:
+    """The caller's own session is used, unless it is plainly not the one that was asked for."""
+    current = ray.get_runtime_context().gcs_address
+    if address not in ("auto", current) and not (address == "local" and len(ray.nodes()) == 1):
+        raise NrrError(
+            f"This process is already connected to Ray at {current}. Give ray='auto' to use that "
+            "cluster, or call ray.shutdown() first."
+        )
+
+
+@contextmanager
+def connect(address: str) -> Iterator[ModuleType]:
+    """Ray, connected. It is left as it was found: running if the caller had started it."""
+    place = check_address(address)
+    with _process_kept():
+        ray = import_extra("ray", "Running on Ray")
+    if ray.is_initialized():
+        _check_connected(ray, address)
+        yield ray
+        return
+    options = {"logging_level": logging.ERROR, "configure_logging": False, "log_to_driver": False}
+    with ExitStack() as stack:
+        stack.callback(_process_kept()(ray.shutdown))
+        try:
+            with _process_kept():
+                if address == "local":
+                    _start(ray, stack, **options)
+                else:
+                    if place:
+                        # Ray itself would go on trying for minutes.
+                        socket.create_connection(place, _ANSWER_SECONDS).close()
+                        if place[0] in _LOOPBACK:
+                            _stay_on_loopback(stack)
+                    ray.init(address, **options)
+        except (
+            OSError,
+            RuntimeError,
+            AttributeError,
+            ValueError,
+            ray.exceptions.RayError,
+        ) as error:
+            verb = "start Ray here" if address == "local" else f"reach Ray at {address}"
+            raise NrrError(
+                f"Cannot {verb} ({error}). Start a cluster with `ray start --head`, and give the "
+                "address that it prints."
+            ) from error
+        yield ray

@@ -1,0 +1,53 @@
+#!/bin/bash
+# A fit on Slurm that goes on after pre-emption, or when it is submitted again:
+#
+#   sbatch scripts/fit.sbatch runs/age connectomes/ --traits participants.tsv --trait age --chains 16
+#
+# It uses every GPU of the job. With sbatch --nodes=N it starts a Ray cluster across the nodes.
+# Submit it with the environment that holds nrr-torch active, and a run folder on shared storage.
+#
+#SBATCH --job-name=nrr
+#SBATCH --nodes=1
+#SBATCH --ntasks-per-node=1
+#SBATCH --gpus-per-node=4
+#SBATCH --cpus-per-task=8
+#SBATCH --mem=32G
+#SBATCH --time=04:00:00
+#SBATCH --requeue
+#SBATCH --open-mode=append
+#SBATCH --signal=B:TERM@120
+set -euo pipefail
+
+run=$1
+shift
+address=local
+
+if ((SLURM_JOB_NUM_NODES > 1)); then
+    # Whoever can reach a cluster's ports can run code in it, so see docs/clusters.md first.
+    export RAY_USAGE_STATS_ENABLED=0
+    head=$(hostname)
+    port=$((20000 + SLURM_JOB_ID % 10000))
+    address=$head:$port
+    start=(ray start --block --num-cpus="$SLURM_CPUS_PER_TASK")
+    others=$((SLURM_JOB_NUM_NODES - 1))
+    srun --nodes=1 --ntasks=1 --nodelist="$head" \
+        "${start[@]}" --head --port="$port" --include-dashboard=false &
+    srun --nodes="$others" --ntasks="$others" --exclude="$head" "${start[@]}" --address="$address" &
+    # A fit divides its chains among the machines that have joined when it starts.
+    timeout 600 python - "$address" "$SLURM_JOB_NUM_NODES" <<'PYTHON'
+import sys
+import time
+
+import ray
+
+ray.init(sys.argv[1])
+while sum(node["Alive"] for node in ray.nodes()) < int(sys.argv[2]):
+    time.sleep(1)
+PYTHON
+fi
+
+# With exec, Slurm's SIGTERM reaches the fit, which saves and exits with status 143.
+if grep -Eqs '"stage": "(sampling|finished)"' "$run/config.json"; then
+    exec nrr resume "$run" --ray "$address"
+fi
+exec nrr fit "$@" --out "$run" --ray "$address"
