@@ -13,7 +13,7 @@ from nrr_torch.io.reading import Reading
 def read_objects(networks: Any, reading: Reading) -> tuple[Contents, bool] | None:
     """What such objects hold, and whether its order is known. None for any other input."""
     options = reading.options
-    found = unpack(networks, Choices(options.key, options.weight, options.omitted))
+    found = unpack(networks, Choices(options.key, options.weight, options.omitted), frames=False)
     if found is None:
         return None
     reading.used.update(("key", "weight") if found.graphs else ("key",))

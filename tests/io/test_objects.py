@@ -321,3 +321,10 @@ def test_nilearn_s_vectors_give_nilearn_s_matrices(make, kind, discard):
         check(make(vectors))
     except nrr.NrrError as error:
         assert kind != "correlation" and "vector_order" in str(error)
+
+
+def test_labelled_data_frames_are_matched_by_label_not_by_position():
+    first = pd.DataFrame([[0, 1, 2], [1, 0, 3], [2, 3, 0]], list("abc"), list("abc"))
+    cohort = nrr.Cohort([first, first.loc[list("cab"), list("cab")]])
+    assert cohort.regions["name"].tolist() == list("abc")
+    assert cohort.networks.tolist() == [first.to_numpy().tolist()] * 2

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from torch.utils.data import DataLoader, Dataset
 
-from nrr_torch.cohort.labels import natural
+from nrr_torch.cohort.labels import is_counter, natural
 from nrr_torch.cohort.objects import geometric, networkx
 from nrr_torch.cohort.objects.datasets import items_of
 from nrr_torch.cohort.objects.item import Choices, Item, as_matrix, is_matrix, take_traits
@@ -36,8 +36,11 @@ UNORDERED = (
 )
 
 
-def unpack(networks: Any, choices: Choices) -> Unpacked | None:
-    """The networks in datasets, loaders, graphs or lists of such items. None for anything else."""
+def unpack(networks: Any, choices: Choices, frames: bool = True) -> Unpacked | None:
+    """The networks in datasets, loaders, graphs or lists of such items. None for anything else.
+
+    With `frames`, a list of labelled DataFrames is such a list too.
+    """
     ids, ordered, notes = None, True, []
     given: Iterable[Any]
     if isinstance(networks, Dataset | DataLoader):
@@ -48,7 +51,9 @@ def unpack(networks: Any, choices: Choices) -> Unpacked | None:
         given = [networks]
     elif isinstance(networks, Mapping) and any(map(_holds_more, networks.values())):
         given, ids = networks.values(), [str(key) for key in networks]
-    elif isinstance(networks, list | tuple) and any(map(_holds_more, networks)):
+    elif isinstance(networks, list | tuple) and any(
+        _holds_more(each) or (frames and _is_labelled(each)) for each in networks
+    ):
         given = networks
     else:
         return None
@@ -77,6 +82,12 @@ def unpack(networks: Any, choices: Choices) -> Unpacked | None:
 
 def _is_graph(value: Any) -> bool:
     return networkx.is_graph(value) or geometric.is_graph(value)
+
+
+def _is_labelled(value: Any) -> bool:
+    """Whether a matrix names its regions, as against counting them."""
+    axes = value.axes if isinstance(value, pd.DataFrame) and is_matrix(value) else []
+    return not all(is_counter(list(map(str, axis))) for axis in axes)
 
 
 def _parts(value: Any) -> dict[str, Any] | None:
