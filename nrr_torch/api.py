@@ -1,11 +1,15 @@
 """`fit`, `resume`, `open_run`, and the Fit that they return."""
 
 from collections.abc import Iterable, Sequence
+from functools import cached_property
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
 from nrr_torch.analysis.checks import CheckedResults
+from nrr_torch.analysis.embedding import Embedding, embed
+from nrr_torch.analysis.module import ExpectedNetworks
+from nrr_torch.analysis.unusual import Reference
 from nrr_torch.cohort.cohort import Cohort
 from nrr_torch.run import directory
 from nrr_torch.run.conduct import Conductor
@@ -36,6 +40,24 @@ class Fit(CheckedResults):
         from nrr_torch.report.page import write_report
 
         return write_report(self, Path(path).expanduser())
+
+    def to_module(self, *, draws: int | None = None) -> ExpectedNetworks:
+        """`predict(...).mean` as a differentiable nn.Module. Fewer `draws` make it faster."""
+        return ExpectedNetworks(self._posterior, draws)
+
+    def embed(
+        self, networks: Any, traits: Any = None, *, draws: int = 32, sweeps: int = 80, seed: int = 0
+    ) -> Embedding:
+        """New subjects' unobserved edges, features, and how unusual each is for their traits.
+
+        `networks` is a Cohort, or what `Cohort` takes with `traits`. Each subject is sampled for
+        `sweeps` sweeps under each of `draws` of the fit's draws. See docs/torch.md.
+        """
+        return embed(self._reference, networks, traits, draws, sweeps, seed)
+
+    @cached_property
+    def _reference(self) -> Reference:
+        return Reference(self._posterior)
 
     def __repr__(self) -> str:
         chains, draws = self._posterior.shape

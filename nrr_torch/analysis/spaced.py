@@ -1,0 +1,33 @@
+"""Some of a posterior's draws, spread evenly over its chains."""
+
+from collections.abc import Collection
+from numbers import Integral
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from nrr_torch.analysis.posterior import Posterior
+from nrr_torch.errors import NrrError
+
+
+def check_count(name: str, value: Any, least: int = 1) -> None:
+    if not isinstance(value, Integral) or isinstance(value, bool) or int(value) < least:
+        raise NrrError(f"{name} takes a whole number from {least} up, not {value!r}.")
+
+
+def spaced_draws(
+    posterior: Posterior, most: int | None, without: Collection[str] = ("log_likelihood",)
+) -> dict[str, Tensor]:
+    """Copies [draws, ...] of each block, chain after chain. With None, of every draw."""
+    chains, each = posterior.shape
+    total = count = chains * each
+    if most is not None:
+        check_count("draws", most)
+        count = min(most, total)
+    numbers = (2 * torch.arange(count) + 1) * total // (2 * count)
+    return {
+        name: values[numbers // each, numbers % each]
+        for name, values in posterior.record.draws.items()
+        if name not in without
+    }
