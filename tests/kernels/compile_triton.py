@@ -13,6 +13,7 @@ import sys
 import tempfile
 from dataclasses import replace
 from types import SimpleNamespace
+from typing import NamedTuple
 
 import torch
 import triton
@@ -20,10 +21,31 @@ from triton.backends.compiler import GPUTarget
 
 from nrr_torch.cohort.pairs import pair_count
 from nrr_torch.kernels.triton.backend import TritonKernels
+from nrr_torch.model.groups import Groups
 from nrr_torch.model.link import GroupTerm, Link, Noise
 
-# Regions, rank, subjects, features, cells. Sizes of 1 and multiples of 16 are compiled apart.
-PAPER, DEFAULT, WEIGHTED = (68, 5, 114, 1, 1), (33, 6, 32, 5, 16), (68, 12, 114, 5, 10)
+CPU = torch.device("cpu")
+
+
+class Fit(NamedTuple):
+    """Sizes of 1 and multiples of 16 are compiled apart from others, so these have some of each."""
+
+    family: str
+    regions: int
+    rank: int
+    subjects: int
+    features: int
+    cells: int
+    groups: int = 0
+
+
+# Between them, every default rank.
+PAPER, DEFAULT = Fit("binary", 68, 5, 114, 1, 1), Fit("binary", 33, 6, 32, 5, 16)
+COUNTS, CONTINUOUS = Fit("count", 68, 6, 114, 5, 10, 57), Fit("continuous", 68, 10, 114, 5, 10)
+FITS = [PAPER, DEFAULT, COUNTS, CONTINUOUS]
+FITS += [DEFAULT._replace(groups=16), COUNTS._replace(groups=0), CONTINUOUS._replace(groups=57)]
+# A quick run compiles every kernel for both targets, but each of its forms for only one.
+QUICK = {80: [COUNTS, PAPER, CONTINUOUS], 90: [DEFAULT, CONTINUOUS._replace(groups=57), PAPER]}
 
 
 def resources(compiled):
@@ -42,33 +64,47 @@ def resources(compiled):
     }
 
 
-def launch_all(size):
-    regions, rank, subjects, features, cells = size
-    kernels, pairs = TritonKernels(torch.device("cpu")), pair_count(regions)
+def launch_all(fit):
+    family, regions, rank, subjects, features, cells, groups = fit
+    kernels, pairs = TritonKernels(CPU), pair_count(regions)
     rows, effects = torch.zeros(2, regions, rank, subjects), torch.zeros(2, features, pairs)
     by_cell, cell = torch.zeros(2, cells, subjects), torch.zeros(pairs, dtype=torch.long)
     link = Link(rows, effects, torch.zeros(features, subjects), by_cell, cell)
-    kernels.observe(torch.ones(pairs, subjects, dtype=torch.int8))
-    rng, each = kernels.stream(0, range(2), 0), rows[..., 0, 0]
-    augmented = kernels.augment(link, rng)
+    rng, each, by_pair = kernels.stream(0, range(2), 0), rows[..., 0, 0], effects[:, 0]
+    if groups:
+        grouping = Groups.numbered(torch.arange(subjects) % groups, CPU)
+        link = replace(link, grouped=GroupTerm(torch.zeros(2, groups, pairs), grouping.of))
+    if family == "binary":
+        kernels.observe(torch.ones(pairs, subjects, dtype=torch.int8))
+        augmented = kernels.augment(link, rng)
+        kernels.score_scaled(link, each[:, 0])
+    else:
+        link = replace(link, noise=Noise(by_pair, family == "count"))
+        kernels.observe(torch.ones(pairs, subjects))
+        augmented = kernels.weigh(kernels.impute(link, rng)[0], by_pair)
     kernels.draw_rows(augmented, link, rows, each, rows, -0.8)
-    kernels.pair_sums(augmented, link)
     kernels.cell_sums(augmented, link)
+    if groups:
+        sums = kernels.edge_sums(augmented, link)
+        kernels.collapse(sums, link.features, grouping, by_pair)
+        kernels.sum_groups(sums[0], grouping)
+    else:
+        kernels.pair_sums(augmented, link)
+    kernels.score_shifted(link, by_pair, link.noise and by_pair)
     kernels.score(link, torch.zeros(pairs, subjects, dtype=torch.float64))
-    kernels.score_shifted(link, effects[:, 0])
     kernels.flip_switches(each, torch.zeros(2, regions, regions), each)
-    rng.normal(5), rng.uniform(5), rng.gamma(each, each), kernels.polya_gamma(each, rng)
+    rng.gamma(each, each), rng.normal(5), rng.uniform(5)
 
-    grouped = GroupTerm(torch.zeros(2, 3, pairs), torch.zeros(subjects, dtype=torch.long))
-    link = replace(link, noise=Noise(effects[:, 0], counted=False), grouped=grouped)
-    kernels.observe(torch.ones(pairs, subjects))
-    kernels.cell_sums(kernels.weigh(kernels.impute(link, rng)[0], effects[:, 0]), link)
+
+def form(arguments):
+    """What chooses a kernel's branches: its words, its absent arguments and its edges' type."""
+    types = [each.dtype for each in arguments if torch.is_tensor(each)]
+    return *(each for each in arguments if each is None or isinstance(each, str)), *types
 
 
 def main(quick):
-    """Only `draw_rows` is compiled for its rank. `quick` takes the others at one size a target."""
-    found = {}
-    for architecture, whole in ((80, PAPER), (90, DEFAULT)):
+    found, done = {}, set()
+    for architecture in (80, 90):
         triton.runtime.driver.set_active(
             SimpleNamespace(
                 get_current_device=lambda number=architecture: number,
@@ -76,19 +112,23 @@ def main(quick):
                 get_current_target=lambda number=architecture: GPUTarget("cuda", number, 32),
             )
         )
-        for size in (PAPER, DEFAULT, WEIGHTED):
-            about, every = {"sm": architecture, "rank": size[1]}, size == whole or not quick
+        for fit in QUICK[architecture] if quick else FITS:
+            about = {"sm": architecture, "family": fit.family, "rank": fit.rank}
 
-            def compile_only(function, grid, about=about, every=every):
+            def compile_only(function, grid, about=about):
                 def start(*arguments, **options):
-                    if every or function.__name__ == "draw_rows":
+                    name = function.__name__
+                    keys = {(name, about["sm"]), (name, form(arguments))}
+                    # Only the rows are compiled for their rank.
+                    if not (quick and keys <= done) or name == "draw_rows":
+                        done.update(keys)
                         compiled = function.warmup(*arguments, grid=grid, **options)
                         found.setdefault(compiled.hash, (compiled, about))
 
                 return start
 
             triton.JITFunction.__getitem__ = compile_only
-            launch_all(size)
+            launch_all(fit)
     for compiled, about in found.values():
         print(json.dumps({"kernel": compiled.name} | about | resources(compiled)))
 

@@ -1,10 +1,17 @@
-"""Small problems of each kind, for the tests that make whole sweeps on a device."""
+"""Small problems of each kind, for the tests that make whole sweeps on a device.
+
+The kinds have each feature between them. With NRR_EVERY_KIND=1, every combination is added.
+"""
+
+import os
+from functools import cache
+from itertools import product
 
 import numpy as np
 import pandas as pd
 import torch
 
-from nrr_torch.analysis.preparing import prepare
+from nrr_torch.analysis.preparing import _DEFAULTS, _WEIGHTED_RANK, prepare
 from nrr_torch.cohort.cohort import Cohort
 from nrr_torch.kernels.reference import TorchKernels
 from nrr_torch.model.settings import Settings
@@ -13,16 +20,36 @@ from nrr_torch.sampler.step import Step
 from nrr_torch.sampler.sweep import sweep
 
 CPU, CHAINS, SUBJECTS = torch.device("cpu"), range(3, 5), 16
+DEFAULT_RANKS = {each.rank for each in _DEFAULTS.values()} | set(_WEIGHTED_RANK.values())
 # The family, whether the networks are directed, and the options.
 KINDS = {
     "paper": ("binary", False, {"model": "paper"}),
     "default": ("binary", False, {}),
-    "directed, in groups": ("binary", True, {"group": "family"}),
-    "counts, two traits": ("count", False, {"trait": ["x", "y"]}),
-    "continuous, adjusted": ("continuous", False, {"group": "family", "adjust": ["y"]}),
+    "paper, counts, directed": ("count", True, {"model": "paper"}),
+    "counts, directed, in groups, two traits": (
+        "count",
+        True,
+        {"group": "kin", "trait": ["x", "y"]},
+    ),
+    "continuous, adjusted": ("continuous", False, {"adjust": ["y"]}),
+    "binary, in groups": ("binary", False, {"group": "kin"}),
 }
+if os.environ.get("NRR_EVERY_KIND"):
+    # The paper's model takes no groups.
+    _MODELS = {"paper": {"model": "paper"}, "default": {}, "in groups": {"group": "kin"}}
+    KINDS |= {
+        f"{family}, {directed=}, {model}, {traits}": (
+            family,
+            directed,
+            options | {"trait": [*traits]},
+        )
+        for family, directed, (model, options), traits in product(
+            ["binary", "continuous", "count"], [False, True], _MODELS.items(), ["x", "xy"]
+        )
+    }
 
 
+@cache
 def small_problem(kind, regions=4):
     family, directed, options = KINDS[kind]
     rng = np.random.default_rng(0)
@@ -30,9 +57,7 @@ def small_problem(kind, regions=4):
     values = {"binary": (values > 0.3) * 1.0, "count": np.floor(np.exp(values))}.get(family, values)
     values[0, 1, 0] = np.nan
     networks = values if directed else np.tril(values, -1) + np.tril(values, -1).mT
-    traits = {name: rng.normal(size=SUBJECTS) for name in "xy"} | {
-        "family": np.arange(SUBJECTS) // 2
-    }
+    traits = {name: rng.normal(size=SUBJECTS) for name in "xy"} | {"kin": np.arange(SUBJECTS) // 4}
     table = pd.DataFrame({"hemisphere": np.resize(["L", "R"], regions)})
     cohort = Cohort(networks, traits, regions=table, family=family, directed=directed)
     usual = {"trait": "x", "rank": 2, "dictionary": 3, "backend": "torch", "seed": 11}

@@ -9,78 +9,31 @@ from scipy import stats
 from scipy.special import expit, log_expit
 
 from nrr_torch.kernels.choose import open_kernels
+from nrr_torch.model.groups import Groups
 from nrr_torch.model.ladder import BlockLadder
-from nrr_torch.model.link import GroupTerm, Link, Noise
+from nrr_torch.model.link import GroupTerm, Noise
+from nrr_torch.model.weighted import mean_log_count
+from tests.kernels.cases import Case, Size, assert_close, dense
 from tests.kernels.devices import needs_gpu, needs_interpreter
+from tests.kernels.test_streams import assert_independent, assert_uniform
 
-# Chains, regions, rank, subjects, features, cells, and for directed networks their groups.
-# Each new (rank, features) has to be compiled.
+# Numba compiles anew for each rank and number of features, and for groups. So these have three
+# kinds between them, of which the paper's model and the self-check need one each anyway.
 SIZES = {
-    "one pair": (1, 2, 1, 3, 1, 1),
-    "one subject": (2, 5, 1, 1, 1, 2),
-    "whole vectors": (1, 32, 5, 16, 1, 1),
-    "high rank": (3, 7, 7, 19, 3, 4),
-    "several batches and threads": (2, 37, 5, 33, 1, 3),
-    "directed, in groups": (2, 4, 1, 5, 1, 2, 3),
+    "one pair": Size(1, 2, 1, 3, 3, 1),
+    "one subject": Size(2, 5, 1, 1, 3, 2),
+    "directed": Size(2, 5, 1, 18, 3, 2, directed=True),
+    "whole vectors": Size(1, 32, 5, 16, 1, 1),
+    "several batches and threads": Size(2, 37, 5, 33, 1, 3),
+    "in groups": Size(3, 7, 6, 19, 4, 4, groups=4),
+    "directed, in groups": Size(2, 4, 6, 5, 4, 2, directed=True, groups=3),
 }
-# Triton's interpreter is slow. These are the least that take each of its loops round twice.
+WEIGHTED_SIZES = ["directed", "in groups"]
+# Triton's interpreter is slow. These are the least that take its loops round twice.
 INTERPRETED_SIZES = {
-    "directed, in groups": (2, 2, 1, 5, 1, 2, 3),
-    "many regions": (1, 18, 1, 1, 1, 2),
-    "many subjects and features": (2, 3, 6, 35, 17, 2),
+    "directed, in groups": Size(2, 2, 1, 5, 1, 2, directed=True, groups=3),
+    "many subjects": Size(2, 3, 3, 35, 2, 2),
 }
-
-
-class Case:
-    """A random link and random edges, with the link's terms as [chains, pairs, subjects]."""
-
-    def __init__(self, size, device):
-        chains, regions, rank, subjects, features, cells, *groups = size
-        self.rng, self.device = np.random.default_rng(size), device
-        self.ends = [(v, u) for u in range(regions) for v in range(u + 1, regions)]
-        if groups:
-            self.ends = [(v, regions + u) for v, u in np.ndindex(regions, regions) if v != u]
-        self.rows = self.normal(chains, regions * (2 if groups else 1), rank, subjects)
-        self.features = self.normal(features, subjects)
-        self.cell, self.cells = self.rng.integers(cells, size=len(self.ends)), cells
-        effects = self.normal(chains, features, len(self.ends)) * 2
-        by_cell = self.normal(chains, cells, subjects)
-        self.link = Link(*map(self.tensor, (self.rows, effects, self.features, by_cell, self.cell)))
-        self.pair_term = np.einsum("cjl,ji->cli", effects, self.features)
-        if groups:
-            shared = self.normal(chains, *groups, len(self.ends))
-            group = self.rng.integers(*groups, size=subjects)
-            grouped = GroupTerm(self.tensor(shared), self.tensor(group))
-            self.link = replace(self.link, directed=True, grouped=grouped)
-            self.pair_term += shared[:, group].mT
-        self.cell_term = by_cell[:, self.cell]
-        products = [(self.rows[:, v] * self.rows[:, u]).sum(1) for v, u in self.ends]
-        self.latent_term = np.stack(products, 1)
-        self.values = self.pair_term + self.cell_term + self.latent_term
-        self.signs = self.rng.choice([-1, 0, 1], (len(self.ends), subjects), p=[0.45, 0.2, 0.35])
-        self.signs[0, 0] = 1
-        if subjects > 2:
-            self.signs[:, -2] = 0
-        if regions > 2:
-            self.signs[1] = 0
-
-    def normal(self, *shape):
-        return self.rng.normal(size=shape).astype(np.float32).astype(np.float64)
-
-    def tensor(self, values):
-        dtype = torch.float32 if values.dtype.kind == "f" else None
-        return torch.tensor(values, dtype=dtype, device=self.device)
-
-
-def dense(tensor):
-    return tensor.cpu().double().numpy()
-
-
-def assert_close(result, expected, tolerance=1e-5):
-    """To float32's accuracy, on the scale of the largest value."""
-    assert result.shape == expected.shape
-    scale = max(np.abs(expected).max(), 1)
-    np.testing.assert_allclose(dense(result), expected, rtol=0, atol=tolerance * scale)
 
 
 def augment(kernels, case, sweep=1):
@@ -88,7 +41,16 @@ def augment(kernels, case, sweep=1):
     return augmented, dense(kernels.unpack(augmented)[0])
 
 
-class Contract:
+def impute(kernels, case, sweep=1):
+    """What `impute` gives, and its values as an array."""
+    result = kernels.impute(case.link, kernels.stream(0, range(len(case.rows)), sweep))
+    ones = torch.ones_like(case.link.noise.precision)
+    return *result, dense(kernels.unpack(kernels.weigh(result[0], ones))[1])
+
+
+class Weights:
+    """The part of the contract that the Polya-Gamma draw bears on."""
+
     backend, device = "", "cpu"
 
     @pytest.fixture
@@ -130,69 +92,184 @@ class Contract:
         assert 0.55 < ratio.min() <= ratio.max() < 1.63
         assert abs(ratio.mean() - 1) < 5.5 / np.sqrt(200 * ratio.size)
 
+
+class Contract(Weights):
+    @pytest.fixture(params=WEIGHTED_SIZES)
+    def weighted_size(self, request):
+        return SIZES[request.param]
+
+    @pytest.fixture(params=["continuous", "count"])
+    def weighted(self, request, kernels, weighted_size):
+        case = Case(weighted_size, self.device)
+        kernels.observe(case.weighted(request.param))
+        return case
+
     @pytest.mark.parametrize("relax", [0.0, -0.8])
     def test_rows_are_drawn_in_turn_from_their_conditionals(self, kernels, case, relax):
         self.check_rows(kernels, case, *augment(kernels, case), case.signs / 2, relax)
 
     def check_rows(self, kernels, case, augmented, weight, linear, relax):
-        chains, regions, rank, subjects = case.rows.shape
+        """Each row is judged given the kernel's own earlier rows, so that errors do not add up.
+
+        A solve in float32 may lose as much as its system's condition number.
+        """
+        chains, regions, rank, _ = case.rows.shape
         mean, noise = case.normal(2, *case.rows.shape)
         prior = 1 + np.abs(case.normal(chains, regions))
         residual = linear - weight * (case.pair_term + case.cell_term)
-        rows = case.rows.copy()
+        given = map(case.tensor, (mean, prior, noise))
+        rows, drawn = (
+            case.rows.copy(),
+            dense(kernels.draw_rows(augmented, case.link, *given, relax)),
+        )
+        assert drawn.shape == rows.shape
         for v in range(regions):
             pairs = [pair for pair, ends in enumerate(case.ends) if v in ends]
-            others = [sum(case.ends[pair]) - v for pair in pairs]
-            for c, i in np.ndindex(chains, subjects):
-                y = rows[c, others, :, i]
-                precision = prior[c, v] * np.eye(rank) + y.T @ np.diag(weight[c, pairs, i]) @ y
-                linear = prior[c, v] * mean[c, v, :, i] + y.T @ residual[c, pairs, i]
-                centre = np.linalg.solve(precision, linear)
-                spread = np.linalg.solve(np.linalg.cholesky(precision).T, noise[c, v, :, i])
-                old = rows[c, v, :, i]
-                rows[c, v, :, i] = centre + relax * (old - centre) + np.sqrt(1 - relax**2) * spread
-        drawn = kernels.draw_rows(
-            augmented, case.link, *map(case.tensor, (mean, prior, noise)), relax
-        )
-        assert_close(drawn, rows, 3e-5)
+            # [chains, subjects, rank, neighbours]
+            y = rows[:, [sum(case.ends[pair]) - v for pair in pairs]].swapaxes(1, 3)
+            own, old, pull, shake = (x[:, v].mT[..., None] for x in (drawn, rows, mean, noise))
+            identity = prior[:, v, None, None, None] * np.eye(rank)
+            precision = identity + y * weight[:, pairs].mT[:, :, None] @ y.mT
+            side = identity @ pull + y @ residual[:, pairs].mT[..., None]
+            centre = np.linalg.solve(precision, side)
+            spread = np.linalg.solve(np.linalg.cholesky(precision).mT, shake)
+            expected = centre + relax * (old - centre) + np.sqrt(1 - relax**2) * spread
+            error = np.abs(own - expected).max((2, 3)) / np.abs(expected).max((2, 3)).clip(min=1)
+            assert (error < 2.0**-23 * (100 + 4 * np.linalg.cond(precision))).all()
+            rows[:, v] = drawn[:, v]
 
-    def test_pair_sums(self, kernels, case):
-        augmented, weight = augment(kernels, case)
-        residual = case.signs / 2 - weight * (case.latent_term + case.cell_term)
-        precision, linear = kernels.pair_sums(augmented, case.link)
-        assert_close(precision, np.einsum("cli,ji,ki->cjkl", weight, case.features, case.features))
-        assert_close(linear, np.einsum("cli,ji->cjl", residual, case.features))
+    def test_sums_over_subjects_and_cells_and_each_edges_own(self, kernels, case):
+        self.check_sums(kernels, case, *augment(kernels, case), case.signs / 2)
 
-    def test_edge_sums(self, kernels, case):
-        augmented, weight = augment(kernels, case)
-        residual = case.signs / 2 - weight * (case.latent_term + case.cell_term)
-        for result, terms in zip(
-            kernels.edge_sums(augmented, case.link), (weight, residual), strict=True
-        ):
+    def check_sums(self, kernels, case, augmented, weight, linear):
+        residual, features = linear - weight * (case.latent_term + case.cell_term), case.features
+        square, side = kernels.pair_sums(augmented, case.link)
+        assert_close(square, np.einsum("cli,ji,ki->cjkl", weight, features, features))
+        assert_close(side, np.einsum("cli,ji->cjl", residual, features))
+        sums = kernels.edge_sums(augmented, case.link)
+        for result, terms in zip(sums, (weight, residual), strict=True):
             assert_close(result, terms.mT)
-
-    def test_continuous_edges_are_weighted_by_their_noise(self, kernels, case):
-        seen, edges = case.signs != 0, case.normal(*case.signs.shape) * 3
-        precision = np.exp(case.normal(*case.values.shape[:2]) / 2)
-        case.link = link = replace(case.link, noise=Noise(case.tensor(precision), counted=False))
-        kernels.observe(torch.tensor(np.where(seen, edges, np.nan), dtype=torch.float32))
-        values, _, squares = kernels.impute(link, kernels.stream(0, range(len(case.rows)), 0))
-        assert_close(squares, ((edges - case.values) ** 2 * seen).sum(2))
-        augmented, weight = kernels.weigh(values, link.noise.precision), precision[..., None] * seen
-        self.check_rows(kernels, case, augmented, weight, weight * edges, -0.8)
-        residual = weight * (edges - case.latent_term - case.cell_term)
-        linear = kernels.pair_sums(augmented, link)[1]
-        assert_close(linear, np.einsum("cli,ji->cjl", residual, case.features))
-        density = stats.norm.logpdf(edges, case.values, precision[..., None] ** -0.5)
-        assert_close(kernels.score(link), (density * seen).sum((1, 2)))
-
-    def test_cell_sums(self, kernels, case):
-        augmented, weight = augment(kernels, case)
-        residual = case.signs / 2 - weight * (case.latent_term + case.pair_term)
+        residual = linear - weight * (case.latent_term + case.pair_term)
         sums = kernels.cell_sums(augmented, case.link)
         for result, terms in zip(sums, (weight, residual), strict=True):
             by_cell = [terms[:, case.cell == cell].sum(1) for cell in range(case.cells)]
             assert_close(result, np.stack(by_cell, 1))
+
+    def test_imputed_values_fit_the_edges_and_come_with_their_noise(self, kernels, weighted):
+        case, seen = weighted, weighted.seen
+        _, counts, squares, values = impute(kernels, case)
+        seen_values, edges = values[:, seen], case.edges[seen]
+        if case.link.noise.counted:
+            assert (np.exp(seen_values + 2e-5) >= edges).all()
+            assert (np.exp(seen_values - 2e-5) < edges + 1).all()
+        else:
+            assert (seen_values == edges).all()
+        assert (dense(counts) == seen.sum(1)).all()
+        assert_close(squares, ((values - case.values) ** 2 * seen).sum(2))
+
+    def test_a_counts_noise_is_normal_within_its_interval(self, kernels):
+        """False alarms: under 2e-5. The far tails are judged by themselves."""
+        case = Case(Size(2, 12, 1, 200, 3, 1), self.device)
+        kernels.observe(case.weighted("count"))
+        low, high = case.limits(case.values, case.precision)
+        # float32 cannot place a value finely within a large count's interval.
+        judged, places = case.seen & (case.edges < 100), []
+        for sweep in (1, 2):
+            noise = (impute(kernels, case, sweep)[3] - case.values) * case.precision[
+                ..., None
+            ] ** 0.5
+            places.append(stats.truncnorm.cdf(*(x[:, judged] for x in (noise, low, high))))
+        places, reach = np.clip(places, 0, 1 - 1e-9), np.maximum(low, -high)[:, judged]
+        assert (reach > 3).mean() > 0.1 and reach.max() > 15
+        assert_uniform(places[:, reach > 3])
+        assert_uniform(places[:, reach <= 3])
+        assert_uniform(places[..., case.edges[judged] == 0])
+        assert_independent(*places)
+        assert_independent(places[:, 0], places[:, 1])
+
+    def test_weighted_edges_reach_the_updates_with_their_new_precision(self, kernels, weighted):
+        case, precision = weighted, weighted.precision[::-1] * 2
+        given, _, _, values = impute(kernels, case)
+        augmented = kernels.weigh(given, case.tensor(precision))
+        weight = precision[..., None] * case.seen
+        for result, terms in zip(kernels.unpack(augmented), (weight, weight * values), strict=True):
+            assert_close(result, terms)
+        self.check_rows(kernels, case, augmented, weight, weight * values, -0.8)
+        self.check_sums(kernels, case, augmented, weight, weight * values)
+
+    def test_a_weighted_score_counts_observed_edges_and_predicts_all(self, kernels, weighted):
+        case, means = weighted, weighted.values
+        total = torch.ones(case.signs.shape, dtype=torch.float64, device=self.device)
+        expected = case.log_chances(case.values, case.precision).sum((1, 2))
+        assert_close(kernels.score(case.link), expected, 2e-6)
+        assert_close(kernels.score(case.link, total), expected, 2e-6)
+        if case.link.noise.counted:
+            given = map(torch.tensor, (means, 1 / case.precision[..., None]))
+            means = mean_log_count(*given).numpy()
+        assert_close(total, 1 + means.sum(0))
+
+    def test_a_weighted_shift_changes_the_noise_too(self, kernels, weighted):
+        case, (shift, change) = weighted, weighted.normal(2, *weighted.precision.shape)
+        precision = case.precision * np.exp(change / 2)
+        after = case.log_chances(case.values + shift[..., None], precision)
+        gain = kernels.score_shifted(case.link, case.tensor(shift), case.tensor(precision))
+        assert_close(gain, (after - case.log_chances(case.values, case.precision)).sum(2))
+
+    @pytest.mark.parametrize("count", [0, 1, 2, 7, 40, 3000, 1e6])
+    def test_each_counts_chance_keeps_its_digits_near_its_link_and_far(self, kernels, count):
+        """One subject, so that a pair's gain is one edge's, and no larger term hides it."""
+        case = Case(Size(2, 12, 1, 1, 3, 1), self.device)
+        shape = case.values.shape[:2]
+        case.precision, case.seen = np.exp(case.normal(*shape)), True
+        case.edges = np.full((shape[1], 1), count, float)
+        link = replace(case.link, noise=Noise(case.tensor(case.precision), counted=True))
+        case.link = replace(
+            link,
+            coordinates=link.coordinates * 0,
+            pair_effects=link.pair_effects * 0,
+            cell_effects=link.cell_effects * 0 + np.log(count + 0.5),
+        )
+        kernels.observe(torch.tensor(case.edges, dtype=torch.float32))
+        before, shift = dense(case.link.cell_effects), case.normal(*shape) ** 3 * 2
+        expected = case.log_chances(before + shift[..., None], case.precision * 2)
+        expected -= case.log_chances(before, case.precision)
+        gain = kernels.score_shifted(case.link, *map(case.tensor, (shift, case.precision * 2)))
+        np.testing.assert_allclose(dense(gain), expected[..., 0], rtol=1e-4, atol=1e-4)
+
+    @pytest.mark.parametrize("family", ["continuous", "count"])
+    def test_each_chain_may_have_its_own_weighted_edges(self, kernels, family):
+        case = Case(SIZES["directed"], self.device)
+        first = case.weighted(family)
+        kernels.observe(edges := torch.stack([first, first.flip(1)]))
+        case.seen, case.edges = dense(~edges.isnan()) > 0, dense(edges.nan_to_num())
+        expected = case.log_chances(case.values, case.precision).sum((1, 2))
+        assert_close(kernels.score(case.link), expected, 2e-6)
+        _, counts, squares, values = impute(kernels, case)
+        assert (dense(counts) == case.seen.sum(2)).all()
+        assert_close(squares, ((values - case.values) ** 2 * case.seen).sum(2))
+
+    # At a precision of 1e-4 the groups' effects take up nearly all that the level's column says.
+    @pytest.mark.parametrize(("terms", "items", "scale"), [(1, 1, 1), (4, 19, 1), (1, 33, 1e-4)])
+    def test_groups_are_summed_and_their_effects_integrated_out(self, kernels, terms, items, scale):
+        case, group = Case(SIZES["one pair"], self.device), np.array([2, 0, 1, 2, 3, 0, 2, 2, 1])
+        groups = Groups.numbered(torch.tensor(group), torch.device(self.device))
+        weight, linear = np.exp(case.normal(2, items, 9)), case.normal(2, items, 9)
+        # A subject who was not observed, and a group with no other.
+        weight[..., 3:5] = linear[..., 3:5] = 0
+        features = np.vstack([np.ones(9), case.normal(terms - 1, 9)])
+        prior, members = np.exp(case.normal(2, items)) * scale, np.eye(4)[group].T
+        sums = case.tensor(weight).mT, case.tensor(linear).mT
+        assert_close(kernels.sum_groups(sums[1], groups), members @ linear.mT)
+        square, side = kernels.collapse(sums, case.tensor(features), groups, case.tensor(prior))
+        # The Schur complement in the joint precision of both kinds of effect.
+        both = np.vstack([features, members])
+        joint, pulls = np.einsum("cli,ji,ki->cljk", weight, both, both), linear @ both.T
+        theirs = joint[..., terms:, terms:] + prior[..., None, None] * np.eye(4)
+        shares = joint[..., :terms, terms:] @ np.linalg.inv(theirs)
+        expected = joint[..., :terms, :terms] - shares @ joint[..., terms:, :terms]
+        assert_close(square.movedim(-1, 1) / scale, expected / scale, 1e-4)
+        expected = pulls[..., :terms] - (shares @ pulls[..., terms:, None])[..., 0]
+        assert_close(side.mT, expected)
 
     def test_sums_follow_a_link_that_has_moved_since_the_weights(self, kernels, case):
         augmented, weight = augment(kernels, case)
@@ -332,11 +409,20 @@ class Contract:
         assert (drawn[..., [0, 2]] == 2).all()
 
 
+def test_the_mean_of_a_log_count_is_within_a_fiftieth_of_its_series():
+    """log(1 + count) rises by log(1 + 1 / k) as the count reaches k."""
+    mean, sd = np.meshgrid(np.linspace(-6, 5, 23), [0.3, 0.6, 1.2])
+    k = np.arange(1, 30_000)
+    series = stats.norm.sf(np.log(k), mean[..., None], sd[..., None]) @ np.log1p(1 / k)
+    found = mean_log_count(torch.tensor(mean), torch.tensor(sd**2))
+    np.testing.assert_allclose(found, series, rtol=0, atol=0.02)
+
+
 class TestTorch(Contract):
     backend = "torch"
 
 
-class TestPolyagamma(Contract):
+class TestPolyagamma(Weights):
     backend = "polyagamma"
 
 
@@ -351,6 +437,18 @@ class TestTritonInterpreted(Contract):
     @pytest.fixture(params=INTERPRETED_SIZES)
     def case(self, request, kernels):
         return self.observed(kernels, INTERPRETED_SIZES[request.param])
+
+    @pytest.fixture(params=INTERPRETED_SIZES)
+    def weighted_size(self, request):
+        return INTERPRETED_SIZES[request.param]
+
+    def test_rows_with_more_neighbours_than_a_tile(self, kernels):
+        case = self.observed(kernels, Size(1, 18, 1, 1, 1, 2))
+        self.check_rows(kernels, case, *augment(kernels, case), case.signs / 2, -0.8)
+
+    def test_sums_with_more_features_than_a_tile(self, kernels):
+        case = self.observed(kernels, Size(2, 2, 1, 5, 17, 2))
+        self.check_sums(kernels, case, *augment(kernels, case), case.signs / 2)
 
     def mean_weight(self, kernels, case, count):
         """From copies of the chains in one launch, for the interpreter pays by the launch."""

@@ -10,6 +10,7 @@ from pathlib import Path
 import pytest
 
 from tests.kernels.devices import needs_triton
+from tests.kernels.sweeps import DEFAULT_RANKS
 
 pytestmark = needs_triton
 ROOT = Path(__file__).parents[2]
@@ -34,7 +35,7 @@ def test_every_kernel_compiles_and_the_rows_do_at_each_default_rank(compiled, ar
     source = "".join(file.read_text() for file in ROOT.glob("nrr_torch/kernels/triton/*.py"))
     here = [each for each in compiled if each["sm"] == architecture]
     assert {each["kernel"] for each in here} == set(re.findall(r"@kernel\ndef (\w+)", source))
-    assert {each["rank"] for each in here if each["kernel"] == "draw_rows"} == {5, 6, 12}
+    assert {each["rank"] for each in here if each["kernel"] == "draw_rows"} >= DEFAULT_RANKS
 
 
 def test_no_register_spills(compiled):

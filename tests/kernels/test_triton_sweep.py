@@ -1,13 +1,15 @@
 """Whole sweeps of the Triton backend: in the interpreter, or on the GPU if there is one."""
 
+import numpy as np
 import pytest
 import torch
 
 from nrr_torch.kernels.choose import open_kernels
 from nrr_torch.kernels.reference import TorchKernels
+from nrr_torch.model.groups import Groups
+from tests.kernels.cases import Case, assert_close, dense
 from tests.kernels.devices import TRITON_DEVICE, needs_interpreter, needs_triton
 from tests.kernels.sweeps import CPU, KINDS, assert_same, one_sweep, small_problem, start_on
-from tests.kernels.test_contract import Case, assert_close, dense
 
 pytestmark = needs_triton
 
@@ -41,17 +43,22 @@ def test_a_sweep_is_the_references_given_the_same_random_numbers(kind):
 def test_the_gpus_small_tiles_give_what_the_interpreters_large_ones_do(monkeypatch):
     case = Case((3, 4, 2, 33, 2, 2), "cpu")
     link, rows = case.link, case.link.coordinates
+    # 130 items, five features and two groups of two.
+    sums, features = case.tensor(np.exp(case.normal(2, 2, 4, 65))), case.tensor(case.normal(5, 4))
+    groups = Groups.numbered(torch.tensor([0, 1, 1, 0]), CPU)
 
     def results(kernels):
         rng = kernels.stream(0, range(3), 0)
-        augmented = kernels.augment(link, rng)
+        augmented, total = kernels.augment(link, rng), torch.zeros(case.signs.shape)
         return [
             augmented[0],
             rng.normal(100),
             kernels.draw_rows(augmented, link, rows, rows[..., 0, 0].exp(), rows, -0.8),
             *kernels.pair_sums(augmented, link),
-            kernels.score(link),
-            kernels.score_shifted(link, link.pair_effects[:, 0]),
+            kernels.score(link, total),
+            total,
+            kernels.sum_groups(sums[0], groups),
+            *kernels.collapse(sums, features, groups, sums[0, :, 0]),
         ]
 
     with open_kernels("triton", CPU, 1) as kernels:

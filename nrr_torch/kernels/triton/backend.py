@@ -1,12 +1,9 @@
 """The Triton kernels behind the backend protocol.
 
-The small dense algebra, the noise of weighted edges and the sums over groups stay in torch.
+Every pass over the edges is a kernel. The small dense algebra is the torch reference's.
 """
 
 import math
-from collections.abc import Callable
-from dataclasses import dataclass, field
-from functools import partial
 from typing import Any
 
 import torch
@@ -15,10 +12,12 @@ from triton import cdiv, next_power_of_2
 
 from nrr_torch.cohort.pairs import neighbours, node_ends
 from nrr_torch.kernels.reference import Dense, TorchKernels
-from nrr_torch.kernels.triton import edges, likelihood, scans
+from nrr_torch.kernels.triton import edges, likelihood, scans, weighted
+from nrr_torch.kernels.triton import groups as grouping
 from nrr_torch.kernels.triton.launch import INTERPRETED, launch, tile
 from nrr_torch.kernels.triton.link import Factors
 from nrr_torch.kernels.triton.stream import DeviceStream
+from nrr_torch.model.groups import Groups
 from nrr_torch.model.link import Link
 from nrr_torch.model.stream import Stream
 
@@ -36,24 +35,32 @@ def _own(array: Tensor, link: Factors) -> tuple[Tensor, int]:
     return array.contiguous(), int(len(array) > 1)
 
 
-@dataclass(frozen=True)
-class _FusedLink(Link):
-    """For the methods that stay in torch: a link whose values take one pass, not several."""
-
-    evaluate: Callable[[], Tensor] = field(kw_only=True)
-
-    def values(self) -> Tensor:
-        return self.evaluate()
+def _noise(link: Link) -> tuple[Tensor | None, str]:
+    """The noise's precision, and the family of edges that it stands for."""
+    if link.noise is None:
+        return None, "binary"
+    precision, counted = link.noise
+    assert precision.shape == link.pair_effects.shape[::2]
+    return precision.float().contiguous(), "count" if counted else "continuous"
 
 
 class TritonKernels(TorchKernels):
-    """No method waits for the device, and none takes more launches for more regions."""
+    """No method waits for the device, and none takes more launches for more regions.
+
+    Augmented edges are two tensors: binary edges' weights and their signs, or each pair's
+    precision and the weighted edges' values.
+    """
 
     name = "triton"
 
     def __init__(self, device: torch.device) -> None:
         super().__init__(device)
         self._known_tables: dict[tuple[int, bool], list[Tensor]] = {}
+        self.captured: Any = None  # where the sampler keeps its graphs of these kernels
+
+    def close(self) -> None:
+        """The graphs refer back to the kernels, so their memory would wait for the collector."""
+        self.captured = None
 
     @property
     def capturable(self) -> bool:
@@ -65,10 +72,10 @@ class TritonKernels(TorchKernels):
 
     def observe(self, edges: Tensor) -> None:
         self._shape = edges.shape[-2:]
+        dtype = torch.float32 if edges.is_floating_point() else torch.int8
+        self._edges = edges.to(self._device, dtype).reshape(-1, *self._shape).contiguous()
         if edges.is_floating_point():
-            super().observe(edges)
-        else:
-            self._signs = edges.to(self._device, torch.int8).reshape(-1, *self._shape).contiguous()
+            self._counts = (~self._edges.isnan()).sum(2, dtype=torch.float32)
 
     def _tables(self, link: Link) -> list[Tensor]:
         """Each pair's nodes, each node's pairs, and its partners in them.
@@ -90,6 +97,7 @@ class TritonKernels(TorchKernels):
         assert self._shape == (pairs, subjects) and ends.shape == (2, pairs)
         assert link.pair_effects.shape == (chains, terms, pairs)
         assert link.features.shape == (terms, subjects)
+        assert self._edges.is_floating_point() == (link.noise is not None)
         assert link.cell_effects.shape == (chains, cells, subjects)
         grouped: tuple[Any, ...] = (None, None, 0)
         if link.grouped:
@@ -123,37 +131,44 @@ class TritonKernels(TorchKernels):
         assert isinstance(rng, DeviceStream)
         factors = self._factors(link)
         weight = self._empty(factors.chains, factors.pairs, factors.subjects)
-        arguments = (*_own(self._signs, factors), rng.key, rng.next_call(), weight)
+        arguments = (*_own(self._edges, factors), rng.key, rng.next_call(), weight)
         # A tile draws until its last edge is accepted, so a small one wastes fewer draws.
         self._each_edge(edges.draw_weights, factors, *arguments, warps=2)
-        return weight, self._signs
-
-    def unpack(self, augmented: Dense) -> Dense:
-        weight, linear = augmented
-        return weight, linear if linear.is_floating_point() else linear / 2
-
-    def _link_values(self, link: Link) -> Tensor:
-        factors = self._factors(link)
-        out = self._empty(factors.chains, factors.pairs, factors.subjects)
-        self._each_edge(edges.find_values, factors, out)
-        return out
-
-    def _fused(self, link: Link) -> Link:
-        return _FusedLink(**vars(link), evaluate=partial(self._link_values, link))
+        return weight, self._edges
 
     def impute(self, link: Link, rng: Stream) -> tuple[Tensor, Tensor, Tensor]:
-        return super().impute(self._fused(link), rng)
+        assert isinstance(rng, DeviceStream)
+        factors, (precision, family) = self._factors(link), _noise(link)
+        squares, drawn, call = self._empty(factors.chains, factors.pairs), None, 0
+        if family == "count":
+            drawn, call = self._empty(*squares.shape, factors.subjects), rng.next_call()
+        arguments = (*_own(self._edges, factors), precision, rng.key, call, drawn, squares)
+        self._each_pair(weighted.impute, factors, *arguments)
+        return self._edges if drawn is None else drawn, self._counts, squares
+
+    def weigh(self, values: Tensor, precision: Tensor) -> Dense:
+        return precision, values
+
+    def unpack(self, augmented: Dense) -> Dense:
+        weight, values = augmented
+        if not values.is_floating_point():
+            return weight, values / 2
+        weight = weight[..., None] * ~values.isnan()
+        return weight, weight * values.nan_to_num()
 
     def _terms(self, augmented: Dense, link: Factors) -> tuple[Tensor, Tensor, int]:
-        weight, linear = augmented
-        assert weight.shape == (link.chains, link.pairs, link.subjects)
-        return weight.contiguous(), *_own(linear, link)
+        weight, values = augmented
+        axes = 2 if values.is_floating_point() else 3
+        assert weight.shape == (link.chains, link.pairs, link.subjects)[:axes]
+        return weight.float().contiguous(), *_own(values, link)
 
     def _residuals(self, augmented: Dense, link: Factors, without: str) -> tuple[Tensor, Tensor]:
+        """Each edge's weight, and the linear term that is left for the term `without`."""
         terms = self._terms(augmented, link)
-        out = torch.empty_like(terms[0])
-        self._each_edge(edges.find_residuals, link, *terms, out, without)
-        return terms[0], out
+        out = self._empty(link.chains, link.pairs, link.subjects)
+        spread = torch.empty_like(out) if terms[0].ndim == 2 else None
+        self._each_edge(edges.find_residuals, link, *terms, out, spread, without)
+        return terms[0] if spread is None else spread, out
 
     def draw_rows(
         self,
@@ -201,34 +216,63 @@ class TritonKernels(TorchKernels):
         weight, residual = self._residuals(augmented, self._factors(link), "pair")
         return weight.mT, residual.mT
 
+    def sum_groups(self, values: Tensor, groups: Groups) -> Tensor:
+        chains, subjects, items = values.shape
+        assert subjects == len(groups.of)
+        out, height = self._empty(chains, len(groups), items), tile(chains * items, 128)
+        grid = (cdiv(chains * items, height) * len(groups),)
+        arguments = (*_floats(values), groups.members, groups.starts, out)
+        sizes = (chains, subjects, len(groups), items)
+        launch(grouping.sum_groups, self._device, grid, *arguments, *sizes, height)
+        return out
+
+    def collapse(
+        self, sums: tuple[Tensor, Tensor], features: Tensor, groups: Groups, precision: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        (chains, subjects, items), terms = sums[1].shape, len(features)
+        assert sums[0].shape == sums[1].shape and precision.shape == (chains, items)
+        assert subjects == len(groups.of) == features.shape[1]
+        square, side = self._empty(chains, terms, terms, items), self._empty(chains, terms, items)
+        height, depth = tile(chains * items, 32), tile(terms, 4)
+        launch(
+            grouping.collapse,
+            self._device,
+            (cdiv(chains * items, height), cdiv(terms, depth), cdiv(terms, depth)),
+            *(*_floats(*sums, features), groups.members, groups.starts, *_floats(precision)),
+            *(square, side, chains, subjects, len(groups), items, terms, height, depth),
+            warps=1,
+        )
+        return square, side
+
+    def _score_pairs(self, link: Link, shift: Tensor | None, after: Tensor | None) -> Tensor:
+        factors, (precision, family) = self._factors(link), _noise(link)
+        out = self._empty(factors.chains, factors.pairs)
+        assert all(each is None or each.shape == out.shape for each in (shift, after))
+        arguments = (*_own(self._edges, factors), precision, shift, after, out, family)
+        self._each_pair(likelihood.score, factors, *arguments)
+        return out
+
     def score(self, link: Link, total: Tensor | None = None) -> Tensor:
-        if link.noise:
-            return super().score(self._fused(link), total)
         if total is not None:
-            factors = self._factors(link)
+            factors, (precision, family) = self._factors(link), _noise(link)
             assert total.shape == self._shape and total.is_contiguous()
             height = tile(factors.pairs, 4)
             grid = (cdiv(factors.pairs, height), cdiv(factors.subjects, _WIDTH))
-            launch(likelihood.add_chances, self._device, grid, factors, total, height, _WIDTH)
-        return self.score_scaled(link, self._empty(len(link.coordinates)).fill_(1))[0]
+            arguments = (factors, precision, total, family, height, _WIDTH)
+            launch(likelihood.add_means, self._device, grid, *arguments)
+        return self._score_pairs(link, None, None).sum(1, dtype=torch.float64)
 
     def score_scaled(self, link: Link, scale: Tensor) -> Tensor:
         factors = self._factors(link)
         assert scale.shape == (factors.chains,)
         out = self._empty(3, factors.chains, factors.pairs)
-        arguments = (*_own(self._signs, factors), *_floats(scale), out)
+        arguments = (*_own(self._edges, factors), *_floats(scale), out)
         self._each_pair(likelihood.score_scaled, factors, *arguments)
         return out.sum(2, dtype=torch.float64)
 
     def score_shifted(self, link: Link, shift: Tensor, precision: Tensor | None = None) -> Tensor:
-        if link.noise:
-            return super().score_shifted(self._fused(link), shift, precision)
-        factors = self._factors(link)
-        assert shift.shape == (factors.chains, factors.pairs)
-        out = self._empty(*shift.shape)
-        arguments = (*_own(self._signs, factors), *_floats(shift), out)
-        self._each_pair(likelihood.score_shifted, factors, *arguments)
-        return out
+        after = _noise(link)[0] if precision is None else precision.float().contiguous()
+        return self._score_pairs(link, shift.float().contiguous(), after)
 
     def flip_switches(self, threshold: Tensor, coupling: Tensor, switches: Tensor) -> Tensor:
         chains, regions = switches.shape

@@ -1,7 +1,6 @@
 """The passes that visit every edge at once.
 
-`signs` and `linear` have a first axis of chains or of 1. Their `own` is 1 or 0 to match. The
-linear terms of binary edges are half their signs, so the signs are given in their place.
+`signs` and `edges` have a first axis of chains or of 1. Their `own` is 1 or 0 to match.
 """
 
 import triton
@@ -13,9 +12,27 @@ from nrr_torch.kernels.triton.link import Factors, link_values, place, tile_rows
 
 
 @triton.jit
-def _linear_terms(at: tl.tensor) -> tl.tensor:
-    stored = tl.load(at)
-    return stored.to(tl.float32) * 0.5 if stored.dtype == tl.int8 else stored
+def _terms(
+    link: Factors,
+    weight: tl.tensor,
+    edges: tl.tensor,
+    own: tl.tensor,
+    chain: tl.tensor,
+    pair: tl.tensor,
+    subject: tl.tensor,
+) -> tl.tuple:
+    """A tile's weights and linear terms.
+
+    Binary edges are signs, with a `weight` each. Weighted ones are values, with one for each pair.
+    """
+    stored = tl.load(edges + place(link, chain * own, pair, subject))
+    if stored.dtype == tl.int8:
+        omega = tl.load(weight + place(link, chain, pair, subject))
+        linear = stored.to(tl.float32) * 0.5
+    else:
+        omega = tl.where(stored == stored, tl.load(weight + chain * link.pairs + pair), 0.0)
+        linear = tl.where(stored == stored, stored * omega, 0.0)
+    return omega, linear
 
 
 @kernel
@@ -40,38 +57,35 @@ def draw_weights(
 
 
 @kernel
-def find_values(link: Factors, out: tl.tensor, height: tl.constexpr, width: tl.constexpr) -> None:
-    chain, pair, row_exists = tile_rows(link, tl.program_id(0), height)
-    subject, exists = tile_subjects(link, tl.program_id(1) * width, width)
-    values = link_values(link, chain, pair, subject, "")
-    tl.store(out + place(link, chain, pair, subject), values, row_exists & exists)
-
-
-@kernel
 def find_residuals(
     link: Factors,
     weight: tl.tensor,
-    linear: tl.tensor,
+    edges: tl.tensor,
     own: tl.tensor,
     out: tl.tensor,
+    spread: tl.tensor,
     without: tl.constexpr,
     height: tl.constexpr,
     width: tl.constexpr,
 ) -> None:
-    """The linear term that is left for the term `without`, given the link's others."""
+    """The linear term that is left for the term `without`, given the link's others.
+
+    `spread`, unless it is None, gets each edge's weight.
+    """
     chain, pair, row_exists = tile_rows(link, tl.program_id(0), height)
     subject, exists = tile_subjects(link, tl.program_id(1) * width, width)
-    here = place(link, chain, pair, subject)
-    others = tl.load(weight + here) * link_values(link, chain, pair, subject, without)
-    residual = _linear_terms(linear + place(link, chain * own, pair, subject)) - others
-    tl.store(out + here, residual, row_exists & exists)
+    here, inside = place(link, chain, pair, subject), row_exists & exists
+    omega, linear = _terms(link, weight, edges, own, chain, pair, subject)
+    tl.store(out + here, linear - omega * link_values(link, chain, pair, subject, without), inside)
+    if spread is not None:
+        tl.store(spread + here, omega, inside)
 
 
 @kernel
 def sum_pairs(
     link: Factors,
     weight: tl.tensor,
-    linear: tl.tensor,
+    edges: tl.tensor,
     own: tl.tensor,
     square: tl.tensor,
     side: tl.tensor,
@@ -90,12 +104,11 @@ def sum_pairs(
     total = tl.zeros((height, depth), tl.float32)
     for start in range(0, link.subjects, width):
         subject, exists = tile_subjects(link, start, width)
-        values = tl.load(weight + place(link, chain, pair, subject))
+        values, linear = _terms(link, weight, edges, own, chain, pair, subject)
         if line < link.terms:
             values *= tl.load(link.features + line * link.subjects + subject)
         else:
-            values *= link_values(link, chain, pair, subject, "pair")
-            values = _linear_terms(linear + place(link, chain * own, pair, subject)) - values
+            values = linear - values * link_values(link, chain, pair, subject, "pair")
         down = tl.arange(0, width)[:, None] + start
         wanted = (down < link.subjects) & (term < link.terms)
         features = tl.load(link.features + term * link.subjects + down, wanted, 0.0)

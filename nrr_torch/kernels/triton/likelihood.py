@@ -1,10 +1,14 @@
-"""Binary edges' probabilities, and their log-likelihood for each chain and pair."""
+"""The edges' expected values, and their log-likelihood for each chain and pair.
+
+`family` is "binary", "continuous" or "count". A `precision` is [chains, pairs], or None if binary.
+"""
 
 import triton
 import triton.language as tl
 
 from nrr_torch.kernels.triton.launch import kernel
 from nrr_torch.kernels.triton.link import Factors, link_values, place, tile_rows, tile_subjects
+from nrr_torch.kernels.triton.weighted import log_density, log_mass, mean_log_count
 
 
 @triton.jit
@@ -15,16 +19,43 @@ def _log_sigmoid(x: tl.tensor) -> tl.tensor:
     return tl.where(x > 0, 0.0, x) - tl.where(small < 2.0**-7, series, tl.log(1 + small))
 
 
+@triton.jit
+def _log_chance(
+    edge: tl.tensor, mean: tl.tensor, precision: tl.tensor, row: tl.tensor, family: tl.constexpr
+) -> tl.tensor:
+    """Zero for an edge that is not observed."""
+    if family == "binary":
+        chance = tl.where(edge != 0, _log_sigmoid(mean * edge.to(tl.float32)), 0.0)
+    elif family == "count":
+        chance = tl.where(edge == edge, log_mass(edge, mean, tl.load(precision + row)), 0.0)
+    else:
+        chance = tl.where(edge == edge, log_density(edge, mean, tl.load(precision + row)), 0.0)
+    return chance
+
+
 @kernel
-def add_chances(link: Factors, total: tl.tensor, height: tl.constexpr, width: tl.constexpr) -> None:
-    """Add every chain's probabilities to `total` [pairs, subjects]. The tiles cover one chain."""
+def add_means(
+    link: Factors,
+    precision: tl.tensor,
+    total: tl.tensor,
+    family: tl.constexpr,
+    height: tl.constexpr,
+    width: tl.constexpr,
+) -> None:
+    """Add every chain's expected edges to `total` [pairs, subjects]. The tiles cover one chain."""
     first, pair, row_exists = tile_rows(link, tl.program_id(0), height)
     subject, exists = tile_subjects(link, tl.program_id(1) * width, width)
-    chances = tl.zeros((height, width), tl.float32)
-    for chain in range(link.chains):
-        chances += 1 / (1 + tl.exp(-link_values(link, first * 0 + chain, pair, subject, "")))
+    means = tl.zeros((height, width), tl.float32)
+    for number in range(link.chains):
+        chain = first * 0 + number
+        mean = link_values(link, chain, pair, subject, "")
+        if family == "binary":
+            mean = 1 / (1 + tl.exp(-mean))
+        elif family == "count":
+            mean = mean_log_count(mean, tl.load(precision + chain * link.pairs + pair))
+        means += mean
     here, inside = total + pair * link.subjects + subject, row_exists & (first == 0) & exists
-    tl.store(here, tl.load(here, inside) + chances, inside)
+    tl.store(here, tl.load(here, inside) + means, inside)
 
 
 @kernel
@@ -37,7 +68,7 @@ def score_scaled(
     height: tl.constexpr,
     width: tl.constexpr,
 ) -> None:
-    """`out` [3, chains, pairs] gets the value, the slope and the information."""
+    """For binary edges, `out` [3, chains, pairs] gets the value, the slope and the information."""
     chain, pair, row_exists = tile_rows(link, tl.program_id(0), height)
     factor = tl.load(scale + chain)
     value = tl.zeros((height, width), tl.float32)
@@ -59,22 +90,27 @@ def score_scaled(
 
 
 @kernel
-def score_shifted(
+def score(
     link: Factors,
-    signs: tl.tensor,
+    edges: tl.tensor,
     own: tl.tensor,
+    precision: tl.tensor,
     shift: tl.tensor,
+    new_precision: tl.tensor,
     out: tl.tensor,
+    family: tl.constexpr,
     height: tl.constexpr,
     width: tl.constexpr,
 ) -> None:
-    """`out` [chains, pairs] gets the gain from adding `shift`, which is like it."""
+    """`out` [chains, pairs] gets the log-likelihood, or its gain from a `shift` that is given."""
     chain, pair, row_exists = tile_rows(link, tl.program_id(0), height)
-    step = tl.load(shift + chain * link.pairs + pair)
-    gain = tl.zeros((height, width), tl.float32)
+    row, total = chain * link.pairs + pair, tl.zeros((height, width), tl.float32)
     for start in range(0, link.subjects, width):
         subject, exists = tile_subjects(link, start, width)
-        sign = tl.load(signs + place(link, chain * own, pair, subject), exists, 0).to(tl.float32)
-        margin = link_values(link, chain, pair, subject, "") * sign
-        gain += _log_sigmoid(margin + sign * step) - _log_sigmoid(margin)
-    tl.store(out + chain * link.pairs + pair, tl.sum(gain, 1, keep_dims=True), row_exists)
+        edge = tl.load(edges + place(link, chain * own, pair, subject))
+        mean = link_values(link, chain, pair, subject, "")
+        term = _log_chance(edge, mean, precision, row, family)
+        if shift is not None:
+            term = _log_chance(edge, mean + tl.load(shift + row), new_precision, row, family) - term
+        total += tl.where(exists, term, 0.0)
+    tl.store(out + row, tl.sum(total, 1, keep_dims=True), row_exists)
