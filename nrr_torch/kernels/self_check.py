@@ -1,7 +1,7 @@
 """A quick test of a backend on the machine at hand, against the torch reference on the CPU."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -10,7 +10,10 @@ from torch import Tensor
 
 from nrr_torch.cohort.pairs import pair_count
 from nrr_torch.kernels.protocol import Kernels
-from nrr_torch.kernels.reference import TorchKernels
+from nrr_torch.kernels.reference import TorchKernels, widest
+from nrr_torch.model import weighted
+from nrr_torch.model.groups import Groups
+from nrr_torch.model.ladder import BlockLadder
 from nrr_torch.model.link import GroupTerm, Link, Noise
 
 # No size is a whole number of tiles, and the regions and subjects each fill more than one.
@@ -25,9 +28,7 @@ _CPU = torch.device("cpu")
 def find_fault(kernels: Kernels, device: torch.device) -> str | None:
     """The first thing that the kernels get wrong or fail at, in words, or None."""
     try:
-        trial = _Trial(kernels, device)
-        checks = (_stream_faults, _binary_faults, _weighted_faults, _small_faults)
-        return next((fault for check in checks for fault in check(trial)), None)
+        return next(_faults(_Trial(kernels, device)), None)
     except Exception as error:
         return describe(error)
 
@@ -49,15 +50,17 @@ class _Trial:
     def normal(self, *shape: int) -> Tensor:
         return torch.randn(shape, generator=self._generator, dtype=torch.float32)
 
-    def link(self, regions: int, directed: bool) -> Link:
-        pairs = pair_count(regions, directed)
+    def link(self, regions: int, rank: int, grouped: bool) -> Link:
+        """One with groups is also directed."""
+        pairs, group = pair_count(regions, grouped), torch.arange(_SUBJECTS) % _GROUPS
         return Link(
-            coordinates=self.normal(_CHAINS, regions * (1 + directed), _RANK, _SUBJECTS) * 0.7,
+            coordinates=self.normal(_CHAINS, regions * (1 + grouped), rank, _SUBJECTS) * 0.7,
             pair_effects=self.normal(_CHAINS, _FEATURES, pairs),
             features=self.normal(_FEATURES, _SUBJECTS),
             cell_effects=self.normal(_CHAINS, _CELLS, _SUBJECTS),
             cell=torch.arange(pairs) % _CELLS,
-            directed=directed,
+            directed=grouped,
+            grouped=GroupTerm(self.normal(_CHAINS, _GROUPS, pairs), group) if grouped else None,
         )
 
     def row_arguments(self, link: Link) -> tuple[Any, ...]:
@@ -75,10 +78,12 @@ class _Trial:
         self.kernels.observe(edges)
 
     def moved(self, value: Any) -> Any:
-        if isinstance(value, Link):
-            return Link(**{name: self.moved(each) for name, each in vars(value).items()})
+        if isinstance(value, Link | Groups | BlockLadder):
+            return type(value)(**{name: self.moved(each) for name, each in vars(value).items()})
         if isinstance(value, Noise | GroupTerm):
             return type(value)(*map(self.moved, value))
+        if isinstance(value, tuple):
+            return tuple(map(self.moved, value))
         return value.to(self.device) if isinstance(value, Tensor) else value
 
     def compare(self, name: str, *arguments: Any, augmented: Any = None) -> Iterator[str]:
@@ -88,41 +93,97 @@ class _Trial:
             ours.insert(0, augmented)
             theirs.insert(0, [each.cpu() for each in self.kernels.unpack(augmented)])
         found, expected = getattr(self.kernels, name)(*ours), getattr(self.reference, name)(*theirs)
-        # A result is a tuple of tensors, or a tensor of chains. Each part has a scale of its own.
-        for part, right in zip(found, expected, strict=True):
-            error = float((part.cpu() - right).abs().max() / right.abs().max().clamp(min=1))
-            if not error <= _TOLERANCE:
-                yield f"{name} differs from the reference by {error:.1e} of its largest value"
+        yield from _differences(name, found, expected)
+
+    def compare_scores(self, link: Link) -> Iterator[str]:
+        yield from self.compare("score", link)
+        expected = torch.ones(len(link.cell), _SUBJECTS, dtype=torch.float64)
+        found = expected.to(self.device, widest(self.device), copy=True)
+        self.kernels.score(self.moved(link), found)
+        self.reference.score(link, expected)
+        yield from _differences("score's sum of expected edges", [found], [expected])
+        shift = self.normal(_CHAINS, len(link.cell))
+        precision = link.noise and link.noise.precision.flip(0)
+        yield from self.compare("score_shifted", link, shift, precision)
+
+    def compare_sums(self, link: Link, augmented: Any) -> Iterator[str]:
+        yield from self.compare("draw_rows", *self.row_arguments(link), augmented=augmented)
+        for name in ("edge_sums" if link.grouped else "pair_sums", "cell_sums"):
+            yield from self.compare(name, link, augmented=augmented)
 
 
-def _binary_faults(trial: _Trial) -> Iterator[str]:
-    kernels, link = trial.kernels, trial.link(_REGIONS, directed=False)
+def _differences(name: str, found: Iterable[Tensor], expected: Iterable[Tensor]) -> Iterator[str]:
+    # A result is a tuple of tensors, or a tensor of chains. Each part has a scale of its own.
+    for part, right in zip(found, expected, strict=True):
+        error = float((part.cpu() - right).abs().max() / right.abs().max().clamp(min=1))
+        if not error <= _TOLERANCE:
+            yield f"{name} differs from the reference by {error:.1e} of its largest value"
+
+
+def _faults(trial: _Trial) -> Iterator[str]:
+    yield from _stream_faults(trial)
+    yield from _binary_faults(trial, trial.link(_REGIONS, _RANK, grouped=False))
+    yield from _weighted_faults(trial, trial.link(5, _RANK, grouped=True))
+    if trial.kernels.name == "triton":
+        # Each rank is compiled apart, and so are groups. These are the other default ranks.
+        yield from _binary_faults(trial, trial.link(5, 5, grouped=True))
+        yield from _weighted_faults(trial, trial.link(7, 10, grouped=False))
+    yield from _group_faults(trial)
+    yield from _small_faults(trial)
+
+
+def _binary_faults(trial: _Trial, link: Link) -> Iterator[str]:
+    kernels = trial.kernels
     signs = (trial.normal(len(link.cell), _SUBJECTS) * 2).clamp(-1, 1).to(torch.int8)
     trial.observe(signs)
     augmented = kernels.augment(trial.moved(link), kernels.stream(0, range(_CHAINS), 0))
     yield from _weight_faults(kernels.unpack(augmented)[0].cpu(), link.values(), signs != 0)
-    yield from trial.compare("draw_rows", *trial.row_arguments(link), augmented=augmented)
-    yield from trial.compare("pair_sums", link, augmented=augmented)
-    yield from trial.compare("cell_sums", link, augmented=augmented)
-    yield from trial.compare("score", link)
+    yield from trial.compare_sums(link, augmented)
+    yield from trial.compare_scores(link)
     yield from trial.compare("score_scaled", link, trial.normal(_CHAINS).sigmoid())
-    yield from trial.compare("score_shifted", link, trial.normal(_CHAINS, len(link.cell)))
 
 
-def _weighted_faults(trial: _Trial) -> Iterator[str]:
-    """With all that the binary case lacks: directed pairs, groups and noise."""
-    kernels, link = trial.kernels, trial.link(3, directed=True)
-    pairs, group = len(link.cell), torch.arange(_SUBJECTS) % _GROUPS
-    noise = Noise(trial.normal(_CHAINS, pairs).exp(), counted=False)
-    link = replace(
-        link, noise=noise, grouped=GroupTerm(trial.normal(_CHAINS, _GROUPS, pairs), group)
-    )
-    trial.observe(trial.normal(pairs, _SUBJECTS))
-    values = kernels.impute(trial.moved(link), kernels.stream(0, range(_CHAINS), 0))[0]
-    augmented = kernels.weigh(values, trial.moved(noise.precision))
-    yield from trial.compare("draw_rows", *trial.row_arguments(link), augmented=augmented)
-    yield from trial.compare("edge_sums", link, augmented=augmented)
-    yield from trial.compare("score", link)
+def _weighted_faults(trial: _Trial, link: Link) -> Iterator[str]:
+    kernels, pairs = trial.kernels, len(link.cell)
+    mean, precision = link.values(), (trial.normal(_CHAINS, pairs) / 2).exp()
+    logs = mean.mean(0).clamp(max=3) + trial.normal(pairs, _SUBJECTS)
+    seen = trial.normal(pairs, _SUBJECTS) > -1
+    for counted, edges in ((False, logs), (True, logs.exp().floor())):
+        link = replace(link, noise=Noise(precision, counted))
+        trial.observe(edges.where(seen, torch.nan))
+        rng = kernels.stream(0, range(_CHAINS), 0)
+        given, counts, squares = kernels.impute(trial.moved(link), rng)
+        augmented = kernels.weigh(given, trial.moved(precision))
+        weight, linear = (each.cpu() for each in kernels.unpack(augmented))
+        yield from _differences("weigh", weight, precision[..., None] * seen)
+        values = linear / precision[..., None]
+        if counted:
+            root = precision.sqrt()[..., None]
+            low, high = weighted.count_interval(edges.double(), mean, root)
+            yield from _count_faults(*(x[:, seen] for x in ((values - mean) * root, low, high)))
+        else:
+            yield from _differences("impute", values, (edges * seen).expand_as(values))
+        expected = seen.sum(1), ((values - mean) * seen).square().sum(2)
+        yield from _differences("impute", (counts, squares), expected)
+        yield from trial.compare_scores(link)
+    yield from trial.compare_sums(link, augmented)
+
+
+def _count_faults(noise: Tensor, low: Tensor, high: Tensor) -> Iterator[str]:
+    """Each noise, in its sds, must be normal within its limits."""
+    near, far, turned = weighted.mirrored(low, high)
+    own, most, least = map(weighted.upper_tail, (noise.where(~turned, -noise).double(), near, far))
+    centred = (own - least) / (most - least) - 0.5
+    if not centred.abs().max() < 0.501 or _off(centred) or _off(centred.square() - 1 / 12):
+        yield "impute's draws for counts do not follow their law"
+
+
+def _group_faults(trial: _Trial) -> Iterator[str]:
+    groups, items = Groups.numbered(torch.arange(_SUBJECTS) % _GROUPS, _CPU), 70
+    weight, linear = trial.normal(2, _CHAINS, _SUBJECTS, items)
+    features, precision = trial.normal(_FEATURES, _SUBJECTS), trial.normal(_CHAINS, items).exp()
+    yield from trial.compare("sum_groups", linear, groups)
+    yield from trial.compare("collapse", (weight.exp(), linear), features, groups, precision)
 
 
 def _small_faults(trial: _Trial) -> Iterator[str]:
@@ -132,7 +193,18 @@ def _small_faults(trial: _Trial) -> Iterator[str]:
         "flip_switches", threshold, coupling + coupling.mT, (signs > 0).float()
     )
     root, sides = trial.normal(_CHAINS, 5, _RANK, 2 * _RANK), trial.normal(2, _CHAINS, _RANK, 2, 5)
-    yield from trial.compare("draw_gaussian", (root @ root.mT).movedim(1, -1), *sides)
+    square = (root @ root.mT).movedim(1, -1)
+    yield from trial.compare("draw_gaussian", square, *sides)
+    yield from trial.compare("whiten", square, sides[0])
+    yield from trial.compare("matmul", coupling, coupling)
+    # The whole network and then each of five cells, with three rungs.
+    members = torch.cat([torch.ones(1, 5), torch.eye(5)]).float()
+    ladder = BlockLadder(members, [slice(0, 1), slice(1, 6)], trial.normal(2, 3).exp())
+    effects, noise = trial.normal(2, _CHAINS, 2, 6)
+    sums, old = (square[:, :2, :2], sides[0, :, :2, 0]), (effects, (noise[:, 0] > 0).long())
+    yield from trial.compare(
+        "draw_blocks", sums, ladder, old, trial.normal(_CHAINS, 6, 3), noise, -0.8
+    )
 
 
 def _off(values: Tensor) -> bool:

@@ -1,7 +1,7 @@
 """The check that stands between a user's GPU and their results."""
 
 import sys
-from dataclasses import replace
+from types import SimpleNamespace
 
 import pytest
 import torch
@@ -12,15 +12,19 @@ from nrr_torch.kernels.choose import choose_backend, open_kernels, triton_fault
 from nrr_torch.kernels.reference import TorchKernels, TorchStream
 from nrr_torch.kernels.self_check import find_fault
 from tests.kernels.devices import needs_interpreter
+from tests.kernels.sweeps import DEFAULT_RANKS
 
 CPU, CUDA = torch.device("cpu"), torch.device("cuda")
 KERNELS = ["draw_rows", "pair_sums", "cell_sums", "score", "score_scaled", "score_shifted"]
-KERNELS += ["flip_switches", "draw_gaussian"]
+KERNELS += ["impute", "weigh", "sum_groups", "collapse", "flip_switches", "draw_gaussian", "whiten"]
+KERNELS += ["matmul", "draw_blocks"]
 
 
 def spoiled(name, spoil):
     def method(*given):
         result = getattr(TorchKernels, name)(*given)
+        if name == "weigh":
+            return tuple(map(spoil, result))
         return (*result[:-1], spoil(result[-1])) if isinstance(result, tuple) else spoil(result)
 
     return type("Spoiled", (TorchKernels,), {name: method})(CPU)
@@ -40,12 +44,41 @@ def test_a_kernel_that_is_off_by_a_thousandth_is_named(name, factor):
     assert find_fault(spoiled(name, lambda x: x * factor), CPU).startswith(f"{name} differs")
 
 
-def test_a_fault_that_only_groups_show_is_caught():
-    class Ungrouped(TorchKernels):
-        def draw_rows(self, augmented, link, *rest):
-            return super().draw_rows(augmented, replace(link, grouped=None), *rest)
+@pytest.mark.parametrize(
+    "only",
+    [
+        lambda link: link.grouped and not link.noise,
+        lambda link: link.noise and not link.grouped,
+        lambda link: link.directed,
+        *(lambda link, rank=rank: link.coordinates.shape[2] == rank for rank in DEFAULT_RANKS),
+    ],
+)
+def test_a_fault_that_only_one_kind_of_fit_would_meet_is_caught(only):
+    class Partial(TorchKernels):
+        name = "triton"
 
-    assert find_fault(Ungrouped(CPU), CPU).startswith("draw_rows differs")
+        def draw_rows(self, augmented, link, *rest):
+            return super().draw_rows(augmented, link, *rest) * (1.001 if only(link) else 1)
+
+    assert find_fault(Partial(CPU), CPU).startswith("draw_rows differs")
+
+
+def test_a_wrong_sum_of_expected_edges_is_caught():
+    class Forgetful(TorchKernels):
+        def score(self, link, total=None):
+            return super().score(link, None if link.noise else total)
+
+    assert "expected edges differs" in find_fault(Forgetful(CPU), CPU)
+
+
+@pytest.mark.parametrize("spoil", [torch.square, lambda x: x * 0 + 0.5])
+def test_counts_that_are_imputed_wrongly_within_their_intervals_are_caught(spoil):
+    class Lopsided(TorchKernels):
+        def impute(self, link, rng):
+            uniform = rng.uniform
+            return super().impute(link, SimpleNamespace(uniform=lambda *x: spoil(uniform(*x))))
+
+    assert "draws for counts" in find_fault(Lopsided(CPU), CPU)
 
 
 @pytest.mark.parametrize(
