@@ -11,6 +11,7 @@ from nrr_torch.kernels.reference import widest
 from nrr_torch.model.model import Model
 from nrr_torch.sampler.ensemble import Ensemble, Observer, Position
 from nrr_torch.sampler.finite import check_finite, guarded
+from nrr_torch.sampler.graph import graphed
 from nrr_torch.sampler.start import starting_state
 from nrr_torch.sampler.step import Step
 from nrr_torch.sampler.sweep import sweep
@@ -46,6 +47,7 @@ class Chains(Ensemble):
             for number in (1, 2, 3):
                 sweep(self.state, self._step(number))
             self.log_likelihood()
+        self._graphs = graphed(model, signs, kernels, numbers, self.state)
 
     def _step(self, number: int) -> Step:
         rng = self.kernels.stream(self.model.settings.seed, self.numbers, number)
@@ -65,7 +67,10 @@ class Chains(Ensemble):
     def move(self, observers: Sequence[Observer] = ()) -> None:
         started = time.perf_counter()
         self.sweeps += 1
-        self.state = sweep(self.state, self._step(self.sweeps))
+        if self._graphs:
+            self.state = self._graphs(self.state, self.numbers, self.sweeps)
+        else:
+            self.state = sweep(self.state, self._step(self.sweeps))
         if self.sweeps % _CHECK_EVERY == 0 or self.sweeps == self.goal:
             self.check()
         for observer in observers:

@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -25,13 +25,35 @@ _COMPARED = 64
 Work = Callable[[], None]
 
 
-def graphed(model: Model, kernels: Kernels, numbers: range, start: State) -> "GraphedSweeps | None":
-    """Graphs of the sweeps on the edges that the kernels now observe, if the backend allows them.
+class _Captured(NamedTuple):
+    model: Model
+    edges: Tensor
+    chains: int
+    graphs: "GraphedSweeps | None"
 
-    They are first checked against plain sweeps from `start`. If they fail, there are none.
+
+def graphed(
+    model: Model, edges: Tensor, kernels: Kernels, numbers: range, start: State
+) -> "GraphedSweeps | None":
+    """Graphs of the sweeps on `edges`, which the kernels now observe, if the backend allows them.
+
+    Batches of chains that take turns share one set, for a set keeps a whole sweep's memory.
     """
     if not getattr(kernels, "capturable", False):
         return None
+    holder: Any = kernels
+    kept = holder.captured
+    if not (kept and kept.model is model and kept.edges is edges and kept.chains == len(numbers)):
+        kept = holder.captured = None
+        graphs = _checked_graphs(model, kernels, numbers, start)
+        holder.captured = _Captured(model, edges, len(numbers), graphs)
+    return holder.captured.graphs
+
+
+def _checked_graphs(
+    model: Model, kernels: Kernels, numbers: range, start: State
+) -> "GraphedSweeps | None":
+    """None, with a warning, if they fail or differ from plain sweeps."""
 
     def plain(state: State, number: int) -> State:
         rng = kernels.stream(model.settings.seed, numbers, number)
@@ -43,10 +65,8 @@ def graphed(model: Model, kernels: Kernels, numbers: range, start: State) -> "Gr
     expected = {number: _sample(plain(start, number)) for number in range(PERIOD, 2 * PERIOD)}
     try:
         graphs = GraphedSweeps(model, kernels, numbers, start)
-        if all(
-            torch.allclose(_sample(graphs(start, number)), right, 1e-3, 1e-4, equal_nan=True)
-            for number, right in expected.items()
-        ):
+        found = {number: _sample(graphs(start, numbers, number)) for number in expected}
+        if all(torch.allclose(found[n], expected[n], 1e-3, 1e-4, equal_nan=True) for n in found):
             return graphs
         fault = "a replay differed from the sweep itself"
     except RuntimeError as error:
@@ -55,7 +75,7 @@ def graphed(model: Model, kernels: Kernels, numbers: range, start: State) -> "Gr
         f"The sweep could not be run as a CUDA graph ({fault}). Launching its kernels one by one, "
         "which is slower.",
         NrrWarning,
-        stacklevel=2,
+        stacklevel=3,
     )
     return None
 
@@ -97,7 +117,7 @@ class GraphedSweeps:
     @torch.inference_mode()
     def __init__(self, model: Model, kernels: Kernels, numbers: range, start: State) -> None:
         self._model, self._kernels = model, kernels
-        # A capturable backend's stream keeps the sweep's number on the device.
+        # A capturable backend's stream keeps the chains' and the sweep's numbers on the device.
         self._rng: Any = kernels.stream(model.settings.seed, numbers, 0)
         self._layout, size = {}, 0
         for name, value in start.tensors().items():
@@ -126,14 +146,14 @@ class GraphedSweeps:
         self._write(sweep(self._read(self._before), step), self._after)
 
     @torch.inference_mode()
-    def __call__(self, state: State, number: int) -> State:
-        """Make sweep `number`. The result is a copy, which later sweeps leave alone."""
+    def __call__(self, state: State, numbers: range, number: int) -> State:
+        """Make sweep `number` of the chains `numbers`. Later sweeps leave the result alone."""
         if state is self._last:
             self._before.copy_(self._after)
         else:
             self._write(state, self._before)
         self._last = None
-        self._rng.move_to(number)
+        self._rng.move_to(numbers, number)
         self._replays[number % PERIOD]()
         self._last = self._read(self._after.clone())
         return self._last

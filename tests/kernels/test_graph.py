@@ -8,8 +8,10 @@ import pytest
 
 from nrr_torch import NrrWarning
 from nrr_torch.kernels.reference import TorchKernels, TorchStream
-from nrr_torch.sampler import graph
-from nrr_torch.sampler.graph import GraphedSweeps
+from nrr_torch.sampler import chains, graph
+from nrr_torch.sampler.chains import Chains
+from nrr_torch.sampler.graph import PERIOD, GraphedSweeps
+from nrr_torch.sampler.pieces import InPieces
 from tests.kernels.devices import needs_interpreter
 from tests.kernels.sweeps import CHAINS, CPU, assert_same, one_sweep, small_problem, start_on
 
@@ -17,52 +19,83 @@ from tests.kernels.sweeps import CHAINS, CPU, assert_same, one_sweep, small_prob
 class Movable(TorchStream):
     """Torch's stream, with the two methods that a capturable backend's has."""
 
-    def move_to(self, sweep):
-        self.sweep = sweep
+    def move_to(self, chains, sweep):
+        self.place = chains, sweep
 
     def rewound(self):
-        return TorchStream(11, CHAINS, self.sweep, CPU)
+        return TorchStream(11, *self.place, CPU)
 
 
 class Capturable(TorchKernels):
-    capturable = True
+    capturable, captured = True, None
 
     def stream(self, seed, chains, sweep):
-        return Movable(seed, chains, sweep, CPU)
+        rng = Movable(seed, chains, sweep, CPU)
+        rng.move_to(chains, sweep)
+        return rng
 
 
 @pytest.fixture(autouse=True)
-def replay_by_doing(monkeypatch):
-    monkeypatch.setattr(graph, "capture", lambda works, device: works)
+def captures(monkeypatch):
+    made = []
+    monkeypatch.setattr(graph, "capture", lambda works, device: made.append(works) or works)
+    return made
 
 
-@pytest.fixture
-def chains():
-    kernels = Capturable(CPU)
-    model, state = start_on(small_problem("default"), kernels, CPU)
-    return model, kernels, state
+def given(kind):
+    problem = small_problem(kind)
+    return problem.model(CPU), problem.observations(), Capturable(CPU)
 
 
-def test_each_replay_is_its_own_sweep_and_no_later_one_changes_it(chains):
-    model, kernels, start = chains
-    graphed, states = graph.graphed(model, kernels, CHAINS, start), [start]
-    for number in range(1, 19):
-        states.append(graphed(states[-1], number))
-    for number in range(1, 19):
-        assert_same(states[number], one_sweep(model, kernels, states[number - 1], number), 1e-5)
-    # From a state that is not the last, as when a run is resumed.
-    assert_same(graphed(states[4], 5), states[5], 0)
+@pytest.mark.parametrize("kind", ["default", "counts, directed, in groups, two traits"])
+def test_chains_move_by_replays_which_are_the_sweeps_and_leave_earlier_states_alone(
+    kind, monkeypatch
+):
+    model, edges, kernels = given(kind)
+    moving = Chains(model, edges, kernels, CHAINS, rehearse=False)
+    states = [moving.state]
+    monkeypatch.setattr(chains, "sweep", lambda *_: pytest.fail("A sweep was not a replay."))
+    moving.advance(PERIOD + 2, [lambda each: states.append(each.state)])
+    for number in range(1, PERIOD + 3):
+        assert_same(states[number], one_sweep(model, kernels, states[number - 1], number), 1e-4)
+
+
+def test_resumed_chains_go_on_exactly():
+    model, edges, kernels = given("paper")
+    whole = Chains(model, edges, kernels, CHAINS)
+    whole.advance(3)
+    resumed = Chains(model, edges, Capturable(CPU), CHAINS, whole.position())
+    for each in (whole, resumed):
+        each.advance(6)
+    assert_same(resumed.state, whole.state, 0)
+
+
+def test_batches_that_take_turns_share_their_graphs_but_not_their_draws(captures):
+    model, edges, kernels = given("paper")
+    pieces = [Chains(model, edges, kernels, numbers) for numbers in (range(2), CHAINS)]
+    InPieces(pieces, None).advance(3)
+    assert len(captures) == 1
+    alone = Chains(model, edges, Capturable(CPU), CHAINS)
+    alone.advance(3)
+    assert_same(pieces[1].state, alone.state, 0)
+
+
+def test_other_edges_or_another_number_of_chains_get_graphs_of_their_own(captures):
+    model, edges, kernels = given("paper")
+    for each, numbers in ((edges, CHAINS), (edges, range(3)), (-edges, range(3))):
+        Chains(model, each, kernels, numbers, rehearse=False)
+    assert len(captures) == 3
 
 
 @needs_interpreter
-def test_the_triton_stream_follows_the_sweep_that_is_replayed():
+def test_the_triton_stream_follows_the_chains_and_the_sweep_that_are_replayed():
     from nrr_torch.kernels.triton.backend import TritonKernels
 
     kernels = TritonKernels(CPU)
-    model, state = start_on(small_problem("paper"), kernels, CPU)
-    graphed = GraphedSweeps(model, kernels, CHAINS, state)
-    for number in (2, 10):
-        assert_same(graphed(state, number), one_sweep(model, kernels, state, number), 1e-5)
+    model, state = start_on(small_problem("paper", regions=3), kernels, CPU)
+    graphs = GraphedSweeps(model, kernels, range(2), state)
+    graphs(state, range(2), 2)
+    assert_same(graphs(state, CHAINS, 10), one_sweep(model, kernels, state, 10), 1e-5)
 
 
 def refuse(works, device):
@@ -73,17 +106,18 @@ def refuse(works, device):
     ("capture", "cause"),
     [(refuse, "not permitted"), (lambda works, device: [lambda: None] * 8, "a replay differed")],
 )
-def test_a_graph_that_fails_or_differs_gives_way_to_plain_sweeps(
-    chains, monkeypatch, capture, cause
-):
-    model, kernels, start = chains
+def test_a_graph_that_fails_or_differs_gives_way_to_plain_sweeps(monkeypatch, capture, cause):
+    model, edges, kernels = given("paper")
     monkeypatch.setattr(graph, "capture", capture)
     with pytest.warns(NrrWarning, match=f"CUDA graph.*{cause}.*slower"):
-        assert graph.graphed(model, kernels, CHAINS, start) is None
+        fallen = Chains(model, edges, kernels, CHAINS)
+    plain = Chains(model, edges, TorchKernels(CPU), CHAINS)
+    for each in (fallen, plain):
+        each.advance(3)
+    assert_same(fallen.state, plain.state, 0)
 
 
-def test_a_graph_that_would_repeat_its_random_numbers_is_not_used(chains, monkeypatch):
-    model, kernels, start = chains
+def test_a_graph_that_would_repeat_its_random_numbers_is_not_used(monkeypatch):
     monkeypatch.setattr(Movable, "rewound", lambda self: TorchStream(11, CHAINS, 0, CPU))
     with pytest.warns(NrrWarning, match="a replay differed"):
-        assert graph.graphed(model, kernels, CHAINS, start) is None
+        Chains(*given("paper"), CHAINS)

@@ -12,7 +12,8 @@ from nrr_torch.sampler.graph import PERIOD, graphed
 from tests.kernels.devices import needs_gpu
 from tests.kernels.sweeps import CHAINS, KINDS, assert_same, one_sweep, small_problem, start_on
 
-pytestmark = needs_gpu
+# A fit that fell back to torch, or to plain launches, would warn.
+pytestmark = [needs_gpu, pytest.mark.filterwarnings("error:.*(CUDA graph|self-check)")]
 CUDA = torch.device("cuda")
 
 
@@ -25,13 +26,15 @@ def test_auto_is_triton_and_the_doctor_finds_nothing():
 def test_replays_are_the_sweeps_and_neither_waits_for_the_host(kind):
     last = torch.device("cuda", torch.cuda.device_count() - 1)
     with open_kernels("triton", last, 1) as kernels:
-        model, state = start_on(small_problem(kind, regions=40), kernels, last)
-        graphs = graphed(model, kernels, CHAINS, state)
+        problem = small_problem(kind, regions=40)
+        model, state = start_on(problem, kernels, last)
+        graphs = graphed(model, problem.observations(), kernels, CHAINS, state)
         assert graphs is not None
         for number in range(1, 2 * PERIOD + 1):
             torch.cuda.set_sync_debug_mode("error")
             try:
-                expected, state = one_sweep(model, kernels, state, number), graphs(state, number)
+                expected = one_sweep(model, kernels, state, number)
+                state = graphs(state, CHAINS, number)
             finally:
                 torch.cuda.set_sync_debug_mode("default")
             assert_same(state, expected, 1e-4)

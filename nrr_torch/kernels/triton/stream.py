@@ -53,12 +53,16 @@ class DeviceStream:
         self._chains = len(chains)
         # A copy from the host would wait for the device. Filling does not.
         self.key = torch.full((3,), seed, dtype=torch.int64, device=device)
-        self.key[1].fill_(chains.start)
-        self.move_to(sweep)
+        self._first: int | None = None
+        self.move_to(chains, sweep)
         self._calls = 0
 
-    def move_to(self, sweep: int) -> None:
-        """Change the sweep on the device, where calls that were captured will find it."""
+    def move_to(self, chains: range, sweep: int) -> None:
+        """Change the chains and the sweep on the device, where captured calls will find them."""
+        assert len(chains) == self._chains
+        if chains.start != self._first:
+            self._first = chains.start
+            self.key[1].fill_(chains.start)
         self.key[2].fill_(sweep)
 
     def rewound(self) -> "DeviceStream":
