@@ -46,6 +46,7 @@ KINDS = {
     "directed counts": ({"family": "count", "directed": True}, {"adjust": ["sex"]}),
     "correlations": ({"family": "continuous"}, {"fisher": True, "trait": ["age", "sex"]}),
     "paper's weights": ({"family": "continuous"}, {"model": "paper", "adjust": ["sex"]}),
+    "scans of counts": ({"family": "count", "scans": 2}, {"group": "person"}),
     "directed scans": ({"scans": 2, "directed": True}, {"group": "person", "adjust": ["sex"]}),
 }
 

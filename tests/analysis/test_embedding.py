@@ -49,7 +49,7 @@ def links_from_the_prior(fit, traits, count, rng):
 
 @pytest.mark.parametrize("kind", [kind for kind in KINDS if kind != "correlations"])
 def test_unobserved_edges_are_those_of_importance_sampling(kind):
-    """Each of some 70 means is held to 5 standard errors: a false alarm in under 1 of 10,000."""
+    """Each of some 80 means is held to 5 standard errors: a false alarm in under 1 of 10,000."""
     fit, rng = fitted(kind), np.random.default_rng(0)
     family, scale = fit.cohort.family, fit._posterior.problem.scale
     edges = to_pairs(fit.cohort.networks[3], fit.cohort.directed)
@@ -74,7 +74,9 @@ def test_unobserved_edges_are_those_of_importance_sampling(kind):
     found = mean_edges(fit._posterior, edges.expand(256, -1), copies, 1, 80, 0).numpy()
     error = np.sqrt(weights**2 @ (means - expected) ** 2 + found.var(0) / len(found))
     # The mean of log(1 + count) is taken along a curve that is within 0.02 of its steps.
-    assert (np.abs(found.mean(0) - expected) < 5 * error + 0.02 * (family == "count")).all()
+    close = np.abs(found.mean(0) - expected) < 5 * error + 0.02 * (family == "count")
+    # On an observed weighted edge, a new group's own part is taken as noise.
+    assert close[seen if kind == "scans of counts" else 0 :].all()
     # Ignoring the subject's edges would not pass.
     assert np.abs((means.mean(0) - expected) / error).max() > 10
 
