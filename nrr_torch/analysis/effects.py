@@ -19,6 +19,8 @@ SHAPES = ("rise", "fall", "rise and fall", "fall and rise")
 _LEAST_OF_EDGE, _LEAST_OF_BLOCK = 0.02, 0.004
 # Past this many edge effects in all, the chains are judged on an even spread of them.
 MOST_JUDGED = 5000
+# Numbers that are copied at once, so that the copies do not grow with the draws.
+_AT_ONCE = 2**20
 
 
 def least_changes(scale: Scale) -> tuple[float, float]:
@@ -43,15 +45,23 @@ class _Tally:
     def __init__(self, posterior: Posterior, least: float, judged: Tensor) -> None:
         self._shape, self._scale = posterior.shape, posterior.problem.scale
         self._least, self._judged, self._done = least, judged, 0
-        self._parts: list[tuple[Tensor, Tensor, Tensor, Tensor]] = []
-        self._changes: list[Tensor] = []
+        self._parts: list[tuple[Tensor, Tensor, Tensor]] = []
+        self._count, self._filled = self._shape[0] * self._shape[1], 0
+
+    def _begin(self, curves: Tensor) -> None:
+        items = curves.shape[2]
+        self._ends, self._support = torch.zeros(6, items, dtype=torch.float64).split([2, 4])
+        if not self._done:
+            self._kept = curves.new_empty(self._count, len(self._judged))
+        self._here = slice(*(int((self._judged < self._done + n).sum()) for n in (0, items)))
+        # Where all these items are judged, their draws go straight to where they are kept.
+        kept = self._kept[:, self._here]
+        self._changes = kept if kept.shape[1] == items else curves.new_empty(self._count, items)
 
     def add(self, curves: Tensor) -> None:
         """Some draws, [draws, points, items], on the working scale."""
-        if not self._changes:
-            self._ends, self._support = torch.zeros(6, curves.shape[2], dtype=torch.float64).split(
-                [2, 4]
-            )
+        if not self._filled:
+            self._begin(curves)
         first, inner, last = curves[:, 0], curves[:, 1:-1], curves[:, -1]
         sizes = [last - first, first - last]
         if inner.shape[1]:
@@ -60,19 +70,23 @@ class _Tally:
         self._support[: len(sizes)] += (torch.stack(sizes) > self._least).sum(1)
         ends = self._scale.shown(curves[:, :: curves.shape[1] - 1])
         self._ends += ends.sum(0)
-        self._changes.append(ends[:, 1] - ends[:, 0])
+        self._changes[self._filled : self._filled + len(ends)] = ends[:, 1] - ends[:, 0]
+        self._filled += len(ends)
 
     def next_items(self) -> None:
-        changes, self._changes = torch.cat(self._changes), []
-        judged = self._judged - self._done
-        kept = changes[:, judged[(judged >= 0) & (judged < changes.shape[1])]]
-        summary = torch.from_numpy(np.array(band(changes)))
-        self._parts.append((summary, self._ends / len(changes), self._support / len(changes), kept))
-        self._done += changes.shape[1]
+        assert self._filled == self._count
+        changes, judged = self._changes, self._judged[self._here] - self._done
+        del self._changes
+        if len(judged) < changes.shape[1]:
+            self._kept[:, self._here] = changes[:, judged]
+        bands = [np.array(band(x)) for x in changes.split(max(1, _AT_ONCE // self._count), 1)]
+        summary = torch.from_numpy(np.concatenate(bands, 1))
+        self._parts.append((summary, self._ends / self._count, self._support / self._count))
+        self._done, self._filled = self._done + changes.shape[1], 0
 
     def result(self) -> Effects:
-        summary, ends, support, kept = (torch.cat(x, 1) for x in zip(*self._parts, strict=True))
-        draws = kept.unflatten(0, self._shape)
+        summary, ends, support = (torch.cat(x, 1) for x in zip(*self._parts, strict=True))
+        draws = self._kept.unflatten(0, self._shape)
         return Effects(Band(*summary.numpy()), ends, support, self._judged, draws)
 
 
@@ -107,13 +121,13 @@ def _of_one_trait(
             done += len(curves)
         for tally in of_edges:
             tally.next_items()
-    means = (
-        cells @ blocks.members.double().T / torch.tensor(blocks.table["pairs"].to_numpy(float))
-    ).float()
+    members, sizes = blocks.members.double().T, torch.tensor(blocks.table["pairs"].to_numpy(float))
+    parts = cells.split(max(1, _AT_ONCE // max(1, cells[0].numel())))
     found = []
     for tally, some in zip(of_edges, own, strict=True):
         of_blocks = _Tally(posterior, least[1], torch.arange(len(blocks.table)))
-        of_blocks.add(means[:, some])
+        for part in parts:
+            of_blocks.add((part[:, some] @ members / sizes).float())
         of_blocks.next_items()
         found.append((tally.result(), of_blocks.result()))
     return found
