@@ -1,0 +1,51 @@
+"""A sweep for continuous, count and directed edges against binary: 114 x 70, with 4 chains.
+
+All are made from MRN-114's fibre counts. A directed network has the upper triangle of one subject
+and the lower of another, and so twice as many edges.
+"""
+
+from contextlib import ExitStack
+
+import torch
+from cohorts import MODELS, corner, data
+from measuring import take_turns
+from sheet import Sheet
+from sweeps import Sweeper, problem_of
+
+import nrr_torch as nrr
+
+TARGETS = {"continuous": 1.0, "count": 1.5, "directed": 2.5}
+
+
+def make_cohorts(quick: bool) -> dict[str, "nrr.Cohort"]:
+    folder, atlas = data("mrn114_counts"), data("atlas") / "Desikan.csv"
+    counts = nrr.load(folder / "graphs", folder / "MRN114.csv", atlas)
+    counts = corner(counts) if quick else counts
+    present = (counts.networks > 0).float()
+    networks = {
+        "binary": present,
+        "continuous": torch.log1p(counts.networks),
+        "directed": present.triu() + present.roll(1, 0).tril(),
+    }
+    cohorts = {x: nrr.Cohort(networks[x], counts.traits, regions=counts.regions) for x in networks}
+    return cohorts | {"count": counts}
+
+
+def run(sheet: Sheet, quick: bool) -> None:
+    cohorts = make_cohorts(quick)
+    for model, options in MODELS.items():
+        own = {x: problem_of(cohorts[x], **options).settings.rank for x in cohorts}
+        equal = dict.fromkeys(cohorts, own["binary"])
+        with ExitStack() as stack:
+            turns = {}
+            for kind, rank in sorted({*own.items(), *equal.items()}):
+                problem = problem_of(cohorts[kind], rank=rank, **options)
+                turns[kind, rank] = Sweeper(stack, problem).warm(64).turn(2)
+            times = take_turns(turns, 1 if quick else 7)
+        binary = times["binary", own["binary"]]
+        for title, ranks in (("at equal rank", equal), ("at each family's default rank", own)):
+            sheet.note(f"The {model}, {title}")
+            sheet.show(f"binary, rank {ranks['binary']}", binary * 1e3, "ms")
+            for kind, most in TARGETS.items():
+                ratio = times[kind, ranks[kind]] / binary
+                sheet.show(f"{kind}, rank {ranks[kind]} / binary", ratio, most=most)

@@ -1,0 +1,49 @@
+"""Printing a row's figures beside their targets."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+
+class CannotRun(Exception):
+    """A row lacks its data or a library. The message says how to get them."""
+
+
+def _number(value: float) -> str:
+    return f"{value:,.0f}" if abs(value) >= 100 else f"{value:.3g}"
+
+
+@dataclass
+class Sheet:
+    """Unless it is `judged`, targets are printed but can be neither met nor missed."""
+
+    judged: bool = True
+    met: list[bool] = field(default_factory=list)
+
+    def note(self, text: str) -> None:
+        print(f"  {text}", flush=True)
+
+    def show(
+        self,
+        label: str,
+        values: np.ndarray | float,
+        unit: str = "times",
+        *,
+        least: float | None = None,
+        most: float | None = None,
+    ) -> None:
+        """One figure, or the median and range of several."""
+        value, spread, target = float(np.median(values)), "", ""
+        if np.size(values) > 1:
+            spread = f"({_number(np.min(values))} to {_number(np.max(values))})"
+        if least is not None or most is not None:
+            target = f"at least {_number(least)}" if most is None else f"at most {_number(most)}"
+            if self.judged:
+                self.met.append(value >= least if most is None else value <= most)
+                target += ": met" if self.met[-1] else ": MISSED"
+        self.note(f"  {label:<44}{_number(value):>8} {unit:<6}{spread:<19}{target}".rstrip())
+
+    def verdict(self) -> str:
+        if missed := self.met.count(False):
+            return f"MISSED {missed} of {len(self.met)} targets"
+        return f"met {len(self.met)} target(s)" if self.met else "ran"

@@ -1,0 +1,30 @@
+"""Two threads against one: a sweep of MRN-114, with 4 chains and with 1."""
+
+from contextlib import ExitStack
+
+from cohorts import MODELS, mrn114
+from measuring import cores, take_turns
+from sheet import CannotRun, Sheet
+from sweeps import Sweeper, problem_of
+
+TARGETS = {4: 1.8, 1: 1.6}
+
+
+def run(sheet: Sheet, quick: bool) -> None:
+    if cores() < 2:
+        raise CannotRun("This row needs two cores.")
+    cohort = mrn114(quick)
+    for model, options in MODELS.items():
+        for chains, least in TARGETS.items():
+            one, two = (problem_of(cohort, chains=chains, threads=n, **options) for n in (1, 2))
+            with ExitStack() as stack:
+                team = Sweeper(stack, two).warm(100)
+                alone = Sweeper(stack, one, team.chains.position())
+                turns = {1: alone.turn(12 // chains), 2: team.turn(12 // chains)}
+                times = take_turns(turns, 1 if quick else 7)
+            sheet.note(f"The {model}, {chains} chain(s)")
+            sheet.show("one thread", times[1] * 1e3, "ms")
+            sheet.show("two threads", times[2] * 1e3, "ms")
+            sheet.show("one / two", times[1] / times[2], least=least)
+            if chains == 4 and options.get("model") == "paper":
+                sheet.show("one chain on one core", times[1] * 1e3 / chains, "ms", most=3.5)
