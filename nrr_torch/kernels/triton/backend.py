@@ -1,6 +1,6 @@
 """The Triton kernels behind the backend protocol.
 
-Every pass over the edges is a kernel. The small dense algebra is the torch reference's.
+The small dense algebra is the torch reference's.
 """
 
 import math
