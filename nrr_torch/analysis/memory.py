@@ -23,6 +23,7 @@ _HOST_EDGE = 20
 _WORKING_STATES, _HELD_STATES = 8, 4
 # Compiled code, and the pieces in which draws are analysed.
 _FIXED = 2**27
+_FEWER_WORKERS = "raise threads, so that there are fewer workers, or "
 
 
 @dataclass(frozen=True)
@@ -79,13 +80,21 @@ def check_host(problem: Problem, draws: int, more: int = 0) -> float:
     return free - needed
 
 
+def check_worker(problem: Problem, draws: int, free: float) -> None:
+    """Refuse a whole fit on a worker that has so many bytes of its machine's memory."""
+    need, settings = estimate(problem, draws), problem.settings
+    needed = need.host + (need.shared + settings.chains * need.chain) * (settings.device == "cpu")
+    if needed > free:
+        raise _refusal(problem, needed, free, "each worker", _FEWER_WORKERS)
+
+
 def fitting_on_device(problem: Problem, free: float) -> int:
     """How many chains can be moved at once in so many bytes. Not even one is an error."""
     need = estimate(problem, 1)
     if need.shared + need.chain > free:
         place, hint = problem.settings.device, "use device cpu, or "
         if place == "cpu":
-            place, hint = "each worker", "raise threads, so that there are fewer workers, or "
+            place, hint = "each worker", _FEWER_WORKERS
         place += ", even for one chain at a time"
         raise _refusal(problem, need.shared + need.chain, free, place, hint)
     return int(min((free - need.shared) // need.chain, problem.settings.chains))

@@ -1,12 +1,15 @@
-"""How much more memory this process can take, on the host and on a device."""
+"""How much more memory this process or a Ray worker can take, on the host and on a device."""
 
 import math
 import os
 from collections.abc import Iterator
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 
 import torch
+
+from nrr_torch.cluster.pool import Pool
 
 # For each version of cgroups: its folder, the files of its limit and its use, and the prefix of
 # the counts that include its children.
@@ -66,3 +69,14 @@ def device_room(device: torch.device) -> float:
         return torch.mps.recommended_max_memory() - torch.mps.current_allocated_memory()
     idle = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
     return torch.cuda.mem_get_info(device)[0] + idle
+
+
+def _room_here(device: str) -> float:
+    return host_room() if device == "cpu" else device_room(torch.device(device))
+
+
+def worker_room(pool: Pool, device: str) -> float:
+    """Bytes for each of the pool's workers. They share a machine's memory, but not a GPU's."""
+    asked = [pool.submit(partial(_room_here, device)) for _ in range(pool.size)]
+    sharing = math.ceil(pool.size / pool.machines) if device == "cpu" else 1
+    return min(pool.result(job) for job in asked) / sharing

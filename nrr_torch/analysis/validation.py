@@ -1,33 +1,42 @@
 """`validate`: held-out scores, the choice of a rank, and fits to a shuffled trait."""
 
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import ExitStack
 from dataclasses import replace
+from functools import partial
 from numbers import Integral
 from typing import Any
 
 import numpy as np
 
-from nrr_torch.analysis import fitting
-from nrr_torch.analysis.baseline import fit_baseline
-from nrr_torch.analysis.held_out import choose_rank, score_held_out, score_plain, score_posterior
+from nrr_torch.analysis.held_out import choose_rank
 from nrr_torch.analysis.preparing import prepare
 from nrr_torch.analysis.problem import Problem
-from nrr_torch.analysis.results import Results
-from nrr_torch.analysis.scores import Scores, WeightedScores
-from nrr_torch.analysis.shuffles import count_findings, shuffle_traits
+from nrr_torch.analysis.scores import Scores
+from nrr_torch.analysis.validation_jobs import (
+    HOLDOUTS,
+    Jobs,
+    Value,
+    Work,
+    draw_split,
+    jobs_on_ray,
+    try_model,
+    try_rivals,
+    try_shuffle,
+)
 from nrr_torch.analysis.validation_progress import Commentary
 from nrr_torch.analysis.validation_tables import Trial, Validation, tabulate
+from nrr_torch.cluster.connection import check_address
+from nrr_torch.cluster.workers import for_driver, with_place
 from nrr_torch.cohort.cohort import Cohort
 from nrr_torch.cohort.holdout import hard_pairs
 from nrr_torch.errors import NrrError, NrrWarning, check_choice
 from nrr_torch.model.settings import MOST_RANK, Settings
 
-HOLDOUTS = {"random": 0.2, "hard": "hard"}
 # A validation makes dozens of fits, so none is left to run until it converges.
 _LENGTH = {"warmup": 1000, "draws": 500, "thin": 4}
 _CHAINS = 2
-_BASELINE_LENGTH = {"warmup": 200, "draws": 1000}
 
 
 def validate(
@@ -39,6 +48,7 @@ def validate(
     ranks: Iterable[int] | None = None,
     shuffles: int = 0,
     progress: bool = True,
+    ray: str | None = None,
     **options: Any,
 ) -> Validation:
     """Check the model on a cohort: does it predict hidden edges, and find nothing in noise?
@@ -55,6 +65,7 @@ def validate(
         shuffles: how many times to refit with the trait shuffled among the subjects, in a way
             that keeps its relation to the confounds, and keeps groups whole.
         progress: show each fit and its result on standard error.
+        ray: make the fits on Ray, several at a time: "local", "auto" or a cluster's address.
         **options: the model's and the sampler's options, as for `fit`. Unless they say otherwise,
             each fit is 2 chains of 3,000 sweeps: 1,000 dropped, then every 4th kept.
 
@@ -62,26 +73,38 @@ def validate(
         The tables, which print as text. docs/validation.md describes them.
     """
     settings, to_try = check_request(scheme, splits, ranks, shuffles, {"trait": trait, **options})
-    whole = prepare(cohort, settings)
-    cohort = whole.cohort
-    schemes = _usable_schemes(whole, settings, scheme, splits)
-    commentary = Commentary(progress)
-    most = splits * (len(schemes) + max(len(to_try) - 1, 0)) + shuffles + bool(shuffles)
-    commentary.say(
-        f"Validating the {settings.model} model: {'up to ' if to_try else ''}{most} fit(s), "
-        f"{whole.settings.backend} backend, {whole.settings.threads} thread(s)."
-    )
-    trials: list[Trial] = []
-    if to_try:
-        rank, trials = _search_ranks(cohort, settings, schemes[0], splits, to_try, commentary)
-        settings = replace(settings, rank=rank, dictionary=rank)
-        whole = prepare(cohort, settings)
-    for name in schemes:
-        if not any(trial.scheme == name for trial in trials):
-            trials += _model_trials(cohort, settings, name, splits, commentary)
-        trials += _rival_trials(cohort, settings, name, splits, commentary)
-    counts = _shuffle_counts(whole, settings, shuffles, commentary) if shuffles else []
-    return tabulate(whole.settings, trials, counts, bool(to_try), cohort.family)
+    if ray is not None:
+        check_address(ray)
+    here = settings if ray is None else for_driver(settings)
+    # The highest rank needs the most memory, which is checked before any job starts.
+    whole = prepare(cohort, _at_rank(here, to_try[-1]) if to_try else here)
+    schemes = _usable_schemes(whole, here, scheme, splits)
+    commentary, shuffled = Commentary(progress), shuffles + bool(shuffles)
+    with ExitStack() as stack:
+        jobs = Jobs(whole, commentary)
+        if ray is not None:
+            count, any_device = 2 * splits * len(schemes) + shuffled, options.get("device") is None
+            on_ray = jobs_on_ray(ray, whole, settings, any_device, count, commentary)
+            jobs = stack.enter_context(on_ray)
+        most = splits * (len(schemes) + max(len(to_try) - 1, 0)) + shuffled
+        commentary.say(
+            f"Validating the {settings.model} model: {'up to ' if to_try else ''}{most} fit(s), "
+            f"{jobs.describe()}."
+        )
+        used, trials = jobs.whole.settings, list[Trial]()
+        settings = with_place(settings, used)
+        if to_try:
+            rank, trials = _search_ranks(jobs, settings, schemes[0], splits, to_try, commentary)
+            settings, used = _at_rank(settings, rank), _at_rank(used, rank)
+        # All the rest are started before any is waited for, so that no worker is left idle.
+        coming = []
+        for name in schemes:
+            if not any(trial.scheme == name for trial in trials):
+                coming.append(_model_trials(jobs, settings, name, splits, commentary))
+            coming.append(_rival_trials(jobs, settings, name, splits, commentary))
+        counts = _shuffle_counts(jobs, settings, shuffles, commentary) if shuffles else iter(())
+        trials += [trial for some in coming for trial in some]
+        return tabulate(used, trials, list(counts), bool(to_try), whole.cohort.family)
 
 
 def check_request(
@@ -117,8 +140,8 @@ def _is_whole(value: Any) -> bool:
     return isinstance(value, Integral) and not isinstance(value, bool)
 
 
-def _split(cohort: Cohort, settings: Settings, scheme: str, split: int) -> Problem:
-    return prepare(cohort, replace(settings, seed=settings.seed + split), HOLDOUTS[scheme])
+def _at_rank(settings: Settings, rank: int) -> Settings:
+    return replace(settings, rank=rank, dictionary=rank)
 
 
 def _usable_schemes(whole: Problem, settings: Settings, scheme: str, splits: int) -> list[str]:
@@ -138,54 +161,58 @@ def _usable_schemes(whole: Problem, settings: Settings, scheme: str, splits: int
         schemes.remove("hard")
     for name in schemes:
         for split in range(splits):
-            _split(whole.cohort, settings, name, split)
+            draw_split(whole, settings, name, split)
     return schemes
 
 
-def _run(problem: Problem, label: str, commentary: Commentary) -> Results:
-    with commentary.watching(label) as observers:
-        return fitting.run(problem, observers)
+def _results(
+    jobs: Jobs, works: dict[str, Work[Value]], tell: Callable[[Value], str], commentary: Commentary
+) -> Iterator[Value]:
+    """Submit these labelled jobs now. Each is waited for, and told of, when it is asked for."""
+    waits = {label: jobs.submit(label, work) for label, work in works.items()}
+
+    def told(label: str) -> Value:
+        value = waits[label]()
+        commentary.say(f"{label}: {tell(value)}")
+        return value
+
+    return map(told, waits)
 
 
-def _headline(scores: Scores | WeightedScores) -> str:
-    return f"{'AUC' if isinstance(scores, Scores) else 'gain'} {scores[0]:.4f}"
+def _headline(trial: Trial) -> str:
+    return f"{'AUC' if isinstance(trial.scores, Scores) else 'gain'} {trial.scores[0]:.4f}"
 
 
 def _model_trials(
-    cohort: Cohort, settings: Settings, scheme: str, splits: int, commentary: Commentary
-) -> list[Trial]:
-    trials = []
-    for split in range(splits):
-        problem = _split(cohort, settings, scheme, split)
-        rank = problem.settings.rank
-        label = f"{scheme.capitalize()} pairs, rank {rank}, split {split + 1} of {splits}"
-        scores = score_posterior(_run(problem, label, commentary)._posterior)
-        commentary.say(f"{label}: {_headline(scores)}")
-        trials.append(Trial(scheme, "model", rank, problem.settings.seed, scores))
-    return trials
+    jobs: Jobs, settings: Settings, scheme: str, splits: int, commentary: Commentary
+) -> Iterator[Trial]:
+    label = f"{scheme.capitalize()} pairs, rank {settings.rank or jobs.whole.settings.rank}"
+    works: dict[str, Work[Trial]] = {
+        f"{label}, split {n + 1} of {splits}": partial(try_model, settings, scheme, n)
+        for n in range(splits)
+    }
+    return _results(jobs, works, _headline, commentary)
 
 
 def _rival_trials(
-    cohort: Cohort, settings: Settings, scheme: str, splits: int, commentary: Commentary
-) -> list[Trial]:
-    baselines, plains = [], []
-    for split in range(splits):
-        problem = _split(cohort, settings, scheme, split)
-        seed = problem.settings.seed
-        baseline = fit_baseline(problem, **_BASELINE_LENGTH)
-        scores = score_held_out(problem, baseline.fitted, baseline.snapshots())
-        commentary.say(
-            f"{scheme.capitalize()} pairs, baseline, split {split + 1} of {splits}: "
-            f"{_headline(scores)}"
-        )
-        baselines.append(Trial(scheme, "baseline", None, seed, scores))
-        plain = "frequency" if cohort.family == "binary" else "mean"
-        plains.append(Trial(scheme, plain, None, seed, score_plain(problem)))
-    return baselines + plains
+    jobs: Jobs, settings: Settings, scheme: str, splits: int, commentary: Commentary
+) -> Iterator[Trial]:
+    label = f"{scheme.capitalize()} pairs, baseline"
+    works: dict[str, Work[tuple[Trial, Trial]]] = {
+        f"{label}, split {n + 1} of {splits}": partial(try_rivals, settings, scheme, n)
+        for n in range(splits)
+    }
+    rivals = _results(jobs, works, lambda both: _headline(both[0]), commentary)
+
+    def by_predictor() -> Iterator[Trial]:
+        for trials in zip(*rivals, strict=True):
+            yield from trials
+
+    return by_predictor()
 
 
 def _search_ranks(
-    cohort: Cohort,
+    jobs: Jobs,
     settings: Settings,
     scheme: str,
     splits: int,
@@ -196,8 +223,8 @@ def _search_ranks(
     means: dict[int, float] = {}
     trials = []
     for rank in ranks:
-        at_rank = replace(settings, rank=rank, dictionary=rank)
-        trials += (new := _model_trials(cohort, at_rank, scheme, splits, commentary))
+        at_rank = _at_rank(settings, rank)
+        trials += (new := list(_model_trials(jobs, at_rank, scheme, splits, commentary)))
         known = [trial.scores[0] for trial in new if not np.isnan(trial.scores[0])]
         if not known:
             raise NrrError(
@@ -210,19 +237,17 @@ def _search_ranks(
     return choose_rank(means), trials
 
 
+def _found(count: dict[str, int]) -> str:
+    blocks = f" and {count['blocks_found']} block(s)" if count["blocks"] else ""
+    return f"{count['edges_found']:,} edge(s){blocks} found"
+
+
 def _shuffle_counts(
-    whole: Problem, settings: Settings, shuffles: int, commentary: Commentary
-) -> list[dict[str, int]]:
-    """The findings for the real trait, which is shuffle 0, and then for each shuffle."""
-    counts = []
-    for number in range(shuffles + 1):
-        problem, label = whole, "The real trait"
-        if number:
-            cohort = shuffle_traits(whole, number)
-            problem = prepare(cohort, replace(settings, seed=settings.seed + number))
-            label = f"Shuffle {number} of {shuffles}"
-        found = count_findings(_run(problem, label, commentary))
-        blocks = f" and {found['blocks_found']} block(s)" if found["blocks"] else ""
-        commentary.say(f"{label}: {found['edges_found']:,} edge(s){blocks} found")
-        counts.append({"shuffle": number, **found})
-    return counts
+    jobs: Jobs, settings: Settings, shuffles: int, commentary: Commentary
+) -> Iterator[dict[str, int]]:
+    """The findings for the real trait, and then for each shuffle."""
+    labels = ["The real trait", *(f"Shuffle {n + 1} of {shuffles}" for n in range(shuffles))]
+    works: dict[str, Work[dict[str, int]]] = {
+        label: partial(try_shuffle, settings, number) for number, label in enumerate(labels)
+    }
+    return _results(jobs, works, _found, commentary)

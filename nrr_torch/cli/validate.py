@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from nrr_torch.cli.fit import OnRay
 from nrr_torch.cli.inputs import reads_cohort
 from nrr_torch.cli.options import takes_fit_options
 from nrr_torch.errors import NrrError
@@ -51,6 +52,7 @@ def validate(
     ] = False,
     as_json: Annotated[bool, typer.Option("--json", help="Print JSON, for scripts.")] = False,
     progress: Annotated[bool, typer.Option(help="Show each fit as it is made.")] = True,
+    ray: OnRay = None,
 ) -> None:
     """Score predictions of hidden edges, choose a rank, and look for findings in noise.
 
@@ -65,7 +67,7 @@ def validate(
     cohort = load_cohort()
     typer.echo("\n  ".join([f"Read {cohort!r}", *cohort.notes]), err=True)
     options |= {"scheme": scheme, "splits": splits, "ranks": to_try, "shuffles": shuffles}
-    result = validation.validate(cohort, progress=progress, **options)
+    result = validation.validate(cohort, progress=progress, ray=ray, **options)
     print(_as_json(result) if as_json else result, flush=True)
     if out is not None:
         # The fits take long enough for another command to have used the folder.

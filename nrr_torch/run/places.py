@@ -4,10 +4,7 @@ import math
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from dataclasses import replace
-from functools import partial
 from typing import Any
-
-import torch
 
 from nrr_torch.analysis import memory, room
 from nrr_torch.analysis.fitting import most_draws, open_chains
@@ -49,10 +46,6 @@ class Place:
         return open_chains(standing.course.problem, standing.piece, standing.position)
 
 
-def _room_here(device: str) -> float:
-    return room.host_room() if device == "cpu" else room.device_room(torch.device(device))
-
-
 class OnRay(Place):
     """Ray's workers, which are called only once the input has been checked."""
 
@@ -76,11 +69,7 @@ class OnRay(Place):
         # The driver holds the sums of the expected edges: its own, and those of each job.
         sums = (8 + 4 * pool.size) * len(problem.cohort) * len(problem.blocks.cell)
         memory.check_host(problem, most_draws(settings), sums + 2 * MOST_BYTES)
-        asked = [pool.submit(partial(_room_here, settings.device)) for _ in range(pool.size)]
-        # Workers share a machine's memory, but not a GPU's.
-        sharing = math.ceil(pool.size / pool.machines) if settings.device == "cpu" else 1
-        free = min(pool.result(job) for job in asked) / sharing
-        most = memory.fitting_on_device(problem, free)
+        most = memory.fitting_on_device(problem, room.worker_room(pool, settings.device))
         return memory.settle_piece(settings, wish or math.ceil(settings.chains / pool.size), most)
 
     def describe(self, settings: Settings) -> str:

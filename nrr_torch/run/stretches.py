@@ -13,7 +13,7 @@ from torch import Tensor
 
 from nrr_torch.analysis.problem import Problem
 from nrr_torch.cluster.pool import Job, Pool, Shared
-from nrr_torch.kernels.choose import open_kernels
+from nrr_torch.kernels.choose import open_kernels, torch_threads
 from nrr_torch.model.model import Model
 from nrr_torch.sampler.chains import Chains
 from nrr_torch.sampler.ensemble import Ensemble, Observer, Position, in_view, join, split
@@ -47,7 +47,9 @@ class Stretch:
 @lru_cache(1)
 def _load(shared: Shared[Problem]) -> tuple[Model, Tensor, set[int]]:
     problem = shared.get()
-    return problem.model(torch.device(problem.settings.device)), problem.observations(), set()
+    # As in one process: a product's last digits can depend on the threads.
+    with torch_threads(1 if problem.settings.backend == "numba" else problem.settings.threads or 1):
+        return problem.model(torch.device(problem.settings.device)), problem.observations(), set()
 
 
 def run_stretch(

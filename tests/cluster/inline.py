@@ -4,6 +4,9 @@ import pickle
 from contextlib import contextmanager
 from dataclasses import replace
 
+import pandas as pd
+
+from nrr_torch.analysis.validation_tables import TABLES
 from nrr_torch.cluster.workers import divide
 from nrr_torch.kernels.choose import choose_backend, find_device
 
@@ -38,3 +41,9 @@ def open_workers(address, settings, jobs, any_device):
     settings, size = divide([{"CPU": 2}], settings, jobs, any_device)
     backend = choose_backend(settings.backend, find_device(settings.device))
     yield InlinePool(size), replace(settings, backend=backend)
+
+
+def assert_same_validation(found, expected):
+    assert found.settings == expected.settings and str(found) == str(expected)
+    for name in TABLES:
+        pd.testing.assert_frame_equal(getattr(found, name), getattr(expected, name), rtol=1e-6)

@@ -11,10 +11,12 @@ from functools import partial
 import pytest
 
 import nrr_torch as nrr
+from nrr_torch.analysis.validation_progress import Commentary
 from nrr_torch.cluster import connection
 from nrr_torch.cluster.pool import Pool
 from nrr_torch.errors import check_choice
 from tests import small
+from tests.cluster import inline
 from tests.run import runs
 
 ray = pytest.importorskip("ray")
@@ -59,22 +61,37 @@ def test_it_listens_on_loopback_alone_and_has_no_server_that_could_report(cluste
     assert not any("dashboard/dashboard.py" in title(x) for x in cluster())
 
 
-def test_a_fit_that_loses_a_worker_has_the_draws_of_one_process(cluster, tmp_path, monkeypatch):
-    runs.without_reports(monkeypatch)
-    killed = []
-
+def worker_killer(cluster, killed):
     def kill():
         killed.append(next(x for x in cluster() if title(x).startswith("ray::_Worker")))
         killed[0].kill()
 
-    options = {"model": "calibrated", "chains": 3}
-    watching = {"callbacks": runs.at_sweep(12, kill), "checkpoint_seconds": 0}
-    small.fit(ray="local", out=tmp_path, **watching, **options)
+    return kill
+
+
+def test_a_fit_that_loses_a_worker_has_the_draws_of_one_process(cluster, tmp_path, monkeypatch):
+    runs.without_reports(monkeypatch)
+    options, killed = runs.EVERY_TERM | {"given": runs.elaborate(), "chains": 3}, []
+    alone = small.fit(**options)
+    callback = runs.at_sweep(12, worker_killer(cluster, killed))
+    small.fit(ray="local", out=tmp_path, callbacks=callback, checkpoint_seconds=0, **options)
     assert len(killed) == 1
-    runs.assert_same_draws(nrr.open_run(tmp_path), small.fit(**options), fitted=1e-6)
+    runs.assert_same_draws(nrr.open_run(tmp_path), alone, fitted=1e-6)
     assert [x[1] for x in runs.traces(tmp_path) if x[::2] == ("chain-2", "tau/1")] == [
         *range(1, 35)
     ]
+
+
+def test_a_validation_that_loses_a_worker_has_the_tables_of_one_process(cluster, monkeypatch):
+    options = small.SHORT | runs.EVERY_TERM | {"splits": 2, "shuffles": 2, "progress": False}
+    alone, killed, lost = nrr.validate(runs.elaborate(), **options), [], []
+    kill, replace = worker_killer(cluster, killed), Pool._replace
+    # When the first result is told of, both workers have gone on to later jobs.
+    monkeypatch.setattr(Commentary, "say", lambda _, line: "rank 6, split 1" in line and kill())
+    monkeypatch.setattr(Pool, "_replace", lambda *given: (lost.append(given[2]), replace(*given)))
+    on_ray = nrr.validate(runs.elaborate(), ray="local", **options)
+    assert len(killed) == len(lost) == 1 and lost[0].outcome
+    inline.assert_same_validation(on_ray, alone)
 
 
 def test_a_jobs_warning_and_error_reach_the_caller_and_endless_deaths_end():

@@ -4,15 +4,35 @@ import multiprocessing
 import signal
 import sys
 
+import numpy as np
 import pytest
 import torch
 from tensorboard.backend.event_processing.event_file_loader import LegacyEventFileLoader
 
 import nrr_torch as nrr
 from nrr_torch.analysis import diagnostics, fitting
+from tests import small
 
 posix = pytest.mark.skipif(sys.platform == "win32", reason="It forks, and sends POSIX signals")
 quiet = pytest.mark.filterwarnings("ignore:NOT CONVERGED", "ignore:.*fork.*:DeprecationWarning")
+
+# With `elaborate`, every term that the model has.
+EVERY_TERM = {"model": "calibrated", "trait": ["age", "arm"], "adjust": "motion", "group": "family"}
+
+
+def elaborate(family="count"):
+    """Directed and weighted, with an unobserved edge and one that never varies."""
+    rng, count = np.random.default_rng(0), small.SUBJECTS
+    values = rng.normal(small.ages()[:, None, None] / 20, 1, (count, 6, 6))
+    values[0, 1, 2], values[:, 2, 3] = np.nan, -1
+    traits = {
+        "age": small.ages(),
+        "arm": ["drug", "placebo"] * (count // 2),
+        "motion": rng.random(count),
+        "family": [f"f{n % 7}" for n in range(count)],
+    }
+    networks = np.floor(np.exp(values)) if family == "count" else values
+    return nrr.Cohort(networks, traits, family=family, directed=True)
 
 
 def without_reports(patch):

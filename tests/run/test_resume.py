@@ -44,6 +44,20 @@ def test_a_run_stopped_after_each_kind_of_sweep_goes_on_exactly(tmp_path, model,
     runs.assert_same_draws(runs.resume(tmp_path), small.fit(**options))
 
 
+@pytest.mark.parametrize(("family", "backend"), [("count", "numba"), ("continuous", "torch")])
+def test_a_run_with_every_term_goes_on_exactly_and_is_extended(tmp_path, family, backend):
+    run, longer, cohort = tmp_path / "run", tmp_path / "longer", runs.elaborate(family)
+    options = runs.EVERY_TERM | {"backend": backend, "holdout": 0.2, "warmup": 0, "thin": 1}
+    stopped(run, 1, given=cohort, draws=7, **options)
+    for sweep in range(2, 6):
+        assert not runs.resume(run, callbacks=runs.at_sweep(sweep, runs.stop)).complete
+    assert runs.resume(run).settings.draws == 7
+    runs.resume(run, draws=10)
+    runs.assert_same_draws(nrr.open_run(run), small.fit(cohort, draws=10, out=longer, **options))
+    for name in ("edges.csv", "blocks.csv"):
+        assert (run / name).read_bytes() == (longer / name).read_bytes()
+
+
 def test_a_finished_run_that_was_moved_is_extended_to_the_longer_run(tmp_path, capsys):
     short = small.fit(out=tmp_path / "short")
     run = (tmp_path / "short").rename(tmp_path / "moved here")

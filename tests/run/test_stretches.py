@@ -33,7 +33,7 @@ def test_a_run_until_convergence_has_the_same_draws_and_traces(monkeypatch, tmp_
 
 
 def test_a_numba_run_passes_between_one_process_and_many(tmp_path):
-    options = {"model": "calibrated", "chains": 3, "warmup": 0, "thin": 1}
+    options = runs.EVERY_TERM | {"given": runs.elaborate(), "chains": 3, "warmup": 0, "thin": 1}
     small.fit(out=tmp_path, callbacks=runs.at_sweep(2, runs.stop), **options)
     stop = runs.at_sweep(3, runs.stop)
     assert runs.resume(tmp_path, ray="local", callbacks=stop).settings.draws == 10
