@@ -14,13 +14,20 @@ from nrr_torch.sampler.rows import LARGE
 
 # Bytes for each edge of each subject, at the peak of a sweep: those that all chains share, and
 # those of each chain that is being moved. Fused kernels hold little but a chain's weights.
-# Plain torch draws the weights in pieces on a CPU, but all at once on a GPU.
+# Plain torch draws binary edges' weights in pieces on a CPU, but all at once on a GPU, and works
+# on weighted edges in float64.
 _FUSED, _EAGER_CPU, _EAGER_GPU = (12, 5), (20, 28), (20, 44)
+_EAGER_WEIGHTED = {"continuous": (28, 40), "count": (28, 80)}
 _FUSED_BACKENDS = ("numba", "triton")
+# Groups add each edge's own sums. Plain torch also holds, in float64, four arrays with a number
+# for each term of each pair of each group.
+_FUSED_GROUPED, _EAGER_GROUPED, _EAGER_GROUP_TERM = 12, 24, 32
 # The same on the host, for the fitted edges and for the copies of the edges that analyses make.
 _HOST_EDGE = 20
 # A sweep's temporaries, and the states that are held, in copies of one state.
 _WORKING_STATES, _HELD_STATES = 8, 4
+# The same for the groups' effects on the edges, and for each pair's matrix of its terms.
+_WORKING_GROUP_EDGES, _WORKING_MATRICES = 4, 3
 # Compiled code, and the pieces in which draws are analysed.
 _FIXED = 2**27
 _FEWER_WORKERS = "raise threads, so that there are fewer workers, or "
@@ -33,24 +40,58 @@ class Need:
     host: int  # for the draws and their analysis, wherever the chains run
     shared: int  # on the chains' device, however many are moved at once
     chain: int  # there too, for each chain that is being moved
+    state: int  # one state of one chain, which the figures above count several times
+
+
+def _groups(problem: Problem) -> int:
+    group = problem.layout.group
+    return 0 if group is None else int(group.max()) + 1
+
+
+def _terms(problem: Problem) -> int:
+    """The coefficients of each pair."""
+    return 1 if problem.settings.model == "paper" else 1 + len(problem.design.functions)
+
+
+def _state_bytes(problem: Problem) -> tuple[int, int]:
+    """Those of one chain's draw, and of its whole state. The small blocks are left out."""
+    settings, nodes, groups = problem.settings, problem.layout.nodes, _groups(problem)
+    pairs, rank, columns = len(problem.blocks.cell), settings.rank or 1, settings.dictionary or 1
+    noises = 0 if problem.cohort.family == "binary" else 1 + bool(groups)
+    curves = columns * rank * len(problem.design.functions)
+    draw = 4 * (pairs * (_terms(problem) + noises) + nodes * columns + curves)
+    subject, group = rank * nodes, rank * (nodes + columns) + pairs
+    if settings.model != "paper":
+        draw += 4 * nodes * rank
+        subject += rank * columns + problem.blocks.members.shape[1]
+    return draw, draw + 4 * (len(problem.cohort) * subject + groups * group)
+
+
+def _kernel_bytes(problem: Problem) -> tuple[int, int]:
+    """What the kernels hold for all the chains, and for each."""
+    settings, groups, pairs = problem.settings, _groups(problem), len(problem.blocks.cell)
+    edges, terms = len(problem.cohort) * pairs, _terms(problem)
+    if settings.backend in _FUSED_BACKENDS:
+        (shared, each), grouped = _FUSED, _FUSED_GROUPED * edges
+    else:
+        binary = _EAGER_CPU if settings.device == "cpu" else _EAGER_GPU
+        shared, each = _EAGER_WEIGHTED.get(problem.cohort.family, binary)
+        grouped = _EAGER_GROUPED * edges + _EAGER_GROUP_TERM * terms * groups * pairs
+    matrices = _WORKING_MATRICES * 4 * terms**2 * pairs
+    return shared * edges, each * edges + matrices + grouped * bool(groups)
 
 
 def estimate(problem: Problem, draws: int) -> Need:
-    settings = problem.settings
-    subjects, regions = len(problem.cohort), len(problem.cohort.regions)
-    pairs, rank, columns = len(problem.blocks.cell), settings.rank or 1, settings.dictionary or 1
-    # The default model has several coefficients for each pair.
-    draw = 4 * (pairs * (1 if settings.model == "paper" else 6) + regions * (rank + columns))
-    state = draw + 4 * subjects * rank * (regions + columns)
-    eager = _EAGER_CPU if settings.device == "cpu" else _EAGER_GPU
-    shared, each = _FUSED if settings.backend in _FUSED_BACKENDS else eager
-    edges, kept = subjects * pairs, settings.chains * draws
-    snapshots = max(min(SNAPSHOT_BYTES, kept * state), 3 * settings.chains * state)
-    effects = 4 * kept * pairs
+    chains, pairs = problem.settings.chains, len(problem.blocks.cell)
+    (draw, state), (shared, each) = _state_bytes(problem), _kernel_bytes(problem)
+    edges, kept = len(problem.cohort) * pairs, chains * draws
+    snapshots = max(min(SNAPSHOT_BYTES, kept * state), 3 * chains * state)
+    effects, group_edges = 4 * kept * pairs, 4 * _groups(problem) * pairs
     return Need(
         host=_FIXED + _HOST_EDGE * edges + 3 * min(kept * draw, LARGE) + 2 * snapshots + effects,
-        shared=shared * edges + _HELD_STATES * settings.chains * state,
-        chain=each * edges + _WORKING_STATES * state,
+        shared=shared + _HELD_STATES * chains * state,
+        chain=each + _WORKING_STATES * (state - group_edges) + _WORKING_GROUP_EDGES * group_edges,
+        state=state,
     )
 
 
@@ -76,6 +117,8 @@ def check_host(problem: Problem, draws: int, more: int = 0) -> float:
             hint = f"lower draws (now up to {draws:,}; raise thin instead) or chains, or "
         elif problem.settings.device == "cpu" and problem.settings.backend not in _FUSED_BACKENDS:
             hint = "use the numba backend, which needs less, or "
+        elif _groups(problem) and problem.settings.chains > 1:
+            hint = "lower chains, since each holds every group's edges, or "
         raise _refusal(problem, needed, free, "this machine", hint)
     return free - needed
 

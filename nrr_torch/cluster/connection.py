@@ -69,6 +69,8 @@ def _stay_on_loopback(stack: ExitStack) -> None:
 def _start(ray: ModuleType, stack: ExitStack, **options: Any) -> None:
     _stay_on_loopback(stack)
     os.environ["RAY_USAGE_STATS_ENABLED"] = "0"
+    # Workers would run at a niceness of 15, and on a busy machine hardly at all.
+    os.environ.setdefault("RAY_worker_niceness", "0")
     # Even with the dashboard and the reports off, the API server asks the clouds' metadata
     # services where it runs. No setting prevents that, and nothing here needs the server.
     stack.enter_context(patch("ray._private.node.Node.start_api_server", lambda *_, **__: None))

@@ -26,8 +26,8 @@ from nrr_torch.run.summary import summarise
 from nrr_torch.run.tables import write_csv
 from nrr_torch.run.tensorfile import file_hash
 
-FORMAT_VERSION = 1
-_READABLE_FORMATS = (1, 2)
+FORMAT_VERSION = 2
+_READABLE_FORMATS = range(1, FORMAT_VERSION + 1)
 CONFIG, SUMMARY, REPORT, TENSORBOARD = "config.json", "summary.json", "report.html", "tensorboard"
 EDGES, BLOCKS, FIGURES = "edges.csv", "blocks.csv", "report-figures"
 # While STARTING, nothing is whole. While SAMPLING, the inputs and the checkpoints are. Once
@@ -163,16 +163,18 @@ def _reading(folder: Path) -> Iterator[None]:
 
 def read_config(folder: Path) -> dict[str, Any]:
     """The config of a run that this release can read, and whose inputs were stored."""
+    # Of a newer format, nothing can be assumed but its number.
+    with suppress(OSError, ValueError, LookupError, TypeError):
+        if (version := _config(folder)["format_version"]) not in _READABLE_FORMATS:
+            raise NrrError(
+                f"{folder} is in run format {version}, but this release reads up to "
+                f"{FORMAT_VERSION}. Upgrade nrr-torch."
+            )
     if not _holds_run(folder):
         raise NrrError(
             f"{folder} holds no run: it has no readable {CONFIG}. Give a fit's --out folder."
         )
     config = _config(folder)
-    if config["format_version"] not in _READABLE_FORMATS:
-        raise NrrError(
-            f"{folder} is in run format {config['format_version']}, but this release reads up to "
-            f"{_READABLE_FORMATS[-1]}. Upgrade nrr-torch."
-        )
     if config.get("stage") == STARTING:
         raise NrrError(
             f"The fit in {folder} has not stored its inputs: it is only starting, or was stopped "

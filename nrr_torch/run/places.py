@@ -68,7 +68,9 @@ class OnRay(Place):
         settings, pool = problem.settings, self._pool
         # The driver holds the sums of the expected edges: its own, and those of each job.
         sums = (8 + 4 * pool.size) * len(problem.cohort) * len(problem.blocks.cell)
-        memory.check_host(problem, most_draws(settings), sums + 2 * MOST_BYTES)
+        # And the chains' states: as saved, as sent, as returned and as joined.
+        states = 4 * settings.chains * memory.estimate(problem, 1).state
+        memory.check_host(problem, most_draws(settings), sums + states + 2 * MOST_BYTES)
         most = memory.fitting_on_device(problem, room.worker_room(pool, settings.device))
         return memory.settle_piece(settings, wish or math.ceil(settings.chains / pool.size), most)
 

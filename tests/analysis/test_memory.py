@@ -14,6 +14,7 @@ from safetensors.torch import load_file
 import nrr_torch as nrr
 from nrr_torch.analysis import memory, room
 from nrr_torch.analysis.preparing import prepare
+from nrr_torch.kernels.reference import TorchKernels
 from nrr_torch.model.settings import Settings
 from nrr_torch.run import records, tensorfile
 from nrr_torch.sampler import rows
@@ -70,6 +71,26 @@ def test_a_fit_that_cannot_fit_is_refused_at_once_with_the_figure(monkeypatch, t
     # The effects alone are 2 chains of 10^8 draws of 28 pairs, at 4 bytes.
     assert 20.8 < float(re.search(r"about ([\d.]+) GiB", str(caught.value))[1]) < 23
     assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize(
+    ("family", "directed", "options"),
+    [
+        ("binary", False, {"trait": "age", "model": "paper"}),
+        ("continuous", False, {"trait": ["age", "arm"], "adjust": "motion"}),
+        ("count", True, runs.EVERY_TERM),
+    ],
+)
+def test_a_state_is_as_large_as_it_was_expected_to_be(family, directed, options):
+    values = torch.randint(9, (small.SUBJECTS, 60, 60), generator=torch.Generator().manual_seed(0))
+    values = values if directed else values + values.mT
+    networks = (values > 8 if family == "binary" else values).float()
+    cohort = nrr.Cohort(networks, runs.elaborate().traits, family=family, directed=directed)
+    given = prepare(cohort, Settings(backend="torch", chains=1, threads=1, **options))
+    model, edges = given.model(torch.device("cpu")), given.observations()
+    chains = Chains(model, edges, TorchKernels(model.device), range(1), rehearse=False)
+    held = sum(x.nbytes for x in chains.tensors().values())
+    assert memory.estimate(given, 1).state == pytest.approx(held, rel=0.03)
 
 
 def test_a_gpus_memory_is_judged_apart_from_the_hosts(monkeypatch):

@@ -1,4 +1,5 @@
 import json
+import pickle
 import shutil
 from pathlib import Path
 
@@ -10,6 +11,7 @@ import torch
 import nrr_torch as nrr
 from nrr_torch.run import directory
 from tests import small
+from tests.run import runs
 
 
 @pytest.fixture(scope="module")
@@ -150,10 +152,41 @@ def test_a_run_that_has_lost_its_draws_says_so(run):
         nrr.open_run(run)
 
 
-def test_a_run_from_a_newer_release_asks_for_an_upgrade(run):
-    edit_config(run, format_version=99)
-    with pytest.raises(nrr.NrrError, match=r"format 99.*Upgrade"):
-        nrr.open_run(run)
+@pytest.mark.parametrize("use", [nrr.open_run, nrr.resume])
+def test_a_run_from_a_newer_release_asks_for_an_upgrade_whatever_else_it_holds(run, use):
+    (run / "config.json").write_text(json.dumps({"format_version": directory.FORMAT_VERSION + 1}))
+    before = small.contents(run)
+    with pytest.raises(nrr.NrrError, match=r"is in run format \d+, but .*Upgrade"):
+        use(run)
+    assert small.contents(run) == before
+
+
+def test_nothing_in_a_run_is_of_a_kind_that_runs_code_when_it_is_read(run, monkeypatch):
+    for module, name in ((pickle, "load"), (pickle, "loads"), (torch, "load"), (np, "load")):
+        monkeypatch.setattr(module, name, pytest.fail)
+    assert nrr.open_run(run).complete
+    kinds = {x.suffix for x in small.contents(run) if "tensorboard" not in x.relative_to(run).parts}
+    assert kinds == {".json", ".safetensors", ".csv", ".html", ""}
+
+
+def test_columns_of_every_type_come_back_as_they_were_fitted(tmp_path, monkeypatch):
+    runs.without_reports(monkeypatch)
+    number = np.arange(small.SUBJECTS)
+    traits = {
+        "dose": pd.Categorical.from_codes(number % 3, ["none", "low", "high"], ordered=True),
+        "patient": number % 2 == 0,
+        "scanner": np.where(number == 4, np.nan, number // 9 + 1),
+        "day": pd.Categorical(pd.to_datetime("2020-01-20") - pd.to_timedelta(number % 7, "D")),
+    }
+    cohort = nrr.Cohort(runs.elaborate("continuous").networks.div(4).tanh(), traits)
+    columns = {"trait": ["dose", "patient"], "adjust": "scanner", "categorical": "scanner"}
+    options = {"group": "day", "fisher": True, "drop_missing": True, "backend": "torch"}
+    with pytest.warns(nrr.NrrWarning, match="Left out 1 subject"):
+        fit = small.fit(cohort, model="calibrated", draws=4, out=tmp_path, **columns, **options)
+    opened = nrr.open_run(tmp_path)
+    assert torch.equal(opened.fitted(), fit.fitted())
+    pd.testing.assert_frame_equal(opened.trends(), fit.trends(), check_exact=True)
+    assert opened.trends()["contrast"][0] == "low vs none"
 
 
 @pytest.mark.parametrize(
