@@ -1,0 +1,178 @@
+"""The examples of the README and of every page in docs/ run, and their links resolve.
+
+A page's examples run in order, in a folder and a namespace of their own. A page for look-up may
+take for granted the files of tests/docs/study.py, `nrr`, `cohort`, `fit`, and any run that it reads
+and does not make. Only the amount of sampling differs from what a reader would get.
+"""
+
+import os
+import re
+import shutil
+from dataclasses import replace
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import pytest
+import torch
+import typer
+
+import nrr_torch as nrr
+from nrr_torch import api
+from nrr_torch.analysis import preparing, validation
+from nrr_torch.cli import main
+from nrr_torch.cli.app import app
+from tests.docs.pages import broken_links, examples, mentioned_commands
+from tests.docs.study import write_study
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+EXAMPLES = [example for page in PAGES for example in examples(page)]
+COMMANDS = typer.main.get_command(app).commands
+# A newcomer starts at these, with nothing imported. At the second they have no files either.
+README, FIRST = PAGES[0], ROOT / "docs/first-analysis.md"
+DRAWS = 4
+
+pytestmark = pytest.mark.filterwarnings("ignore::nrr_torch.NrrWarning")
+
+
+@pytest.fixture(scope="module")
+def short_sampling():
+    """Settings are cut short only after the product has checked them."""
+    settle, resume, validate = preparing._settle_length, api.resume, validation.validate
+    short = {"chains": 2, "warmup": 2, "draws": DRAWS, "thin": 1, "max_sweeps": None}
+
+    def short_resume(path, *, draws=None, max_sweeps=None, **options):
+        return resume(path, draws=DRAWS + 2 if draws or max_sweeps else None, **options)
+
+    def short_validate(*given, splits=1, shuffles=0, **options):
+        return validate(*given, splits=min(splits, 1), shuffles=min(shuffles, 2), **options)
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(preparing, "_settle_length", lambda x: replace(settle(x), **short))
+        # The torch backend has nothing to compile for each rank and family.
+        patch.setattr(preparing, "choose_backend", lambda backend, device: "torch")
+        patch.setattr(preparing, "usable_cores", lambda: 1)
+        patch.setattr(validation, "_BASELINE_LENGTH", {"warmup": 2, "draws": DRAWS})
+        patch.setattr(validation, "validate", short_validate)
+        patch.setattr(api, "resume", short_resume)
+        yield
+
+
+@pytest.fixture(scope="module")
+def run_page(short_sampling, tmp_path_factory):
+    files, run = tmp_path_factory.mktemp("study"), tmp_path_factory.mktemp("runs") / "age"
+    write_study(files)
+    tables = files / "participants.tsv", files / "regions.csv"
+    nrr.fit(nrr.load(files / "connectomes", *tables, density=0.2), "age", out=run)
+
+    def run_page(page):
+        folder, names = tmp_path_factory.mktemp("page"), {}
+        if page != FIRST:
+            shutil.copytree(files, folder, dirs_exist_ok=True)
+        if page not in (README, FIRST):
+            names = {"nrr": nrr, "fit": (fit := nrr.open_run(run)), "cohort": fit.cohort}
+        with pytest.MonkeyPatch.context() as patch, torch.random.fork_rng([]):
+            patch.chdir(folder)
+            torch.manual_seed(0)
+            made_in_python = {}
+            for example in examples(page):
+                if not example.needs:
+                    prepare_runs(example, made_in_python, None if page in (README, FIRST) else run)
+                    execute(example, names)
+        plt.close("all")
+        return folder
+
+    return run_page
+
+
+def prepare_runs(example, made_in_python, ready):
+    for out in re.findall(r"""(?:--out[ =]|\bout=)["']?([\w./-]+)""", example.text):
+        # A reader runs either a command or the same thing in Python.
+        if made_in_python.get(out, example.python) != example.python:
+            shutil.rmtree(out)
+        made_in_python[out] = example.python
+    for name in set(re.findall(r"\bruns/[\w-]+", example.text)) - set(made_in_python):
+        if ready and not Path(name).exists():
+            shutil.copytree(ready, name)
+
+
+def compiled(example):
+    """With the page's own line numbers, for the traceback."""
+    return compile("\n" * (example.line - 1) + example.text, example.page, "exec")
+
+
+def arguments(example):
+    """Up to any pipe or redirection."""
+    words = example.words[1:]
+    return words[: next((at for at, x in enumerate(words) if x in ("|", ">", "&")), None)]
+
+
+def execute(example, names):
+    if example.python:
+        exec(compiled(example), names)
+    else:
+        assert main(arguments(example)) == 0, f"{example} failed: {example.text}"
+
+
+def parse(example):
+    if example.python:
+        compiled(example)
+    else:
+        name, *rest = arguments(example)
+        COMMANDS[name].make_context(name, rest)
+
+
+@pytest.mark.parametrize(
+    "page", sorted({x.page for x in EXAMPLES if not x.needs}), ids=os.path.basename
+)
+def test_a_page_s_examples_run(page, run_page):
+    folder = run_page(page)
+    if page in (README, FIRST):
+        assert "</html>" in next(folder.glob("runs/*/report.html")).read_text("utf-8")
+
+
+@pytest.mark.parametrize("example", [x for x in EXAMPLES if x.needs], ids=str)
+def test_an_example_that_cannot_run_here_is_parsed(example):
+    parse(example)
+    pytest.skip(f"{example} was parsed but not run: it needs {example.needs}")
+
+
+def test_commands_in_sentences_and_tables_have_real_flags():
+    for page in PAGES:
+        for text in mentioned_commands(page):
+            _, name, *_ = text.split()
+            if name != "--help":
+                options = COMMANDS[name].params
+                real = {flag for x in options for flag in (*x.opts, *x.secondary_opts)}
+                assert set(re.findall(r" (--[\w-]+)", text)) <= {*real, "--help"}, (page.name, text)
+
+
+def test_relative_links_resolve():
+    assert [(page.name, link) for page in PAGES for link in broken_links(page)] == []
+
+
+@pytest.mark.parametrize(
+    ("block", "error", "cause"),
+    [
+        ("```python\nfit.predict({'aeg': [8]})\n```", nrr.NrrError, "aeg"),
+        ("```python\nfit.trend()  # not on 'cuda'\n```", AttributeError, "trend"),
+        ("```\nnrr inspect connectomes/ \\\n  --trait-table x\n```", AssertionError, "md:2 failed"),
+        ("- So:\n\n  ```sh\n  $ nrr inspect nowhere/\n  ```", AssertionError, "md:4 failed"),
+    ],
+)
+def test_a_wrong_example_fails(block, error, cause, run_page, tmp_path):
+    (page := tmp_path / "page.md").write_text(block)
+    with pytest.raises(error, match=cause):
+        run_page(page)
+
+
+def test_a_wrong_flag_or_link_is_noticed_without_running(tmp_path):
+    (page := tmp_path / "page.md").write_text(
+        "# The `fit` page\n[a](#the-fit-page) [b](page.md#other) ![c](gone.png)\n"
+        "```sh\nnrr fit $NRR_DATA/mice --trat age --out runs/x\n```"
+    )
+    assert list(broken_links(page)) == ["page.md#other", "gone.png"]
+    (example,) = examples(page)
+    assert example.needs == "a download"
+    with pytest.raises(Exception, match=r"No such option.*--trat"):
+        parse(example)
