@@ -15,12 +15,14 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import torch
+from paper_predictors import baseline, predictions
 
 import nrr_torch as nrr
 from nrr_torch.analysis import fitting
-from nrr_torch.analysis.baseline import fit_baseline
 from nrr_torch.analysis.held_out import choose_rank, score_held_out, training_frequency
 from nrr_torch.analysis.preparing import prepare
+from nrr_torch.cohort.pairs import to_matrices, to_pairs
 from nrr_torch.model.settings import Settings
 
 SETTINGS = Settings(
@@ -32,6 +34,8 @@ PAPER_CALIBRATION = {
     "model": [0.07, 0.16, 0.23, 0.34, 0.42, 0.53, 0.62, 0.70, 0.80, 0.91],
     "baseline": [0.23, 0.27, 0.33, 0.39, 0.45, 0.50, 0.59, 0.62, 0.63, 0.70],
 }
+ROUGHER = "baseline at kappa 0.01"
+PAPER_CALIBRATION[ROUGHER] = PAPER_CALIBRATION["baseline"]
 PATHWAYS = (("left frontal", "right frontal"), ("frontal", "limbic"))
 FSIQ = [86, 95, 106, 117, 128, 140, 144]
 
@@ -46,13 +50,26 @@ def show(title: str, table: pd.DataFrame, claims: dict[str, bool]) -> None:
         print(f"{'met' if holds else 'MISSED'}: {claim}", flush=True)
 
 
+def fold(cohort: nrr.Cohort, number: int) -> torch.Tensor:
+    """A fifth of the pairs in half the subjects. The five folds hold out each pair once."""
+    subjects, pairs = to_pairs(cohort.networks).shape
+    fifth = np.random.default_rng(0).permutation(pairs) % 5 == number
+    half = np.random.default_rng([0, number]).permutation(subjects) < subjects // 2
+    return to_matrices(torch.from_numpy(half[:, None] & fifth))
+
+
+def auc_at(cohort: nrr.Cohort, settings: Settings, rank: int, holdout: object) -> float:
+    problem = prepare(cohort, replace(settings, rank=rank), holdout)
+    auc = score_held_out(problem, fitting.run(problem)._posterior.record.fitted).auc
+    note(f"random pairs, rank {rank}, seed {settings.seed}: AUC {auc:.5f}")
+    return auc
+
+
 def rank_table(cohort: nrr.Cohort, runs: list[Settings]) -> None:
-    aucs: dict[int, list[float]] = {rank: [] for rank in PAPER_AUC_BY_RANK}
-    for rank, found in aucs.items():
-        for settings in runs:
-            problem = prepare(cohort, replace(settings, rank=rank), 0.2)
-            found.append(score_held_out(problem, fitting.run(problem)._posterior.record.fitted).auc)
-            note(f"random pairs, rank {rank}, seed {settings.seed}: AUC {found[-1]:.5f}")
+    aucs = {
+        rank: [auc_at(cohort, settings, rank, fold(cohort, settings.seed)) for settings in runs]
+        for rank in PAPER_AUC_BY_RANK
+    }
     splits = pd.DataFrame(aucs).rename_axis(columns="R = K")
     table = pd.DataFrame({"auc": splits.mean(), "sd": splits.std(), "paper": PAPER_AUC_BY_RANK})
     table["difference"] = table["auc"] - table["paper"]
@@ -61,13 +78,15 @@ def rank_table(cohort: nrr.Cohort, runs: list[Settings]) -> None:
     print(f"nrr validate would choose rank {choose_rank(table['auc'].to_dict())}; the paper has 5.")
 
 
-def difficulty(cohort: nrr.Cohort, runs: list[Settings]) -> None:
-    """Whether the study's random pairs are typical, judged by a predictor that needs no fit."""
+def independent_splits(cohort: nrr.Cohort, runs: list[Settings]) -> None:
+    """How much it matters which pairs are drawn, when each split draws its own."""
     problems = (prepare(cohort, replace(runs[0], seed=seed), 0.2) for seed in range(100))
     aucs = pd.Series([score_held_out(each, training_frequency(each)).auc for each in problems])
+    first = np.mean([auc_at(cohort, settings, 1, 0.2) for settings in runs])
     print(
-        f"The training frequency has AUC {aucs[: len(runs)].mean():.4f} on these splits, and "
-        f"{aucs.mean():.4f} (sd {aucs.std():.4f}) on those of seeds 0 to 99."
+        f"\nOn independent splits, rank 1 has AUC {first:.4f}. The training frequency has "
+        f"{aucs[: len(runs)].mean():.4f} on those, and {aucs.mean():.4f} (sd {aucs.std():.4f}) on "
+        "those of seeds 0 to 99."
     )
 
 
@@ -75,15 +94,8 @@ def hard_pairs(cohort: nrr.Cohort, runs: list[Settings]) -> None:
     rows, bins = [], []
     for settings in runs:
         problem = prepare(cohort, settings, "hard")
-        baseline = fit_baseline(
-            problem, warmup=settings.warmup, draws=settings.draws * settings.thin
-        )
-        predictions = {
-            "model": fitting.run(problem)._posterior.record.fitted,
-            "baseline": baseline.fitted,
-            "frequency": training_frequency(problem),
-        }
-        for name, fitted in predictions.items():
+        rougher = prepare(cohort, replace(settings, kappa=0.01), "hard")
+        for name, fitted in (predictions(problem) | {ROUGHER: baseline(rougher)}).items():
             auc, log_score, ece, calibration = score_held_out(problem, fitted)
             rows.append({"predictor": name, "auc": auc, "log_score": log_score, "ece": ece})
             bins.append(calibration.assign(predictor=name))
@@ -142,7 +154,7 @@ def main() -> None:
         runs = [replace(settings, warmup=20, draws=5) for settings in runs[:2]]
         print("A quick trial: these figures are not the study's.")
     print(f"{cohort!r}\nEach figure is the mean over seeds 0 to {len(runs) - 1}.")
-    for study in (hard_pairs, rank_table, difficulty, trajectories):
+    for study in (hard_pairs, rank_table, independent_splits, trajectories):
         study(cohort, runs)
     print(f"\n{time.process_time():.0f} s of CPU.")
 

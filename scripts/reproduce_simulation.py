@@ -13,12 +13,11 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import torch
+from paper_predictors import predictions
 from torch import Tensor
 
 from nrr_torch import Cohort
-from nrr_torch.analysis import fitting
-from nrr_torch.analysis.baseline import fit_baseline
-from nrr_torch.analysis.held_out import score_held_out, training_frequency
+from nrr_torch.analysis.held_out import score_held_out
 from nrr_torch.analysis.preparing import prepare
 from nrr_torch.cohort.pairs import to_matrices, to_pairs
 from nrr_torch.cohort.simulation import simulate_study
@@ -59,16 +58,7 @@ def main() -> None:
     cohort, truth, rows = simulate_study(), true_probabilities(20 if quick else 500), []
     for settings in runs:
         problem = prepare(cohort, settings, variable_pairs_in_half(cohort, settings.seed))
-        baseline = fit_baseline(
-            problem, warmup=settings.warmup, draws=settings.draws * settings.thin
-        )
-        predictions = {
-            "model": fitting.run(problem)._posterior.record.fitted,
-            "baseline": baseline.fitted,
-            "frequency": training_frequency(problem),
-            "true probabilities": truth,
-        }
-        for name, fitted in predictions.items():
+        for name, fitted in (predictions(problem) | {"true probabilities": truth}).items():
             auc, log_score, ece, _ = score_held_out(problem, fitted)
             rows.append({"predictor": name, "auc": auc, "log_score": log_score, "ece": ece})
             print(f"{name}, seed {settings.seed}: AUC {auc:.5f}", file=sys.stderr, flush=True)

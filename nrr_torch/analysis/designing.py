@@ -21,7 +21,8 @@ _LEAST_OWN = 0.002
 def read_traits(cohort: Cohort, settings: Settings) -> list[Trait]:
     """The traits of interest, and then the confounds."""
     names = (*settings.traits, *settings.adjust)
-    return [read_trait(cohort, name, name in settings.categorical) for name in names]
+    declared = [name for name in settings.adjust if cohort.traits[name].dtype == "category"]
+    return [read_trait(cohort, name, name in (*settings.categorical, *declared)) for name in names]
 
 
 def make_design(cohort: Cohort, settings: Settings) -> Design:

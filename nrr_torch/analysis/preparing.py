@@ -25,7 +25,7 @@ class _Defaults(NamedTuple):
 
 _DEFAULTS = {"paper": _Defaults(5, None), "calibrated": _Defaults(6, 12)}
 # A weighted edge says far more than a binary one, so more dimensions can be learned.
-_WEIGHTED_RANK = {"count": 6, "continuous": 10}
+_WEIGHTED_RANK = 8
 _WARMUP, _THIN = 1000, 4
 # A run without `draws` may take this many sweeps after its warm-up, or else this many draws.
 _BUDGET, _LEAST_DRAWS = 12_000, 1000
@@ -91,7 +91,7 @@ def prepare(cohort: Cohort, settings: Settings, holdout: Any = None) -> Problem:
         design = make_design(cohort, settings)
     held_out = None if holdout is None else choose_held_out(cohort, holdout, settings.seed)
     defaults = _DEFAULTS[settings.model]
-    rank = settings.rank or _WEIGHTED_RANK.get(cohort.family, defaults.rank)
+    rank = settings.rank or (defaults.rank if cohort.family == "binary" else _WEIGHTED_RANK)
     kappas = [x.basis.kappa for x in design.terms if isinstance(x.basis, Basis) and not x.confound]
     settings = replace(
         _settle_length(settings),

@@ -69,7 +69,7 @@ def read_trait(cohort: Cohort, name: str, categorical: bool = False) -> Trait:
     numbers = pd.to_numeric(column.astype(object), errors="coerce")
     values = numbers.to_numpy(np.float64, na_value=np.nan)
     words = column[~np.isfinite(values)]
-    if categorical or declared or 2 * len(words) > len(column):
+    if categorical or 2 * len(words) > len(column) or (declared and len(words)):
         return _categorical(name, column, numbers if words.empty else None, categorical or declared)
     if len(words):
         raise NrrError(
@@ -79,6 +79,13 @@ def read_trait(cohort: Cohort, name: str, categorical: bool = False) -> Trait:
         )
     if np.ptp(values) <= _ROUNDING * np.abs(values).max():
         raise _constant(name, f"{values[0]:g}")
+    if declared:
+        warnings.warn(
+            f"The categories of {name!r} are numbers, and were fitted as numbers. If they only "
+            f"name levels, give categorical={name!r}.",
+            NrrWarning,
+            stacklevel=2,
+        )
     return Trait(name, torch.tensor(values))
 
 

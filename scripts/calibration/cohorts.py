@@ -16,7 +16,7 @@ from nrr_torch.cohort.pairs import pair_ends, to_matrices, to_pairs
 
 def data_folder() -> Path:
     if not os.environ.get("NRR_DATA"):
-        raise SystemExit("Set NRR_DATA to the folder that holds mrn114/ and pixar/.")
+        raise SystemExit("Set NRR_DATA to the folder that holds mrn114/, pixar/ and the others.")
     return Path(os.environ["NRR_DATA"])
 
 
@@ -33,6 +33,42 @@ def pixar() -> nrr.Cohort:
     networks[:, *np.tril_indices(64, -1)] = weights > np.quantile(weights, 0.75, 1, keepdims=True)
     ages = pd.read_csv(folder / "participants_feature_order.csv")["Age"].to_numpy()
     return nrr.Cohort(networks + networks.mT, {"Age": ages})
+
+
+def with_real_weights(name: str) -> tuple[nrr.Cohort, dict]:
+    """mrn114_counts, pixar or mice, and the keywords of its fit in docs/studies.md."""
+    folder = data_folder() / name
+    if name == "mrn114_counts":
+        cohort = nrr.load(folder / "graphs", folder / "MRN114.csv", folder / "../atlas/Desikan.csv")
+        return cohort, {"trait": "FSIQ", "adjust": ["Age", "Sex"]}
+    if name == "pixar":
+        files = ("MAIN_BASC064_subsamp_features.npz", "participants_feature_order.csv")
+        return nrr.load(*(folder / file for file in files), by_position=True), {"trait": "Age"}
+    cohort = nrr.load(folder, folder / "participants.csv", folder / "blocks.csv")
+    return cohort, {"trait": "genotype", "adjust": ["sex"]}
+
+
+def confounded(seed: int, size: float = 0.0) -> tuple[nrr.Cohort, np.ndarray]:
+    """Pixar's correlations, and a trait x that is age plus noise, with correlation exactly 0.7.
+
+    The pairs among 10 regions, which are returned too, gain `size` of their own sd for each of x.
+    """
+    (cohort, _), rng = with_real_weights("pixar"), np.random.default_rng(seed)
+    age, noise = stats.zscore(cohort.traits["Age"].to_numpy()), rng.normal(size=len(cohort))
+    x = 0.7 * age + (1 - 0.7**2) ** 0.5 * stats.zscore(noise - age * (age @ noise) / len(age))
+    chosen = rng.choice(len(cohort.regions), 10, replace=False)
+    source, target = (np.isin(end.numpy(), chosen) for end in pair_ends(len(cohort.regions)))
+    edges, planted = to_pairs(cohort.networks).numpy(), source & target
+    networks = to_matrices(torch.tensor(edges + size * x[:, None] * edges.std(0) * planted))
+    return nrr.Cohort(networks, {"x": x, "age": age}), planted
+
+
+def doubled(seed: int) -> nrr.Cohort:
+    """MRN-114 with FSIQ shuffled, and then every subject entered twice."""
+    cohort = shuffled(seed)
+    twice = np.tile(np.arange(len(cohort)), 2)
+    traits = {"FSIQ": cohort.traits["FSIQ"].to_numpy()[twice], "subject": twice}
+    return nrr.Cohort(cohort.networks[twice], traits, regions=cohort.regions)
 
 
 def is_variable(edges: np.ndarray) -> np.ndarray:

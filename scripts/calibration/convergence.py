@@ -26,7 +26,8 @@ def paper_seconds(cohort: nrr.Cohort) -> float:
 def block_curves(fit: nrr.Fit) -> torch.Tensor:
     """[draws, landmarks, blocks]"""
     problem = fit._posterior.problem
-    return torch.cat([problem.blocks.means(x) for x in fit._posterior.curves(problem.landmarks)])
+    points = problem.contrasts[0].points
+    return torch.cat([problem.blocks.means(x) for x in fit._posterior.curves(points)])
 
 
 def main() -> None:

@@ -30,7 +30,7 @@ SUBJECTS, REGIONS, DRAWS, BINS = 16, 8, 19, 10
 def quantities(problem: Problem, model: Model, state: State, signs: torch.Tensor) -> dict:
     """Identified quantities, each [replicates]."""
     low, middle, high = torch.cat(
-        list(problem.curves(state.tensors(), problem.landmarks[::2]))
+        list(problem.curves(state.tensors(), problem.contrasts[0].points[::2]))
     ).unbind(1)
     link = model.link(state).values()
     return {

@@ -5,10 +5,32 @@ Each case is printed as it ends, and kept in --log, so a stopped study goes on w
 
 import argparse
 import json
+from functools import partial
 from pathlib import Path
 
+import extensions
 import pandas as pd
-from studies import STUDIES, Row
+import studies
+from fits import Row
+
+# Each study, and how many cases it runs.
+STUDIES = {
+    "noise": (studies.noise, 20),
+    "local": (studies.local, 12),
+    "diffuse": (studies.diffuse, 12),
+    "real": (studies.real, 1),
+    "prediction": (studies.prediction, 5),
+    "unadjusted": (extensions.unadjusted, 3),
+    "adjusted": (extensions.adjusted, 20),
+    "direct": (extensions.direct, 3),
+    "ungrouped": (extensions.ungrouped, 2),
+    "grouped": (extensions.grouped, 20),
+    "shuffled-counts": (partial(extensions.shuffled, "mrn114_counts"), 20),
+    "shuffled-pixar": (partial(extensions.shuffled, "pixar"), 20),
+    "held-out-counts": (partial(extensions.held_out, "mrn114_counts"), 3),
+    "held-out-pixar": (partial(extensions.held_out, "pixar"), 3),
+    "held-out-mice": (partial(extensions.held_out, "mice"), 1),
+}
 
 
 def logged(path: Path) -> list[Row]:

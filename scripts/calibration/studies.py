@@ -1,34 +1,19 @@
-"""One function for each study: a single case in, a row of figures out."""
-
-import warnings
-from typing import Any
+"""The studies of binary edges and one trait: a single case in, a row of figures out."""
 
 import cohorts
 import numpy as np
 import torch
+from fits import Row, how_it_ran, quiet_fit
 from scipy import stats
 
-import nrr_torch as nrr
 from nrr_torch.cohort.pairs import to_pairs
 
-Row = dict[str, Any]
 LOCAL_SIZES, DIFFUSE_SIZE = (0.25, 0.4, 0.6), 0.15
-
-
-def _fit(cohort: nrr.Cohort, seed: int, options: Row) -> nrr.Fit:
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "NOT CONVERGED", nrr.NrrWarning)
-        return nrr.fit(cohort, seed=seed, progress=False, **options)
-
-
-def _run(fit: nrr.Fit) -> Row:
-    summary = fit.summary()
-    return {name: summary[name] for name in ("converged", "sweeps")}
 
 
 def noise(seed: int, options: Row) -> Row:
     length = {"chains": 2, "warmup": 1000, "draws": 500, "thin": 4}
-    fit = _fit(cohorts.shuffled(seed), seed, length | options)
+    fit = quiet_fit(cohorts.shuffled(seed), seed, length | options)
     blocks = fit.blocks()
     return {
         "any_edge": bool(fit.trends()["found"].any()),
@@ -40,7 +25,7 @@ def noise(seed: int, options: Row) -> Row:
 def local(seed: int, options: Row) -> Row:
     size = LOCAL_SIZES[seed % len(LOCAL_SIZES)]
     planting = cohorts.local_effect(seed, size)
-    fit, truth = _fit(planting.cohort, seed, options), planting.planted
+    fit, truth = quiet_fit(planting.cohort, seed, options), planting.planted
     found, plain = fit.trends()["found"].to_numpy(), cohorts.per_edge_findings(planting.cohort)
     return {
         "case": f"e = {size}",
@@ -49,14 +34,17 @@ def local(seed: int, options: Row) -> Row:
         "false": (found & ~truth).sum(),
         "per_edge_true": (plain & truth).sum(),
         "per_edge_false": (plain & ~truth).sum(),
-    } | _run(fit)
+    } | how_it_ran(fit)
 
 
 def diffuse(seed: int, options: Row) -> Row:
     """The per-edge test is told the shape, and succeeds if it finds any edge of the block."""
     turns = bool(seed % 2)
     planting, block = cohorts.diffuse_effect(seed, DIFFUSE_SIZE, turns)
-    fit, trait = _fit(planting.cohort, seed, options), planting.cohort.traits["FSIQ"].to_numpy()
+    fit, trait = (
+        quiet_fit(planting.cohort, seed, options),
+        planting.cohort.traits["FSIQ"].to_numpy(),
+    )
     row, pairs = fit.blocks().iloc[block], fit._posterior.problem.blocks.mask(block).numpy()
     subjects = np.argsort(trait)[np.arange(1, 20) * len(trait) // 20]
     band = fit.trajectory(row["source"], row["target"], at=trait[subjects])
@@ -68,12 +56,12 @@ def diffuse(seed: int, options: Row) -> Row:
         "doubt": row["doubt"],
         "per_edge_found": bool(plain[pairs].any()),
         "band_covers": ((band["low"] <= truth) & (truth <= band["high"])).mean(),
-    } | _run(fit)
+    } | how_it_ran(fit)
 
 
 def real(seed: int, options: Row) -> Row:
     cohort = cohorts.pixar()
-    fit, edges = _fit(cohort, seed, options), to_pairs(cohort.networks).numpy()
+    fit, edges = quiet_fit(cohort, seed, options), to_pairs(cohort.networks).numpy()
     trends = fit.trends()
     judged = trends["found"].to_numpy() & cohorts.is_variable(edges)
     ranks = stats.rankdata(cohort.traits["Age"])
@@ -83,22 +71,17 @@ def real(seed: int, options: Row) -> Row:
         "per_edge_findings": cohorts.per_edge_findings(cohort).sum(),
         "variable_findings": judged.sum(),
         "signs_agree": (np.sign(correlation) == np.sign(trends["effect"][judged])).mean(),
-    } | _run(fit)
+    } | how_it_ran(fit)
 
 
 def prediction(seed: int, options: Row) -> Row:
     """Both models get the same split. The paper's runs for its own 5,000 sweeps."""
     cohort, row = cohorts.mrn114(), {}
     for model, extra in (("calibrated", {}), ("paper", {"kappa": 0.001, "draws": 1000})):
-        fit = _fit(cohort, seed, {"model": model, "holdout": "hard"} | extra | options)
+        fit = quiet_fit(cohort, seed, {"model": model, "holdout": "hard"} | extra | options)
         hidden = fit._posterior.problem.held_out
         chance, present = to_pairs(fit.fitted())[hidden], to_pairs(cohort.networks)[hidden]
         bins = torch.bucketize(chance, torch.arange(1, 10) / 10)
         row[f"{model}_auc"] = fit.summary()["held_out_auc"]
         row[f"{model}_ece"] = float(bins.bincount(chance - present).abs().sum() / len(chance))
     return row
-
-
-# Each study, and how many cases it runs.
-STUDIES = {"noise": (noise, 20), "local": (local, 12), "diffuse": (diffuse, 12)}
-STUDIES |= {"real": (real, 1), "prediction": (prediction, 5)}

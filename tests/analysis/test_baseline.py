@@ -4,7 +4,6 @@ import torch
 from scipy.special import expit, log_expit, logit, softmax
 
 from nrr_torch import Cohort
-from nrr_torch.analysis import baseline
 from nrr_torch.analysis.baseline import fit_baseline, mean_function
 from nrr_torch.analysis.preparing import prepare
 from nrr_torch.cohort.pairs import to_matrices
@@ -44,14 +43,8 @@ def dense_posterior(edges, trait, kappa):
     return first[group], np.sqrt(second - first**2)[group]
 
 
-@pytest.mark.parametrize(
-    ("backend", "in_pieces", "draws"),
-    [("numba", False, 4000), ("numba", True, 2000), ("torch", False, 800)],
-)
-def test_posterior_matches_a_dense_quadrature(backend, in_pieces, draws, monkeypatch):
-    if in_pieces:
-        monkeypatch.setattr(baseline, "_MOST_UNROLLED", 0)
-        monkeypatch.setattr(baseline, "_PIECE", 7 * 18)
+@pytest.mark.parametrize(("backend", "draws"), [("numba", 4000), ("torch", 800)])
+def test_posterior_matches_a_dense_quadrature(backend, draws):
     edges = random_edges()
     mean, sd = dense_posterior(edges, TRAIT, 0.3)
     result = fit_baseline(problem_of(edges, TRAIT, backend=backend), draws=draws)

@@ -13,6 +13,7 @@ from nrr_torch.cohort.cohort import Cohort
 from nrr_torch.kernels.reference import TorchStream
 from nrr_torch.model.prior import draw_prior
 from nrr_torch.model.settings import Settings
+from nrr_torch.model.weighted import mean_log_count
 from tests.sampler.tiny import PRIOR, REGIONS, TRAIT
 
 CPU = torch.device("cpu")
@@ -32,7 +33,7 @@ def curves(problem, state, *points, pairs=None):
 def simulate(problem, state, draw, x, subjects=200_000):
     rng = np.random.default_rng(draw)
     s = {name: values[draw].double().numpy() for name, values in state.tensors().items()}
-    functions = problem.basis.at(torch.tensor([x]).double())[:, 0].numpy()
+    functions = problem.design.terms[0].basis.at(torch.tensor([x]).double())[:, 0].numpy()
     w, link = s["curves"] @ functions, s["shared"]
     y = rng.normal(size=(subjects, 6, w.shape[1]))
     if problem.settings.model == "paper":
@@ -112,3 +113,29 @@ def test_far_from_the_data_a_known_effect_becomes_unknown():
     near, far = curves(problem, type(state)(**copies), 3.0, 1000.0).std(0).amax(1)
     assert near < 1e-6
     assert far > 0.1
+
+
+@pytest.mark.parametrize("family", ["binary", "count", "continuous"])
+def test_other_traits_are_held_at_their_distribution_in_the_cohort(family):
+    """The expected edge at x alone is the mean of those at x and each subject's other traits."""
+    rng = np.random.default_rng(0)
+    traits = {"x": rng.normal(size=30), "u": rng.normal(size=30), "site": list("abc") * 10}
+    networks = rng.integers(0, 2 if family == "binary" else 9, (30, 6, 6))
+    cohort = Cohort(networks, traits, regions=REGIONS, family=family, directed=True)
+    options = {"trait": "x", "adjust": ["u", "site"], "rank": 2, "prior": PRIOR}
+    problem = prepare(cohort, Settings.from_options(options))
+    draws = draw_prior(problem.model(CPU), TorchStream(0, range(3), 0, CPU)).tensors()
+    each = {term.trait.name: term.trait.values for term in problem.design.terms}
+    each["x"] = torch.full((30,), 0.5).double()
+    averaged = torch.cat(list(problem.curves(draws, each))).mean(1)
+    alone = torch.cat(list(problem.curves(draws, {"x": each["x"][:1]})))[:, 0]
+    tolerance = 0.002 if family == "continuous" else 0.05
+    assert (alone - averaged).abs().max() < tolerance * averaged.std()
+
+
+def test_the_mean_log_count_matches_the_sum_over_counts():
+    counts = np.arange(200_000)
+    for mean, sd in ((-2.0, 1.0), (0.5, 0.3), (1.5, 1.0), (3.0, 0.4), (6.0, 1.0)):
+        chances = np.diff(stats.norm.cdf(np.log1p(counts), mean, sd), prepend=0)
+        found = mean_log_count(torch.tensor(mean), torch.tensor(sd**2))
+        assert float(found) == pytest.approx(chances @ np.log1p(counts), abs=0.02)

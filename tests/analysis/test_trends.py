@@ -8,6 +8,7 @@ import torch
 from nrr_torch.analysis.effects import _Tally
 from nrr_torch.analysis.trends import effect_table, expected_false_share, mark_findings
 from nrr_torch.errors import NrrError
+from nrr_torch.model.scale import Scale
 
 
 def test_q_is_the_mean_doubt_of_all_claims_as_sure():
@@ -26,11 +27,11 @@ def test_each_shape_is_named_and_a_tiny_or_unsure_change_is_not_found():
     }
     curves = torch.tensor(list(means.values())).T.repeat(100, 1, 1)
     curves[::4, :, -1] = 0.4
-    tally = _Tally(
-        SimpleNamespace(shape=(2, 50), problem=SimpleNamespace(landmarks=range(5))), 6, 0.01
-    )
+    posterior = SimpleNamespace(shape=(2, 50), problem=SimpleNamespace(scale=Scale()))
+    tally = _Tally(posterior, 0.01, torch.arange(6))
     for piece in curves.split(30):
         tally.add(piece)
+    tally.next_items()
     table = mark_findings(effect_table(tally.result()), 0.05)
     assert table["shape"].tolist() == [*list(means)[:4], "none", "none"]
     assert table["found"].tolist() == [True] * 4 + [False] * 2

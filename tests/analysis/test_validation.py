@@ -7,10 +7,10 @@ import torch
 from scipy import stats
 
 import nrr_torch as nrr
-from nrr_torch.analysis import fitting, results, validation
+from nrr_torch.analysis import fitting, tables, validation
 from nrr_torch.analysis.preparing import prepare
 from nrr_torch.analysis.scores import score
-from nrr_torch.analysis.shuffles import shuffle_trait
+from nrr_torch.analysis.shuffles import shuffle_traits
 from nrr_torch.analysis.validation_tables import Trial, tabulate
 from nrr_torch.cohort.holdout import choose_held_out
 from nrr_torch.cohort.pairs import to_matrices, to_pairs
@@ -87,7 +87,7 @@ def test_no_predictor_can_foresee_coin_tosses():
 
 def test_shuffles_count_what_a_fit_would_report(study, result):
     for number, row in result.shuffles.set_index("shuffle").iterrows():
-        cohort = shuffle_trait(study, "x", 7, number) if number else study
+        cohort = shuffle_traits(prepare(study, Settings(seed=7)), number) if number else study
         again = fit(cohort, seed=7 + number)
         blocks = again.blocks()
         assert row["edges_found"] == again.trends()["found"].sum()
@@ -99,7 +99,8 @@ def test_shuffles_count_what_a_fit_would_report(study, result):
 def test_a_shuffle_moves_one_trait_and_leaves_the_cohort_alone(study):
     traits = pd.DataFrame({"x": range(60), "y": range(60)}, index=[f"s{i}" for i in range(60)])
     cohort = nrr.Cohort(study.networks, traits)
-    first, second = (shuffle_trait(cohort, "x", 0, number).traits for number in (1, 2))
+    problem = prepare(cohort, Settings(trait="x"))
+    first, second = (shuffle_traits(problem, number).traits for number in (1, 2))
     assert sorted(first["x"]) == first["y"].tolist() == cohort.traits["x"].tolist()
     assert cohort.traits["x"].tolist() != first["x"].tolist() != second["x"].tolist()
 
@@ -146,9 +147,9 @@ def test_the_search_stops_at_the_first_rank_without_gain_and_the_rest_use_the_ch
 
 def test_nothing_costly_is_worked_out_or_printed_unasked(study, monkeypatch, capsys):
     for name in ("diagnose", "permutation_p"):
-        monkeypatch.setattr(results, name, forbidden)
+        monkeypatch.setattr(tables, name, forbidden)
     validate(study, rank=2, splits=0, shuffles=1)
-    monkeypatch.setattr(results, "measure_effects", forbidden)
+    monkeypatch.setattr(tables, "measure_effects", forbidden)
     validate(study, rank=2, splits=1, scheme="hard")
     assert capsys.readouterr() == ("", "")
 

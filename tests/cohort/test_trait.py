@@ -3,8 +3,9 @@ import pandas as pd
 import pytest
 import torch
 
-from nrr_torch import Cohort, NrrError
-from nrr_torch.cohort.trait import check_networks, trait_name, trait_values
+from nrr_torch import Cohort, NrrError, NrrWarning
+from nrr_torch.cohort.soundness import check_networks
+from nrr_torch.cohort.trait import check_columns, only_trait, read_trait
 
 
 def cohort(**traits):
@@ -12,13 +13,33 @@ def cohort(**traits):
 
 
 def test_the_trait_may_go_unsaid_only_when_there_is_one():
-    assert trait_name(cohort(age=[1, 2, 3]), None) == "age"
+    assert only_trait(cohort(age=[1, 2, 3]), []) == "age"
     both = cohort(age=[1, 2, 3], iq=[4, 5, 6])
-    assert trait_name(both, "iq") == "iq"
+    assert only_trait(both, ["age"]) == "iq"
     with pytest.raises(NrrError, match=r"--trait.*age, iq"):
-        trait_name(both, None)
+        only_trait(both, [])
     with pytest.raises(NrrError, match=r"no traits.*--traits"):
-        trait_name(cohort(), "age")
+        check_columns(cohort(), ["age"])
+
+
+def test_categories_that_are_numbers_stay_numbers_unless_marked():
+    given = cohort(x=pd.Categorical([30, 10, 20]))
+    with pytest.warns(NrrWarning, match="categorical='x'"):
+        assert read_trait(given, "x").values.tolist() == [30, 10, 20]
+    assert read_trait(given, "x", categorical=True).levels == ("10", "20", "30")
+
+
+@pytest.mark.parametrize(
+    ("column", "levels", "codes"),
+    [
+        (["b", "a ", "a"], ("a", "b"), [1, 0, 0]),
+        (pd.Categorical(["lo", "hi", "lo"], ["lo", "unused", "hi"]), ("lo", "hi"), [0, 1, 0]),
+        ([10, 9.0, 10.0], ("9", "10"), [1, 0, 1]),
+    ],
+)
+def test_levels_come_in_their_natural_order(column, levels, codes):
+    trait = read_trait(cohort(x=column), "x", categorical=True)
+    assert (trait.levels, trait.values.tolist()) == (levels, codes)
 
 
 @pytest.mark.parametrize(
@@ -26,7 +47,6 @@ def test_the_trait_may_go_unsaid_only_when_there_is_one():
     [
         ([True, False, True], [1, 0, 1]),
         (["1.5", "-2", "3e2"], [1.5, -2, 300]),
-        (pd.Categorical([30, 10, 20]), [30, 10, 20]),
         (pd.array([3, 1, 2], "Int64"), [3, 1, 2]),
         (np.array([200, 0, 255], np.uint8), [200, 0, 255]),
         ([1e9, 1e9 + 1, 1e9 + 2], [1e9, 1e9 + 1, 1e9 + 2]),
@@ -34,7 +54,7 @@ def test_the_trait_may_go_unsaid_only_when_there_is_one():
     ],
 )
 def test_numbers_of_any_type_keep_their_values(column, values):
-    trait = trait_values(cohort(x=column), "x")
+    trait = read_trait(cohort(x=column), "x").values
     assert trait.dtype == torch.float64
     assert trait.tolist() == values
 
@@ -52,7 +72,7 @@ def test_numbers_of_any_type_keep_their_values(column, values):
 )
 def test_anything_else_is_refused(column, words):
     with pytest.raises(NrrError, match=words):
-        trait_values(cohort(x=column), "x")
+        read_trait(cohort(x=column), "x")
 
 
 @pytest.mark.parametrize(
@@ -63,7 +83,6 @@ def test_anything_else_is_refused(column, words):
         ("networks", lambda networks: networks > 0, "float tensor"),
         ("networks", lambda networks: networks.numpy(), "float tensor"),
         ("networks", lambda networks: networks + 3, "subject 0 has 3"),
-        ("directed", lambda _: True, "undirected"),
     ],
 )
 def test_a_cohort_that_was_edited_out_of_shape_is_refused(part, edit, words):

@@ -14,7 +14,7 @@ from matplotlib.text import Text
 import nrr_torch as nrr
 from nrr_torch import report
 from nrr_torch.report import outline
-from nrr_torch.report.gallery import gallery
+from nrr_torch.report.gallery import findings_gallery, gallery
 from nrr_torch.report.order import keep_apart, order_regions
 from tests.report.cases import AWKWARD, with_findings, with_regions
 
@@ -177,7 +177,7 @@ def test_no_labels_in_the_report_overlap_or_are_cut_off(nothing, monkeypatch):
 
     monkeypatch.setattr(Text, "draw", note)
     monkeypatch.setattr(Figure, "savefig", inspect)
-    for panels in gallery(nothing).values():
+    for panels in (gallery(nothing) | findings_gallery(nothing, 0)).values():
         for panel in panels:
             panel.render("png")
             assert drawn
@@ -210,7 +210,7 @@ def test_a_wrong_argument_is_told_the_way_out(call, words, study):
 
 
 def test_the_report_neither_follows_nor_changes_the_users_matplotlib_settings(study):
-    (panel,) = gallery(study)["matrix"]
+    (panel,) = findings_gallery(study, 0)["matrix"]
     usual = panel.render("svg")
     with mpl.rc_context({"text.usetex": True, "text.color": "white", "font.size": 30}):
         # Reading the backend in the usual way would choose one.

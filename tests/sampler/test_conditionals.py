@@ -190,7 +190,7 @@ def test_a_slabs_evidence_is_a_ratio_of_marginal_likelihoods(kernels):
     expected -= stats.multivariate_normal(cov=noise).logpdf(y)
     given = [
         torch.tensor(z).float()[None, ..., None]
-        for z in (x.T * weight @ x, x.T * weight @ y, prior)
+        for z in (x.T * weight @ x + np.diag(prior), x.T * weight @ y, prior)
     ]
     assert float(slab.slab_evidence(*given, Step(None, kernels, None))) == pytest.approx(
         expected, abs=1e-4

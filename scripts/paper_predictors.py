@@ -1,0 +1,24 @@
+"""What both of the paper's studies compare."""
+
+from torch import Tensor
+
+from nrr_torch.analysis import fitting
+from nrr_torch.analysis.baseline import fit_baseline
+from nrr_torch.analysis.held_out import training_frequency
+from nrr_torch.analysis.problem import Problem
+
+
+def baseline(problem: Problem) -> Tensor:
+    """It runs for as many sweeps as the model."""
+    settings = problem.settings
+    sweeps = settings.draws * settings.thin
+    return fit_baseline(problem, warmup=settings.warmup, draws=sweeps).fitted
+
+
+def predictions(problem: Problem) -> dict[str, Tensor]:
+    """Each predictor's probabilities, [subjects, pairs]."""
+    return {
+        "model": fitting.run(problem)._posterior.record.fitted,
+        "baseline": baseline(problem),
+        "frequency": training_frequency(problem),
+    }
