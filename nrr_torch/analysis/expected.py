@@ -139,6 +139,8 @@ class _NewSubject:
             )
             c, a, b = (part * shared for part in self._products(loadings))
             a, b = a + scatter, b + scatter
+            if "mode_loadings" in draws:
+                c, a, b = (x + y for x, y in zip((c, a, b), self._of_modes(draws), strict=True))
             local, blocks = draws["local"][..., self._pairs], draws["block_effects"]
             numbers = torch.arange(blocks.shape[2]) - 1000 - blocks.shape[2]
             cells = self._along(blocks, None, first, numbers) @ self._members
@@ -154,6 +156,13 @@ class _NewSubject:
         noise = noise + _variance(draws, "noise_precision", self._pairs)
         link = ProductLink(offset, noise, inner, b * source + a * target, a * b, c)
         return self._over_others(link, means, loadings, weights, effects, (a, b))
+
+    def _of_modes(self, draws: Mapping[str, Tensor]) -> list[Tensor]:
+        """What the modes add to two ends' covariance and variances, averaged over the rank."""
+        loadings, rank = draws["loadings"][:, None, self._nodes], draws["curves"].shape[2]
+        rows = loadings @ draws["mode_loadings"].reshape(len(loadings), 1, loadings.shape[-1], -1)
+        share = (1 + _variance(draws, "group_mode_precision")) / rank
+        return [part * share for part in self._products(rows)]
 
     def _over_others(
         self,

@@ -57,6 +57,10 @@ class CalibratedModel(Model):
         self.shared_prior = self._gamma(2.0, 2.0)
         self.cell_prior = self._gamma(2.0, 0.02)
         self.local_prior = self._gamma(3.0, 3 * (prior.edge_sd * scales) ** 2)
+        # Weights show a subject's factors sharply enough to reveal that a few directions of them
+        # vary many times more than the rest. A chance slope along one would pass for an effect.
+        self.modes = 0 if self.family == "binary" else min(8, self.dictionary * self.rank)
+        self.mode_prior = self._gamma(2.0, 0.1)
         self.group_factor_prior = self._gamma(2.0, 1.0)
         self.group_edge_prior = (
             self._gamma(2.0, 1.0) if self.family == "binary" else self.noise_prior
@@ -74,6 +78,9 @@ class CalibratedModel(Model):
         )
         self.block_prior = self._mixture(prior.block_sd, [0.1, 0.3, 1, 3, 9], [65, 23, 9, 2.5, 0.5])
         self.cell, self.members = blocks.cell.to(self.device), self.constant(block_members(blocks))
+        counts = blocks.cell.bincount(minlength=self.members.shape[1])
+        self.cell_sizes, self.by_cell = self.constant(counts), self.cell.argsort(stable=True)
+        self.cell_ends = torch.cat([counts[:1] * 0, counts.cumsum(0)]).to(self.device)
         # The blocks of one grouping share no pair, so they can be drawn together.
         ends = (1 + blocks.table.groupby("grouping", sort=False).size().cumsum()).tolist()
         levels = [slice(*limits) for limits in zip([0, 1, *ends], [1, *ends], strict=False)]

@@ -32,9 +32,11 @@ def draw_prior(model: Model, rng: Stream) -> State:
     state = _draw_link(model, rng)
     if model.family != "binary":
         state = replace(state, noise_precision=_gamma(model.noise_prior, model.pairs, rng))
-    if isinstance(model, CalibratedModel) and isinstance(state, CalibratedState) and model.groups:
-        return _add_groups(model, state, model.groups.of, rng)
-    return state
+    if not (isinstance(model, CalibratedModel) and isinstance(state, CalibratedState)):
+        return state
+    if model.groups:
+        state = _add_groups(model, state, model.groups.of, rng)
+    return _add_modes(model, state, rng) if model.modes else state
 
 
 def _draw_link(model: Model, rng: Stream) -> State:
@@ -140,6 +142,34 @@ def _add_groups(
         group_factors=factors,
         group_coordinates=scatter,
         group_edges=rng.normal(count, model.pairs) * edge_sd.mT,
+    )
+
+
+def _add_modes(model: CalibratedModel, state: CalibratedState, rng: Stream) -> CalibratedState:
+    functions, mixture = len(model.functions), model.curve_prior
+    mode_precision = _gamma(model.mode_prior, model.modes, rng)
+    loadings = (
+        rng.normal(model.dictionary * model.rank, model.modes) / mode_precision[:, None].sqrt()
+    )
+    sd = mixture.sds[_choose(mixture, functions, rng)] * model.function_scales
+    curves = rng.normal(model.modes, functions) * sd[:, None]
+    modes = rng.normal(model.modes, model.subjects)
+    if isinstance(state, GroupedState) and model.groups:
+        precision = _gamma(model.group_factor_prior, 1, rng)
+        shared = rng.normal(model.modes, len(model.groups)) * precision.rsqrt()[..., None]
+        modes = modes + shared[..., model.groups.of]
+        state = replace(state, group_modes=shared, group_mode_precision=precision)
+    moved = (loadings @ (curves @ model.functions + modes)).view(state.factors.shape)
+    return replace(
+        state,
+        factors=state.factors + moved,
+        coordinates=state.coordinates + torch.einsum("cvk,ckri->cvri", state.loadings, moved),
+        curves=state.curves + (loadings @ curves).view(state.curves.shape),
+        mode_loadings=loadings,
+        mode_precision=mode_precision,
+        mode_curves=curves,
+        mode_sd=sd,
+        modes=modes,
     )
 
 

@@ -46,11 +46,17 @@ class CalibratedState(State):
     block_rungs: Tensor  # each block's chosen prior scale  [chains, traits * blocks] int64
     cell_effects: Tensor  # u, the blocks' part included  [chains, cells, subjects]
     cell_precision: Tensor  # of a subject's own part of u  [chains, cells]
+    # Weighted edges only: the main ways in which subjects' factors differ. `curves` includes U V.
+    mode_loadings: Tensor | None = None  # U  [chains, dictionary * rank, modes]
+    mode_precision: Tensor | None = None  # of U  [chains, modes]
+    mode_curves: Tensor | None = None  # V  [chains, modes, functions]
+    mode_sd: Tensor | None = None  # of V  [chains, functions]
+    modes: Tensor | None = None  # h, less the part that follows V  [chains, modes, subjects]
 
 
 @dataclass(frozen=True, kw_only=True)
 class GroupedState(CalibratedState):
-    """With what the subjects of a group share. `factors` and `cell_effects` include their part."""
+    """With what the subjects of a group share. `factors`, `modes` and `cell_effects` include it."""
 
     group_factors: Tensor  # [chains, dictionary, rank, groups]
     group_factor_precision: Tensor  # [chains, 1]
@@ -59,10 +65,12 @@ class GroupedState(CalibratedState):
     group_cell_precision: Tensor  # [chains, cells]
     group_edges: Tensor  # e  [chains, groups, pairs]
     group_edge_precision: Tensor  # [chains, pairs], or [chains, 1] for binary edges
+    group_modes: Tensor | None = None  # [chains, modes, groups]
+    group_mode_precision: Tensor | None = None  # [chains, 1]
 
 
 # These have an axis of subjects or of groups, and are too large to keep for every draw.
 PER_SUBJECT = (
-    *("coordinates", "factors", "cell_effects"),
-    *("group_factors", "group_coordinates", "group_edges"),
+    *("coordinates", "factors", "modes", "cell_effects"),
+    *("group_factors", "group_modes", "group_coordinates", "group_edges"),
 )

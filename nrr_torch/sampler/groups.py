@@ -7,6 +7,7 @@ effect of a trait is drawn with the groups' effects integrated out, and those ar
 from dataclasses import replace
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from nrr_torch.model.state import CalibratedState, GroupedState
@@ -53,13 +54,31 @@ def pair_sums(state: CalibratedState, augmented: Any, step: Step) -> tuple[Sums,
 
 
 def draw_group_edges(state: GroupedState, each: Sums, step: CalibratedStep) -> GroupedState:
-    """Draw e, and then its precision."""
-    link, (weight, linear) = step.model.link(state), each
-    rest = step.kernels.matmul(-link.features.T, link.pair_effects).mul_(weight).add_(linear)
-    effects = draw_group_effects(weight, rest, state.group_edge_precision, step)
-    count = effects.shape[1]
-    squares = step.kernels.matmul(effects.new_ones(1, count), effects.square())
-    if state.group_edge_precision.shape[1] == 1:
-        squares, count = squares.sum(2, keepdim=True), effects[0].numel()
-    precision = step.draw_precision(step.model.group_edge_prior, count, squares[:, 0])
-    return replace(state, group_edges=effects, group_edge_precision=precision)
+    """Draw e, then its precision, and then the size of the two together.
+
+    The edges say little of any one e, so its prior would otherwise hold its precision still.
+    """
+    model, matmul, link = step.model, step.kernels.matmul, step.model.link(state)
+    assert model.groups
+    rest = matmul(-link.features.T, link.pair_effects).mul_(each[0]).add_(each[1])
+    weight, linear = (step.kernels.sum_groups(x, model.groups) for x in (each[0], rest))
+    effects = step.draw_normal(weight + state.group_edge_precision[:, None], linear)
+    pooled, prior = state.group_edge_precision.shape[1] == 1, model.group_edge_prior
+
+    def total(values: Tensor) -> Tensor:
+        sums = matmul(values.new_ones(1, values.shape[1]), values)[:, 0]
+        return sums.sum(1, keepdim=True) if pooled else sums
+
+    squares, count = effects.square(), effects[0].numel() if pooled else effects.shape[1]
+    precision = step.draw_precision(prior, count, total(squares))
+    # The factor is proposed from its likelihood, and accepted by the prior of the precision.
+    factor = step.draw_normal(total(weight.mul_(squares)), total(linear.mul_(effects)))
+    gain = -(2 * prior.shape + 1) * factor.log() - prior.rate * precision * (
+        1 / factor.square() - 1
+    )
+    factor = torch.where(step.rng.uniform(factor.shape[1]).log() < gain, factor, 1.0)
+    return replace(
+        state,
+        group_edges=effects.mul_(factor[:, None]),
+        group_edge_precision=precision / factor.square(),
+    )

@@ -100,9 +100,20 @@ def _calibrated_start(state: State, levels: Tensor, step: CalibratedStep) -> Cal
         cell_effects=filled(0.0, cells, model.subjects),
         cell_precision=filled(10.0, cells),
     )
+    if model.modes:
+        start = replace(
+            start,
+            mode_loadings=rng.normal(model.dictionary * model.rank, model.modes) * 0.05,
+            mode_precision=filled(10.0, model.modes),
+            mode_curves=filled(0.0, model.modes, functions),
+            mode_sd=start.curve_sd.clone(),
+            modes=rng.normal(model.modes, model.subjects),
+        )
     if not model.groups:
         return start
-    # The groups' effects start small, so that Y first takes up what it can explain.
+    # The groups' effects start small, so that Y first takes up what it can explain. Those on binary
+    # edges start large: while they are too small, a group counts as several people.
+    edge_sd = 1.5 if model.family == "binary" else 0.0
     return GroupedState(
         **start.tensors(),
         group_factors=filled(0.0, model.dictionary, model.rank, len(model.groups)),
@@ -110,6 +121,8 @@ def _calibrated_start(state: State, levels: Tensor, step: CalibratedStep) -> Cal
         group_coordinates=filled(0.0, model.nodes, model.rank, len(model.groups)),
         group_scatter_precision=ones * 10,
         group_cell_precision=filled(10.0, cells),
-        group_edges=filled(0.0, len(model.groups), model.pairs),
-        group_edge_precision=filled(10.0, 1 if model.family == "binary" else model.pairs),
+        group_edges=rng.normal(len(model.groups), model.pairs) * edge_sd,
+        group_edge_precision=filled(edge_sd**-2, 1) if edge_sd else filled(10.0, model.pairs),
+        group_modes=filled(0.0, model.modes, len(model.groups)) if model.modes else None,
+        group_mode_precision=ones * 2 if model.modes else None,
     )

@@ -6,12 +6,14 @@ from typing import Any, TypeVar
 from nrr_torch.model.state import CalibratedState, GroupedState, State
 from nrr_torch.sampler.cells import draw_cells
 from nrr_torch.sampler.coordinates import draw_centres, draw_coordinates
-from nrr_torch.sampler.dictionary import draw_curves, draw_factor_curves, draw_factors
+from nrr_torch.sampler.dictionary import draw_curves, draw_factors
+from nrr_torch.sampler.factor_curves import draw_factor_curves
 from nrr_torch.sampler.groups import draw_group_edges, pair_sums
 from nrr_torch.sampler.loadings import draw_loadings, draw_shrinkage
 from nrr_torch.sampler.local import draw_local
 from nrr_torch.sampler.noise import augment, leap_counts
 from nrr_torch.sampler.shared import draw_shared, draw_shared_prior, leap_shared
+from nrr_torch.sampler.slide import slide_factors, slide_levels
 from nrr_torch.sampler.step import CalibratedStep, Step
 from nrr_torch.sampler.stretch import draw_stretch
 
@@ -60,4 +62,6 @@ def _calibrated_rest(state: CalibratedState, augmented: Any, step: CalibratedSte
     if step.number % 4 == 1:
         return _leap(state, step)
     state = draw_shared_prior(state, step)
-    return draw_stretch(state, step) if step.model.family == "binary" else state
+    if step.model.family == "binary":
+        return draw_stretch(state, step)
+    return slide_factors(slide_levels(state, step), step)

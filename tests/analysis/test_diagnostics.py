@@ -33,11 +33,15 @@ def verdict(fit, draws):
     record = replace(
         fit._posterior.record, draws={"log_likelihood": draws["log-likelihood"][..., 0]}
     )
-    edges, blocks = fit._effects
+    edges, blocks = fit._tables.effects[fit._contrast]
     return diagnose(
         replace(fit._posterior, record=record),
-        replace(edges, draws=draws["edge"]),
-        replace(blocks, draws=draws["block"]),
+        {
+            fit._contrast: (
+                replace(edges, draws=draws["edge"]),
+                replace(blocks, draws=draws["block"]),
+            )
+        },
     )
 
 

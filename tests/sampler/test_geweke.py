@@ -80,6 +80,14 @@ def statistics(model, state, edges):
         scatter = state.coordinates - mean - state.centres[..., None]
         factors = state.factors - state.curves @ model.functions
         own = state.cell_effects - (state.block_effects @ model.members).mT @ model.functions
+        if model.modes:
+            factors = factors - (state.mode_loadings @ state.modes).view(factors.shape)
+            rest = state.curves.flatten(1, 2) - state.mode_loadings @ state.mode_curves
+            found["curves, scaled"] = (rest / state.curve_sd[:, None]).square().mean((1, 2))
+            found["U, scaled"] = (
+                state.mode_loadings.square() * state.mode_precision[:, None]
+            ).mean((1, 2))
+            found["V, scaled"] = (state.mode_curves / state.mode_sd[:, None]).square().mean((1, 2))
         if isinstance(state, GroupedState):
             scatter = scatter - state.group_coordinates[..., model.groups.of]
             factors = factors - state.group_factors[..., model.groups.of]
@@ -195,6 +203,8 @@ FAULTS = {
         lambda right: lambda sums, features, precision, step: (
             right(sums, features, precision * 4, step)
         )),
+    "modes and their loadings with a loose prior": ("continuous", "factor_curves", "add_diagonal",
+        lambda right: lambda square, prior: right(square, prior * 0.8)),
     "noise 10% too precise": ("continuous", "sweep", "augment",
         lambda right: lambda *a: (_with((x := right(*a))[0], "noise_precision", 1.1), x[1])),
     "counts' leaps blind to Z's prior": ("count", "noise", "shared_prior",
