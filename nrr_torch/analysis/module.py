@@ -22,6 +22,7 @@ from nrr_torch.model.design import Design
 _UNUSED = (
     *("log_likelihood", "shrinkage", "shared_mean", "shared_precision", "local_precision"),
     *("involved", "involved_odds", "inclusion_odds", "block_rungs"),
+    *("mode_precision", "mode_curves", "mode_sd"),
 )
 
 

@@ -19,7 +19,8 @@ from nrr_torch.model.state import CalibratedState, GroupedState, State
 from nrr_torch.model.stream import Stream
 from nrr_torch.sampler.coordinates import draw_coordinates
 from nrr_torch.sampler.dictionary import draw_factors
-from nrr_torch.sampler.groups import draw_group_edges
+from nrr_torch.sampler.factor_curves import regress
+from nrr_torch.sampler.groups import group_edge_sums
 from nrr_torch.sampler.step import CalibratedStep, Step
 
 
@@ -65,6 +66,9 @@ def without_groups(draws: Mapping[str, Tensor]) -> dict[str, Tensor]:
         draws["loadings"] * wider,
         draws["curves"] / wider[..., None],
     )
+    if "mode_loadings" in draws:
+        modes = (1 + 1 / draws["group_mode_precision"]).sqrt()[..., None]
+        alone["mode_loadings"] = draws["mode_loadings"] * modes / wider
     for own, shared in (("scatter", "scatter"), ("cell", "cell"), ("noise", "edge")):
         if (name := f"{own}_precision") in draws:
             alone[name] = 1 / (1 / draws[name] + 1 / draws[f"group_{shared}_precision"])
@@ -86,6 +90,9 @@ def draw_newcomers(draws: Mapping[str, Tensor], model: Model, rng: Stream, sd: f
     precision: Tensor | float = 1.0
     centres: Tensor | float = 0.0
     if isinstance(model, CalibratedModel):
+        if model.modes:
+            own["modes"] = scatter(1.0, model.modes)
+            factors = factors + (draws["mode_loadings"] @ own["modes"]).view(factors.shape)
         own["factors"] = factors = factors + scatter(1.0, model.dictionary, model.rank)
         cells = _cell_means(draws["block_effects"], model)
         own["cell_effects"] = cells + scatter(draws["cell_precision"][..., None], cells.shape[1])
@@ -119,7 +126,16 @@ def _calibrated_rest(state: CalibratedState, augmented: Any, step: CalibratedSte
     means = _cell_means(state.block_effects, step.model)
     own = step.draw_normal(weight + state.cell_precision[..., None], linear - weight * means)
     state = replace(state, cell_effects=means + own, factors=draw_factors(state, step))
+    if state.mode_loadings is not None:
+        across = state.mode_loadings.mT
+        rest = (state.factors - state.curves @ step.model.functions).flatten(1, 2)
+        assert state.modes is not None
+        state = replace(
+            state, modes=regress(across @ across.mT, 1.0, across @ rest, state.modes, step)
+        )
     if not isinstance(state, GroupedState):
         return state
     each = step.kernels.edge_sums(augmented, step.model.link(state))
-    return replace(state, group_edges=draw_group_edges(state, each, step).group_edges)
+    weight, linear = group_edge_sums(state, each, step)
+    precision = weight + state.group_edge_precision[:, None]
+    return replace(state, group_edges=step.draw_normal(precision, linear))

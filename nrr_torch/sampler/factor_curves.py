@@ -56,9 +56,9 @@ def _draw_with_modes(
     rest, modes = factors - layer.mean(step), state.modes + matmul(curves, model.functions)
 
     linear = matmul(loadings.mT, rest) + upper.mean(step)
-    modes = _regress(matmul(loadings.mT, loadings), 1.0, linear, modes, step)
+    modes = regress(matmul(loadings.mT, loadings), 1.0, linear, modes, step)
     linear = matmul(rest, modes.mT).mT
-    loadings = _regress(matmul(modes, modes.mT), state.mode_precision, linear, loadings.mT, step)
+    loadings = regress(matmul(modes, modes.mT), state.mode_precision, linear, loadings.mT, step)
     squares, loadings = loadings.square().sum(-1), loadings.mT
     precision = step.draw_precision(model.mode_prior, loadings.shape[1], squares)
     upper = _draw_layer(modes, upper, step)
@@ -78,7 +78,7 @@ def _draw_with_modes(
     return state, layer._replace(curves=layer.curves + matmul(loadings, upper.curves))
 
 
-def _regress(
+def regress(
     gram: Tensor, prior: Tensor | float, linear: Tensor, old: Tensor, step: CalibratedStep
 ) -> Tensor:
     """Draw columns [chains, d, batch] that share one precision."""

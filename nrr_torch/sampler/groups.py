@@ -53,15 +53,21 @@ def pair_sums(state: CalibratedState, augmented: Any, step: Step) -> tuple[Sums,
     return collapse(each, link.features, state.group_edge_precision, step), each
 
 
+def group_edge_sums(state: GroupedState, each: Sums, step: Step) -> Sums:
+    """What the edges say of each e, [chains, groups, pairs]."""
+    kernels, link, groups = step.kernels, step.model.link(state), step.model.groups
+    assert groups
+    rest = kernels.matmul(-link.features.T, link.pair_effects).mul_(each[0]).add_(each[1])
+    return kernels.sum_groups(each[0], groups), kernels.sum_groups(rest, groups)
+
+
 def draw_group_edges(state: GroupedState, each: Sums, step: CalibratedStep) -> GroupedState:
     """Draw e, then its precision, and then the size of the two together.
 
     The edges say little of any one e, so its prior would otherwise hold its precision still.
     """
-    model, matmul, link = step.model, step.kernels.matmul, step.model.link(state)
-    assert model.groups
-    rest = matmul(-link.features.T, link.pair_effects).mul_(each[0]).add_(each[1])
-    weight, linear = (step.kernels.sum_groups(x, model.groups) for x in (each[0], rest))
+    model, matmul = step.model, step.kernels.matmul
+    weight, linear = group_edge_sums(state, each, step)
     effects = step.draw_normal(weight + state.group_edge_precision[:, None], linear)
     pooled, prior = state.group_edge_precision.shape[1] == 1, model.group_edge_prior
 
