@@ -127,7 +127,7 @@ def _faults(trial: _Trial) -> Iterator[str]:
     if trial.kernels.name == "triton":
         # Each rank is compiled apart, and so are groups. These are the other default ranks.
         yield from _binary_faults(trial, trial.link(5, 5, grouped=True))
-        yield from _weighted_faults(trial, trial.link(7, 10, grouped=False))
+        yield from _weighted_faults(trial, trial.link(7, 8, grouped=False))
     yield from _group_faults(trial)
     yield from _small_faults(trial)
 

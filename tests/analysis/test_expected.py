@@ -11,6 +11,7 @@ from nrr_torch.analysis.logistic_mean import ProductLink, logistic_mean
 from nrr_torch.analysis.preparing import prepare
 from nrr_torch.cohort.cohort import Cohort
 from nrr_torch.kernels.reference import TorchStream
+from nrr_torch.model.design import Design
 from nrr_torch.model.prior import draw_prior
 from nrr_torch.model.settings import Settings
 from nrr_torch.model.weighted import mean_log_count
@@ -116,21 +117,30 @@ def test_far_from_the_data_a_known_effect_becomes_unknown():
 
 
 @pytest.mark.parametrize("family", ["binary", "count", "continuous"])
-def test_other_traits_are_held_at_their_distribution_in_the_cohort(family):
-    """The expected edge at x alone is the mean of those at x and each subject's other traits."""
+def test_other_traits_are_held_at_their_distribution_in_the_cohort(family, monkeypatch):
+    """The expected edge at x alone is the mean of those at x and each subject's other traits.
+
+    That is exact for continuous edges. Otherwise it must at least halve the error of holding the
+    others at their mean, even under this prior's huge effects.
+    """
     rng = np.random.default_rng(0)
     traits = {"x": rng.normal(size=30), "u": rng.normal(size=30), "site": list("abc") * 10}
     networks = rng.integers(0, 2 if family == "binary" else 9, (30, 6, 6))
     cohort = Cohort(networks, traits, regions=REGIONS, family=family, directed=True)
     options = {"trait": "x", "adjust": ["u", "site"], "rank": 2, "prior": PRIOR}
     problem = prepare(cohort, Settings.from_options(options))
-    draws = draw_prior(problem.model(CPU), TorchStream(0, range(3), 0, CPU)).tensors()
+    draws = draw_prior(problem.model(CPU), TorchStream(0, range(20), 0, CPU)).tensors()
     each = {term.trait.name: term.trait.values for term in problem.design.terms}
     each["x"] = torch.full((30,), 0.5).double()
     averaged = torch.cat(list(problem.curves(draws, each))).mean(1)
-    alone = torch.cat(list(problem.curves(draws, {"x": each["x"][:1]})))[:, 0]
-    tolerance = 0.002 if family == "continuous" else 0.05
-    assert (alone - averaged).abs().max() < tolerance * averaged.std()
+
+    def error():
+        alone = torch.cat(list(problem.curves(draws, {"x": each["x"][:1]})))[:, 0]
+        return float((alone - averaged).square().mean().sqrt())
+
+    ours, at = error(), Design.at
+    monkeypatch.setattr(Design, "at", lambda *a: (x := at(*a))._replace(spread=x.spread * 0))
+    assert ours < error() * (1e-4 if family == "continuous" else 0.5)
 
 
 def test_the_mean_log_count_matches_the_sum_over_counts():

@@ -41,7 +41,7 @@ class Fit(NamedTuple):
 
 # Between them, every default rank.
 PAPER, DEFAULT = Fit("binary", 68, 5, 114, 1, 1), Fit("binary", 33, 6, 32, 5, 16)
-COUNTS, CONTINUOUS = Fit("count", 68, 6, 114, 5, 10, 57), Fit("continuous", 68, 10, 114, 5, 10)
+COUNTS, CONTINUOUS = Fit("count", 68, 6, 114, 5, 10, 57), Fit("continuous", 68, 8, 114, 5, 10)
 FITS = [PAPER, DEFAULT, COUNTS, CONTINUOUS]
 FITS += [DEFAULT._replace(groups=16), COUNTS._replace(groups=0), CONTINUOUS._replace(groups=57)]
 # A quick run compiles every kernel for both targets, but each of its forms for only one.

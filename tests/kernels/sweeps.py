@@ -20,7 +20,7 @@ from nrr_torch.sampler.step import Step
 from nrr_torch.sampler.sweep import sweep
 
 CPU, CHAINS, SUBJECTS = torch.device("cpu"), range(3, 5), 16
-DEFAULT_RANKS = {each.rank for each in _DEFAULTS.values()} | set(_WEIGHTED_RANK.values())
+DEFAULT_RANKS = {each.rank for each in _DEFAULTS.values()} | {_WEIGHTED_RANK}
 # The family, whether the networks are directed, and the options.
 KINDS = {
     "paper": ("binary", False, {"model": "paper"}),
