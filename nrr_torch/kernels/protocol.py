@@ -1,5 +1,6 @@
 """What a backend supplies to the sampler."""
 
+from collections.abc import Callable
 from typing import Any, Protocol, TypeVar
 
 from torch import Tensor
@@ -10,6 +11,8 @@ from nrr_torch.model.link import Link
 from nrr_torch.model.stream import Stream
 
 Augmented = TypeVar("Augmented")
+Main = TypeVar("Main")
+Side = TypeVar("Side")
 
 
 class Kernels(Protocol[Augmented]):
@@ -24,6 +27,12 @@ class Kernels(Protocol[Augmented]):
 
     def close(self) -> None:
         """Stop any threads."""
+
+    def beside(self, main: Callable[[], Main], side: Callable[[], Side]) -> tuple[Main, Side]:
+        """Call both. `side` may run while other threads make the first pass of `main`.
+
+        So neither may use what the other makes, and `side` may make no pass over the edges.
+        """
 
     def stream(self, seed: int, chains: range, sweep: int) -> Stream:
         """The random numbers of one sweep."""

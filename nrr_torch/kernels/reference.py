@@ -1,6 +1,7 @@
 """The kernels in plain torch: the path for any device, and the reference for the others."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 import torch
@@ -8,6 +9,7 @@ from torch import Tensor
 
 from nrr_torch.cohort.pairs import to_matrices
 from nrr_torch.kernels.polya_gamma import draw_polya_gamma
+from nrr_torch.kernels.protocol import Main, Side
 from nrr_torch.model import weighted
 from nrr_torch.model.groups import Groups
 from nrr_torch.model.ladder import BlockLadder
@@ -71,6 +73,9 @@ class TorchKernels:
 
     def close(self) -> None:
         """There is nothing to release."""
+
+    def beside(self, main: Callable[[], Main], side: Callable[[], Side]) -> tuple[Main, Side]:
+        return main(), side()
 
     def stream(self, seed: int, chains: range, sweep: int) -> TorchStream:
         return TorchStream(seed, chains, sweep, self._device)

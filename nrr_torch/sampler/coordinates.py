@@ -1,7 +1,7 @@
 """The coordinates Y of each subject's regions, and what they scatter around."""
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 from torch import Tensor
 
@@ -9,6 +9,12 @@ from nrr_torch.model.state import CalibratedState, GroupedState, State
 from nrr_torch.sampler.dictionary import dictionary_values
 from nrr_torch.sampler.groups import collapse, draw_group_effects, own_centres, to_subjects
 from nrr_torch.sampler.step import CalibratedStep, Step
+
+
+class Rows(NamedTuple):
+    mean: Tensor
+    precision: Tensor
+    noise: Tensor  # standard normal
 
 
 def _mixed(state: State, step: Step) -> Tensor:
@@ -24,11 +30,16 @@ def coordinate_prior(state: State, step: Step) -> tuple[Tensor, Tensor]:
     return mean, mean.new_ones(mean.shape[:2])
 
 
-def draw_coordinates(state: State, augmented: Any, step: Step) -> Tensor:
-    """Draw Y one node at a time, for all chains and subjects at once."""
+def prepare_rows(state: State, step: Step) -> Rows:
+    """All that a draw of Y needs apart from the edges."""
     mean, precision = coordinate_prior(state, step)
-    noise, link = step.rng.normal(*mean.shape[1:]), step.model.link(state)
-    return step.kernels.draw_rows(augmented, link, mean, precision, noise, step.relax)
+    return Rows(mean, precision, step.rng.normal(*mean.shape[1:]))
+
+
+def draw_coordinates(state: State, augmented: Any, step: Step, rows: Rows | None = None) -> Tensor:
+    """Draw Y one node at a time, for all chains and subjects at once."""
+    rows = rows or prepare_rows(state, step)
+    return step.kernels.draw_rows(augmented, step.model.link(state), *rows, step.relax)
 
 
 def draw_centres(state: CalibratedState, step: CalibratedStep) -> CalibratedState:

@@ -1,11 +1,12 @@
 """One sweep: every block once, for every chain."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any, TypeVar
 
 from nrr_torch.model.state import CalibratedState, GroupedState, State
 from nrr_torch.sampler.cells import draw_cells
-from nrr_torch.sampler.coordinates import draw_centres, draw_coordinates
+from nrr_torch.sampler.coordinates import Rows, draw_centres, draw_coordinates, prepare_rows
 from nrr_torch.sampler.dictionary import draw_curves, draw_factors
 from nrr_torch.sampler.factor_curves import draw_factor_curves
 from nrr_torch.sampler.groups import draw_group_edges, pair_sums
@@ -25,16 +26,27 @@ def sweep(state: State, step: Step) -> State:
 
     The leap and the stretch integrate the weights out, so nothing after them may use the weights.
     """
-    state, augmented = augment(state, step)
-    state = replace(state, coordinates=draw_coordinates(state, augmented, step))
+    (noisy, augmented), (state, rows) = step.kernels.beside(
+        partial(augment, state, step), partial(_above_the_link, state, step)
+    )
+    state = replace(state, noise_precision=noisy.noise_precision)
+    state = replace(state, coordinates=draw_coordinates(state, augmented, step, rows))
     if isinstance(state, CalibratedState):
         return _calibrated_rest(state, augmented, step)
     sums = step.kernels.pair_sums(augmented, step.model.link(state))
     state = replace(state, shared=draw_shared(state, sums, step))
-    state = replace(state, curves=draw_curves(state, step))
-    if step.number % 8 == 1:
-        state = _leap(state, step)
-    return _with_loadings(state, step)
+    return _leap(state, step) if step.number % 8 == 1 else state
+
+
+def _above_the_link(state: State, step: Step) -> tuple[State, Rows]:
+    """Draw Y's prior. Given Y it is independent of the weights, so the two are drawn at once."""
+    if not isinstance(state, CalibratedState):
+        state = _with_loadings(replace(state, curves=draw_curves(state, step)), step)
+    else:
+        state = replace(state, factors=draw_factors(state, step))
+        if step.number % 2 == 0:
+            state = _with_loadings(draw_centres(draw_factor_curves(state, step), step), step)
+    return state, prepare_rows(state, step)
 
 
 def _leap(state: State, step: Step) -> State:
@@ -51,14 +63,12 @@ def _with_loadings(state: AnyState, step: Step) -> AnyState:
 def _calibrated_rest(state: CalibratedState, augmented: Any, step: CalibratedStep) -> State:
     """What trades places with Y is drawn at every sweep. The costlier rest takes turns."""
     state = draw_cells(state, augmented, step)
-    state = replace(state, factors=draw_factors(state, step))
     if step.number % 2 == 0:
         sums, each = pair_sums(state, augmented, step)
         state = draw_local(replace(state, shared=draw_shared(state, sums, step)), sums, step)
         if isinstance(state, GroupedState) and each:
             return draw_group_edges(state, each, step)
         return state
-    state = _with_loadings(draw_centres(draw_factor_curves(state, step), step), step)
     if step.number % 4 == 1:
         return _leap(state, step)
     state = draw_shared_prior(state, step)

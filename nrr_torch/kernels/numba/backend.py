@@ -15,6 +15,7 @@ from nrr_torch.kernels.numba.stream import CounterStream
 from nrr_torch.kernels.numba.team import Team, aligned
 from nrr_torch.kernels.numba.tracing import fixed
 from nrr_torch.kernels.numba.values import LANES
+from nrr_torch.kernels.protocol import Main, Side
 from nrr_torch.model.groups import Groups
 from nrr_torch.model.ladder import BlockLadder
 from nrr_torch.model.link import Link
@@ -31,7 +32,8 @@ def _view(tensor: Tensor) -> np.ndarray:
 
 def _key(rng: Stream) -> np.ndarray:
     assert isinstance(rng, CounterStream)
-    return rng.next_key()
+    # The stream may move on while a kernel still reads this.
+    return rng.next_key().copy()
 
 
 def _round_up(count: int, multiple: int) -> int:
@@ -51,6 +53,10 @@ class NumbaKernels:
 
     def close(self) -> None:
         self._team.close()
+
+    def beside(self, main: Callable[[], Main], side: Callable[[], Side]) -> tuple[Main, Side]:
+        made: list[Side] = []
+        return self._team.with_errand(main, lambda: made.append(side())), made[0]
 
     def stream(self, seed: int, chains: range, sweep: int) -> CounterStream:
         return CounterStream(seed, chains, sweep)

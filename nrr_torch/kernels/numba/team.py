@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from nrr_torch.kernels.numba.values import LANES
+from nrr_torch.kernels.protocol import Main
 
 # Waking a thread costs about as much as this many edges.
 _WORTH_SHARING = 40_000
@@ -31,18 +32,43 @@ class Team:
         self.threads = threads
         self._pool = ThreadPoolExecutor(max(threads - 1, 1), "nrr")
         self._scratch = [aligned(0, LANES)] * threads
+        self._errand: Callable[[], None] | None = None
+        self._away = False
+
+    def with_errand(self, work: Callable[[], Main], errand: Callable[[], None]) -> Main:
+        """Do `work`. The calling thread runs `errand` while the helpers start on its first kernel.
+
+        It does so with no helpers too, so the order of random numbers is the same for any team.
+        """
+        self._errand = errand
+        try:
+            return work()
+        finally:
+            self._errand = None
 
     def run(self, kernel: Callable[..., None], edges: int, rows: int, *arguments: Any) -> None:
         """Run a kernel over some number of edges, with at least `rows` vectors of scratch."""
         if len(self._scratch[0]) < rows:
             self._scratch = [aligned(rows, LANES) for _ in range(self.threads)]
         counter = np.zeros(1, np.int64)
-        own, *others = self._scratch[: 1 + edges // _WORTH_SHARING]
+        # During an errand, the helpers' scratch is taken.
+        own, *others = self._scratch[: 1 if self._away else 1 + edges // _WORTH_SHARING]
         helpers = [self._pool.submit(kernel, counter, scratch, *arguments) for scratch in others]
-        kernel(counter, own, *arguments)
-        for helper in helpers:
-            if not helper.cancel():
-                helper.result()
+        try:
+            if self._errand:
+                self._run_errand(self._errand)
+            kernel(counter, own, *arguments)
+        finally:
+            for helper in helpers:
+                if not helper.cancel():
+                    helper.result()
+
+    def _run_errand(self, errand: Callable[[], None]) -> None:
+        self._errand, self._away = None, True
+        try:
+            errand()
+        finally:
+            self._away = False
 
     def close(self) -> None:
         self._pool.shutdown()
