@@ -3,6 +3,9 @@ from pathlib import Path
 
 import pytest
 
+# This chooses Triton's interpreter, and must come before any library imports Triton.
+import tests.kernels.devices  # noqa: F401
+
 
 @pytest.fixture(scope="session")
 def data():

@@ -65,18 +65,28 @@ def refused(monkeypatch, tmp_path):
         (small.networks()[:, :, :7], ["(18, 8, 7)", "square"]),
         (small.networks().T, ["subjects to the first axis"]),
         ([*small.networks()[:17], np.zeros((7, 7))], ["subject 17", "7 x 7", "8 x 8"]),
-        (with_edge(2), ["sub-05", "has 2", "--threshold"]),
-        (with_edge(0.5), ["sub-05", "0.5", "--density"]),
-        (with_edge(-1), ["sub-05", "-1"]),
         (with_edge(np.inf), ["sub-05", "inf", "NaN"]),
-        (with_edge(1, back=0), ["sub-05", "--symmetrize"]),
-        (with_edge(0, back=np.nan), ["sub-05", "--symmetrize"]),
         (small.networks() * np.nan, ["No edge is observed"]),
     ],
 )
 def test_networks_that_the_model_cannot_take_are_refused(refused, networks, words):
     message = refused(lambda: small.cohort(networks))
     assert all(word in message for word in words), message
+
+
+@pytest.mark.parametrize(
+    ("networks", "declared", "words"),
+    [
+        (with_edge(2), {"family": "binary"}, ["value 2", "--threshold"]),
+        (with_edge(0.5), {"family": "binary"}, ["0.5", "--density"]),
+        (with_edge(-1), {"family": "count"}, ["-1", "from 0 up"]),
+        (with_edge(1, back=0), {"directed": False}, ["symmetric"]),
+        (with_edge(0, back=np.nan), {"directed": False}, ["symmetric"]),
+    ],
+)
+def test_networks_that_are_not_as_declared_are_refused(refused, networks, declared, words):
+    message = refused(lambda: nrr.Cohort(networks, small.cohort().traits, **declared))
+    assert all(word in message for word in ["sub-05", *words]), message
 
 
 @pytest.mark.parametrize(
@@ -87,7 +97,6 @@ def test_networks_that_the_model_cannot_take_are_refused(refused, networks, word
         (edited(small.ages(), 2, np.nan), ["sub-03", "missing", "--exclude"]),
         (edited(small.ages(), 2, np.inf), ["sub-03", "infinite"]),
         (edited(small.ages(), 2, "ten"), ["sub-03", "'ten'"]),
-        (["F", "M"] * 9, ["sub-01", "0 and 1"]),
         (pd.date_range("2020", periods=18), ["plain numbers"]),
     ],
 )
@@ -109,7 +118,7 @@ def test_a_trait_of_the_wrong_length_is_refused(refused):
         ({"backend": "jax"}, ["'jax'", *BACKENDS]),
         ({"prior": {"sigma": 1}}, ["'sigma'", "sigma_z", "mu_z"]),
         ({"trait": "Age"}, ["'Age'", "Did you mean 'age'"]),
-        ({"trait": small.ages()}, ["name of a column", "age"]),
+        ({"trait": small.ages()}, ["name of a column", "ndarray"]),
         ({"rank": 0}, ["rank", "whole number"]),
         ({"holdout": "easy"}, ["'hard'", "'easy'"]),
         ({"device": "cuda"}, ["no such GPU", "--device cpu"]),

@@ -18,7 +18,7 @@ import typer
 
 import nrr_torch as nrr
 from nrr_torch import api
-from nrr_torch.analysis import preparing, validation
+from nrr_torch.analysis import preparing, validation, validation_jobs
 from nrr_torch.cli import main
 from nrr_torch.cli.app import app
 from tests.docs.pages import broken_links, examples, mentioned_commands
@@ -52,7 +52,7 @@ def short_sampling():
         # The torch backend has nothing to compile for each rank and family.
         patch.setattr(preparing, "choose_backend", lambda backend, device: "torch")
         patch.setattr(preparing, "usable_cores", lambda: 1)
-        patch.setattr(validation, "_BASELINE_LENGTH", {"warmup": 2, "draws": DRAWS})
+        patch.setattr(validation_jobs, "_BASELINE_LENGTH", {"warmup": 2, "draws": DRAWS})
         patch.setattr(validation, "validate", short_validate)
         patch.setattr(api, "resume", short_resume)
         yield

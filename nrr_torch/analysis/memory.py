@@ -8,6 +8,7 @@ import torch
 from nrr_torch.analysis import room
 from nrr_torch.analysis.problem import Problem
 from nrr_torch.errors import NrrError, NrrWarning
+from nrr_torch.model.calibrated import mode_count
 from nrr_torch.model.settings import Settings
 from nrr_torch.sampler.recorder import SNAPSHOT_BYTES
 from nrr_torch.sampler.rows import LARGE
@@ -64,6 +65,8 @@ def _state_bytes(problem: Problem) -> tuple[int, int]:
     if settings.model != "paper":
         draw += 4 * nodes * rank
         subject += rank * columns + problem.blocks.members.shape[1]
+        modes = mode_count(problem.cohort.family, rank * columns)
+        draw, subject = draw + 4 * modes * rank * columns, subject + modes
     return draw, draw + 4 * (len(problem.cohort) * subject + groups * group)
 
 

@@ -30,6 +30,13 @@ def block_members(blocks: Blocks) -> Tensor:
     return torch.cat([torch.ones(1, blocks.members.shape[1]), blocks.members]).float()
 
 
+def mode_count(family: str, factors: int) -> int:
+    """Weights show a subject's factors sharply enough to reveal that a few directions of them vary
+    many times more than the rest. A chance slope along one would pass for an effect.
+    """
+    return 0 if family == "binary" else min(8, factors)
+
+
 class CalibratedModel(Model):
     """The priors' constants are all here, and in docs/model.md."""
 
@@ -57,9 +64,7 @@ class CalibratedModel(Model):
         self.shared_prior = self._gamma(2.0, 2.0)
         self.cell_prior = self._gamma(2.0, 0.02)
         self.local_prior = self._gamma(3.0, 3 * (prior.edge_sd * scales) ** 2)
-        # Weights show a subject's factors sharply enough to reveal that a few directions of them
-        # vary many times more than the rest. A chance slope along one would pass for an effect.
-        self.modes = 0 if self.family == "binary" else min(8, self.dictionary * self.rank)
+        self.modes = mode_count(self.family, self.dictionary * self.rank)
         self.mode_prior = self._gamma(2.0, 0.1)
         self.group_factor_prior = self._gamma(2.0, 1.0)
         self.group_edge_prior = (

@@ -37,6 +37,10 @@ def links_from_the_prior(fit, traits, count, rng):
         y = draw["loadings"] @ w + rng.normal(size=(count, *shape))
     else:
         w = w + rng.normal(size=(count, *w.shape)) + normal(["group_factor_precision"], *w.shape)
+        if "mode_loadings" in draw:
+            h = rng.normal(size=(count, draw["mode_loadings"].shape[1]))
+            h = h + normal(["group_mode_precision"], h.shape[1])
+            w = w + (h @ draw["mode_loadings"].T).reshape(w.shape)
         y = draw["centres"] + draw["loadings"] @ w
         y = y + normal(["scatter_precision", "group_scatter_precision"], *shape)
         blocks = x @ draw["block_effects"]

@@ -78,8 +78,8 @@ def test_a_value_outside_the_data_warns(fit):
 @pytest.mark.parametrize(
     ("ask", "message"),
     [
-        (lambda fit: fit.predict({"Age": [40]}), "for the trait 'age' alone"),
-        (lambda fit: fit.predict({"age": [40], "sex": [1]}), "for the trait 'age' alone"),
+        (lambda fit: fit.predict({"Age": [40]}), "for 'age' alone"),
+        (lambda fit: fit.predict({"age": [40], "sex": [1]}), "for 'age' alone"),
         (lambda fit: fit.predict({"age": ["old"]}), "finite numbers"),
         (lambda fit: fit.predict({"age": []}), "finite numbers"),
         (lambda fit: fit.trajectory("lefft", "right"), "Did you mean 'left'"),

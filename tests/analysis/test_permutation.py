@@ -1,4 +1,4 @@
-from itertools import permutations
+from itertools import islice, permutations
 
 import numpy as np
 import pandas as pd
@@ -8,6 +8,7 @@ from scipy import stats
 
 import nrr_torch as nrr
 from nrr_torch.analysis import fitting, permutation
+from nrr_torch.analysis.dealing import Dealer
 from nrr_torch.analysis.permutation import block_values, permutation_p
 from nrr_torch.analysis.preparing import prepare
 from nrr_torch.cohort.blocks import find_blocks
@@ -62,10 +63,9 @@ def test_adjustment_is_the_step_down_maximum_over_every_permutation(monkeypatch)
     for step, column in enumerate(order):
         floor = expected[column] = max(floor, (null[order[step:]].max(0) >= real[column]).mean())
 
-    def all_but_the_identity(ranks, *_):
-        yield from np.array_split(every[1:].T - every.mean(), 3, axis=1)
-
-    monkeypatch.setattr(permutation, "_shuffles", all_but_the_identity)
+    all_but_the_identity = np.array(list(permutations(range(6))))[1:]
+    waiting = iter(all_but_the_identity)
+    monkeypatch.setattr(Dealer, "orders", lambda _, rng, n: np.array(list(islice(waiting, n))))
     monkeypatch.setattr(permutation, "_PIECE", 2 * 719)
     np.testing.assert_allclose(p_of(columns.T, trait, count=719), expected, atol=1e-12)
 

@@ -114,7 +114,7 @@ def test_too_many_shuffles_with_findings_are_called_out(result, with_findings, a
         | {"blocks_covering_zero": 9 if number else 0}
         for number, count in enumerate(found)
     ]
-    table = tabulate(result.settings, [], counts, searched=False)
+    table = tabulate(result.settings, [], counts, searched=False, family="binary")
     summary = table.summary()["shuffle_summary"]
     assert summary["block_coverage"] == 0.9
     assert summary["edges"] == {

@@ -58,7 +58,7 @@ def test_the_flags_mean_what_the_keywords_do():
         ("--trait aeg", ["'aeg'", "age"]),
         ("--trait flat", ["'flat'", "every subject"]),
         ("--trait gappy", ["'gappy'", "sub-18"]),
-        ("--trait age --backend jax", ["'jax'", "numba, torch"]),
+        ("--trait age --backend jax", ["'jax'", "numba, triton, torch"]),
         ("--trait age --device cuda", ["no such GPU", "--device cpu"]),
         ("--trait age --prior a", ["NAME=NUMBER"]),
         ("--trait age --kappa nan", ["kappa", "finite"]),

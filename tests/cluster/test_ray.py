@@ -87,7 +87,9 @@ def test_a_validation_that_loses_a_worker_has_the_tables_of_one_process(cluster,
     alone, killed, lost = nrr.validate(runs.elaborate(), **options), [], []
     kill, replace = worker_killer(cluster, killed), Pool._replace
     # When the first result is told of, both workers have gone on to later jobs.
-    monkeypatch.setattr(Commentary, "say", lambda _, line: "rank 6, split 1" in line and kill())
+    monkeypatch.setattr(
+        Commentary, "say", lambda _, line: ", split 1" in line and not killed and kill()
+    )
     monkeypatch.setattr(Pool, "_replace", lambda *given: (lost.append(given[2]), replace(*given)))
     on_ray = nrr.validate(runs.elaborate(), ray="local", **options)
     assert len(killed) == len(lost) == 1 and lost[0].outcome

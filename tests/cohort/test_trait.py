@@ -82,7 +82,7 @@ def test_anything_else_is_refused(column, words):
         ("regions", lambda regions: regions[:1], "1 regions"),
         ("networks", lambda networks: networks > 0, "float tensor"),
         ("networks", lambda networks: networks.numpy(), "float tensor"),
-        ("networks", lambda networks: networks + 3, "subject 0 has 3"),
+        ("networks", lambda networks: networks + 3, "subject 0 is 3"),
     ],
 )
 def test_a_cohort_that_was_edited_out_of_shape_is_refused(part, edit, words):

@@ -91,3 +91,19 @@ def test_no_thread_outlives_the_kernels():
         kernels.polya_gamma(torch.zeros(1, 200_000), kernels.stream(0, range(1), 0))
         assert set(threading.enumerate()) - before
     assert not set(threading.enumerate()) - before
+
+
+@pytest.mark.parametrize("threads", [1, 3])
+def test_side_work_leaves_a_kernels_draws_alone_and_its_error_comes_through(threads):
+    tilts = torch.zeros(2, 100_000)
+    with open_kernels("numba", torch.device("cpu"), threads) as kernels:
+
+        def twice(rng):
+            return [lambda: kernels.polya_gamma(tilts, rng)] * 2
+
+        in_turn = [draw() for draw in twice(kernels.stream(0, range(2), 1))]
+        at_once = kernels.beside(*twice(kernels.stream(0, range(2), 1)))
+        assert all(map(torch.equal, in_turn, at_once)) and not torch.equal(*at_once)
+        with pytest.raises(ZeroDivisionError):
+            kernels.beside(twice(kernels.stream(0, range(2), 1))[0], lambda: 1 / 0)
+        assert torch.equal(twice(kernels.stream(0, range(2), 1))[0](), in_turn[0])

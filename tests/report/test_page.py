@@ -49,7 +49,8 @@ def test_the_page_opens_with_the_warning_the_answer_and_the_verdict(study, words
 
 def test_a_converged_run_of_the_default_model_carries_no_warning(study, words, monkeypatch):
     fit = copy(study)
-    fit._diagnostics = replace(study.diagnostics(), problems=(), advice="")
+    verdict = replace(study.diagnostics(), problems=(), advice="")
+    fit.diagnostics = lambda: verdict
     settings = replace(study.settings, model="calibrated")
     fit.checks()
     monkeypatch.setattr(nrr.Fit, "settings", settings)

@@ -35,10 +35,18 @@ def test_a_released_run_gives_the_answers_that_it_was_saved_with(name):
     for file, table in (("edges.csv", fit.trends()), ("blocks.csv", fit.blocks())):
         saved = pd.read_csv(folder / file).filter([*LABELS, *NUMBERS])
         assert len(saved.columns) >= 7
-        pd.testing.assert_frame_equal(table[saved.columns], saved, check_dtype=False, atol=1e-4)
+        for column in saved:
+            # An interval's end is a single draw, which has the whole error of the numerical
+            # integral. The format 1 tables were written with another choice of its nodes.
+            loose = name.startswith("format-1") and column in ("low", "high")
+            pd.testing.assert_series_equal(
+                table[column], saved[column], check_dtype=False, atol=1e-3 if loose else 1e-4
+            )
     saved, summary = json.loads((folder / "summary.json").read_text()), fit.summary()
     held_out = "held_out_gain" if name.endswith("weighted") else "held_out_auc"
-    for key in ("model", "chains", "sweeps", "converged", "sampling_seconds", held_out):
+    for key in ("model", "chains", "sweeps", "converged"):
+        assert summary[key] == saved[key]
+    for key in ("sampling_seconds", held_out):
         assert summary[key] == pytest.approx(saved[key], rel=1e-4)
     assert fit.cohort.traits.index[0] == "sub-01"
     assert fit.cohort.networks[0, 1, 0].isnan()

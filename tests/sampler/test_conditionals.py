@@ -232,7 +232,7 @@ def test_the_stretch_multiplies_the_link_and_knows_its_prior_ratio(kernels):
     many = draw_prior(model, kernels.stream(0, range(50), 0))
     chain = int((many.local != 0).any((1, 2)).nonzero()[0])
     state = model.state({name: values[chain, None] for name, values in many.tensors().items()})
-    powers = stretch._POWERS.items()
+    powers = [(name, p) for name, p in stretch._POWERS.items() if hasattr(state, name)]
     moved = replace(state, **{name: getattr(state, name) * math.exp(p * t) for name, p in powers})
     torch.testing.assert_close(model.link(moved).values(), model.link(state).values() * math.exp(t))
     jacobian = t * sum(p * int(getattr(state, name).count_nonzero()) for name, p in powers)
