@@ -3,7 +3,11 @@
 from collections.abc import Collection, Iterable
 from difflib import get_close_matches
 from importlib import import_module
+from numbers import Integral
 from types import ModuleType
+from typing import Any
+
+_MOST = 2**31 - 1
 
 
 class NrrError(Exception):
@@ -19,6 +23,11 @@ def listing(items: Iterable[object], most: int = 12) -> str:
     names = [str(item) for item in items]
     shown = ", ".join(names[:most])
     return shown if len(names) <= most else f"{shown} and {len(names) - most} more"
+
+
+def counted(count: int, noun: str) -> str:
+    """A count with its noun: 1 row, 2 rows."""
+    return f"{count:,} {noun}{'s' * (count != 1)}"
 
 
 def unknown(kind: str, given: object, choices: Iterable[object]) -> NrrError:
@@ -37,6 +46,17 @@ def check_choice(kind: str, given: object, choices: Collection[str]) -> None:
     """Refuse an option that is not among the choices."""
     if not isinstance(given, str) or given not in choices:
         raise unknown(kind, given, choices)
+
+
+def is_whole(value: object) -> bool:
+    return isinstance(value, Integral) and not isinstance(value, bool)
+
+
+def check_whole(name: str, value: Any, least: int = 1, most: int = _MOST) -> None:
+    """Refuse an option that is not a whole number within its limits."""
+    if not is_whole(value) or not least <= int(value) <= most:
+        limit = "up" if most == _MOST else f"to {most}"
+        raise NrrError(f"{name} must be a whole number from {least} {limit}, not {value!r}.")
 
 
 def import_extra(module: str, purpose: str) -> ModuleType:

@@ -15,10 +15,10 @@ from nrr_torch.analysis.newcomers import (
 )
 from nrr_torch.analysis.posterior import Posterior
 from nrr_torch.analysis.problem import Problem
-from nrr_torch.analysis.spaced import check_count, spaced_draws
+from nrr_torch.analysis.spaced import spaced_draws
 from nrr_torch.analysis.unusual import Reference
 from nrr_torch.cohort.pairs import to_matrices, to_pairs
-from nrr_torch.errors import NrrError
+from nrr_torch.errors import NrrError, check_whole
 from nrr_torch.kernels.choose import open_kernels, usable_cores
 from nrr_torch.sampler.step import Step
 
@@ -41,9 +41,9 @@ def embed(
     reference: Reference, networks: Any, traits: Any, draws: int, sweeps: int, seed: int
 ) -> Embedding:
     posterior, problem = reference.posterior, reference.posterior.problem
-    check_count("draws", draws)
-    check_count("sweeps", sweeps, 2)
-    check_count("seed", seed, 0)
+    check_whole("draws", draws)
+    check_whole("sweeps", sweeps, 2)
+    check_whole("seed", seed, 0, 2**63 - 1)
     cohort = as_fitted(problem, networks, traits)
     given, edges = given_traits(problem, cohort), to_pairs(cohort.networks, cohort.directed)
     means = mean_edges(posterior, edges, given, draws, sweeps, seed)

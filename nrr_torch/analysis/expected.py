@@ -37,7 +37,7 @@ def expected_edges(
     `draws` has one axis of draws, which are numbered from `first`. Traits that are not `given` are
     as in the cohort. `shift` [all pairs] is added to Z. The scale is that of `Kernels.score`.
     """
-    subject = _NewSubject(design, layout, given, pairs, shift)
+    subject = NewSubject(design, layout, given, pairs, shift)
     count, _, rank, _ = draws["curves"].shape
     size = max(1, min(_PIECE // len(subject.cell), 32 * _PIECE // subject.work) // subject.points)
     for start in range(0, count, size):
@@ -56,7 +56,7 @@ def _noise() -> Tensor:
     return torch.from_numpy(np.random.default_rng(0).standard_normal(2**20, np.float32))
 
 
-class _NewSubject:
+class NewSubject:
     """The distribution of a new subject's link, given a draw."""
 
     def __init__(
@@ -68,10 +68,8 @@ class _NewSubject:
         shift: Tensor | None,
     ) -> None:
         self._pairs, self.cell = pairs, layout.blocks.cell[pairs]
-        self._members, self._numbers = (
-            block_members(layout.blocks),
-            torch.arange(len(layout.blocks.cell))[pairs],
-        )
+        self._members = block_members(layout.blocks)
+        self._numbers = torch.arange(len(layout.blocks.cell))[pairs]
         self._shift = 0.0 if shift is None else shift[pairs]
         source, target = (end[pairs] for end in node_ends(layout.nodes, "cpu", layout.directed))
         # Only the nodes of these pairs are worked on: the sources, and then the targets.
@@ -90,10 +88,8 @@ class _NewSubject:
         sizes = torch.tensor([some.stop - some.start for some in design.slices])
         self._unit_sd = (sizes * len(sizes)).repeat_interleave(sizes).rsqrt().float()
         self._linear = layout.family == "continuous"
-        self.points, self.work = (
-            len(points.mean),
-            len(sources) * len(targets) + 8 * len(self._nodes),
-        )
+        self.points = len(points.mean)
+        self.work = len(sources) * len(targets) + 8 * len(self._nodes)
 
     def _along(self, weights: Tensor, sd: Tensor | None, first: int, items: Tensor) -> Tensor:
         """Curves [draws, points, items] from their weights [draws, functions, items].
@@ -102,13 +98,12 @@ class _NewSubject:
         prior: with the size of `sd` [draws, functions, 1], or else of the curve itself. That is
         doubt about the curve, so it is drawn: once for each draw and item, the same in every call.
         """
-        values = self._functions @ weights
+        values, device = self._functions @ weights, weights.device
         for some, share in self._left_out:
-            draws = torch.arange(first, first + len(weights))[:, None, None]
-            noise = _noise()[(draws * 7919 + items + some.start * 104_729) % len(_noise())]
-            values = values + share * noise * (weights if sd is None else sd)[:, some].norm(
-                dim=1, keepdim=True
-            )
+            draws = torch.arange(first, first + len(weights), device=device)[:, None, None]
+            places = (draws * 7919 + items.to(device) + some.start * 104_729) % len(_noise())
+            size = (weights if sd is None else sd)[:, some].norm(dim=1, keepdim=True)
+            values = values + share * _noise().to(device)[places] * size
         return values
 
     def _inner(self, first: Tensor, second: Tensor) -> Tensor:

@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.autograd.function import once_differentiable
 from torch.autograd.graph import saved_tensors_hooks
 
-from nrr_torch.analysis.expected import _NewSubject, _noise
+from nrr_torch.analysis.expected import NewSubject
 from nrr_torch.analysis.logistic_mean import ProductLink, logistic_mean
 from nrr_torch.model.design import Design
 from nrr_torch.model.model import Layout
@@ -19,7 +19,7 @@ _PIECE = 2**16
 _SPANNED = 1e-6
 
 
-class MovableSubject(_NewSubject):
+class MovableSubject(NewSubject):
     """It takes its dtype and device from `shift` [pairs]."""
 
     def __init__(
@@ -39,15 +39,6 @@ class MovableSubject(_NewSubject):
             for some, variance in zip(design.slices, points.left_out, strict=True)
             if variance.max() > _SPANNED
         ]
-
-    def _along(self, weights: Tensor, sd: Tensor | None, first: int, items: Tensor) -> Tensor:
-        values, device = self._functions @ weights, weights.device
-        draws = torch.arange(first, first + len(weights), device=device)[:, None, None]
-        for some, share in self._left_out:
-            places = (draws * 7919 + items.to(device) + some.start * 104_729) % len(_noise())
-            size = (weights if sd is None else sd)[:, some].norm(dim=1, keepdim=True)
-            values = values + share * _noise().to(device)[places] * size
-        return values
 
     def pieces(self, draws: Mapping[str, Tensor]) -> Iterator[tuple[dict[str, Tensor], int]]:
         """Runs of draws, each with the number of its first."""

@@ -19,7 +19,6 @@ from nrr_torch.model.state import CalibratedState, GroupedState, State
 from nrr_torch.model.stream import Stream
 from nrr_torch.sampler.coordinates import draw_coordinates
 from nrr_torch.sampler.dictionary import draw_factors
-from nrr_torch.sampler.factor_curves import regress
 from nrr_torch.sampler.groups import group_edge_sums
 from nrr_torch.sampler.step import CalibratedStep, Step
 
@@ -62,10 +61,8 @@ def without_groups(draws: Mapping[str, Tensor]) -> dict[str, Tensor]:
         return alone
     # W scatters with variance 1 by definition, so its wider scatter goes into the loadings.
     wider = (1 + 1 / draws["group_factor_precision"]).sqrt()[..., None]
-    alone["loadings"], alone["curves"] = (
-        draws["loadings"] * wider,
-        draws["curves"] / wider[..., None],
-    )
+    alone["loadings"] = draws["loadings"] * wider
+    alone["curves"] = draws["curves"] / wider[..., None]
     if "mode_loadings" in draws:
         modes = (1 + 1 / draws["group_mode_precision"]).sqrt()[..., None]
         alone["mode_loadings"] = draws["mode_loadings"] * modes / wider
@@ -96,10 +93,8 @@ def draw_newcomers(draws: Mapping[str, Tensor], model: Model, rng: Stream, sd: f
         own["factors"] = factors = factors + scatter(1.0, model.dictionary, model.rank)
         cells = _cell_means(draws["block_effects"], model)
         own["cell_effects"] = cells + scatter(draws["cell_precision"][..., None], cells.shape[1])
-        precision, centres = (
-            draws["scatter_precision"][..., None, None],
-            draws["centres"][..., None],
-        )
+        precision = draws["scatter_precision"][..., None, None]
+        centres = draws["centres"][..., None]
     means = (draws["loadings"] @ factors.flatten(2)).unflatten(2, factors.shape[2:]) + centres
     own["coordinates"] = means + scatter(precision, model.nodes, model.rank)
     if model.groups:
@@ -130,9 +125,8 @@ def _calibrated_rest(state: CalibratedState, augmented: Any, step: CalibratedSte
         across = state.mode_loadings.mT
         rest = (state.factors - state.curves @ step.model.functions).flatten(1, 2)
         assert state.modes is not None
-        state = replace(
-            state, modes=regress(across @ across.mT, 1.0, across @ rest, state.modes, step)
-        )
+        modes = step.draw_columns(across @ across.mT, 1.0, across @ rest, state.modes)
+        state = replace(state, modes=modes)
     if not isinstance(state, GroupedState):
         return state
     each = step.kernels.edge_sums(augmented, step.model.link(state))

@@ -51,10 +51,8 @@ class Posterior:
 
     def pair_pieces(self, each: int = 1) -> list[slice]:
         """Runs of pairs, so few that `each` numbers for every draw of them can be held."""
-        pairs, size = (
-            len(self.problem.blocks.cell),
-            _AT_ONCE // (self.shape[0] * self.shape[1] * each),
-        )
+        pairs = len(self.problem.blocks.cell)
+        size = _AT_ONCE // (self.shape[0] * self.shape[1] * each)
         return [slice(start, min(start + size + 1, pairs)) for start in range(0, pairs, size + 1)]
 
     def snapshots(self) -> Link:

@@ -9,9 +9,8 @@ from nrr_torch.analysis.dealing import Dealer
 from nrr_torch.analysis.problem import Problem
 from nrr_torch.analysis.results import Results
 from nrr_torch.analysis.tables import BLOCKS, EDGES
+from nrr_torch.analysis.trends import FDR
 from nrr_torch.cohort.cohort import Cohort
-
-FDR = 0.05
 
 
 def shuffle_traits(problem: Problem, number: int) -> Cohort:

@@ -1,19 +1,12 @@
 """Some of a posterior's draws, spread evenly over its chains."""
 
 from collections.abc import Collection
-from numbers import Integral
-from typing import Any
 
 import torch
 from torch import Tensor
 
 from nrr_torch.analysis.posterior import Posterior
-from nrr_torch.errors import NrrError
-
-
-def check_count(name: str, value: Any, least: int = 1) -> None:
-    if not isinstance(value, Integral) or isinstance(value, bool) or int(value) < least:
-        raise NrrError(f"{name} takes a whole number from {least} up, not {value!r}.")
+from nrr_torch.errors import check_whole
 
 
 def spaced_draws(
@@ -23,7 +16,7 @@ def spaced_draws(
     chains, each = posterior.shape
     total = count = chains * each
     if most is not None:
-        check_count("draws", most)
+        check_whole("draws", most)
         count = min(most, total)
     numbers = (2 * torch.arange(count) + 1) * total // (2 * count)
     return {

@@ -10,6 +10,8 @@ from nrr_torch.cohort.cohort import Cohort
 from nrr_torch.cohort.pairs import pair_ends
 from nrr_torch.errors import NrrError
 
+# The false discovery rate of a report, and of a validation.
+FDR = 0.05
 # Very sure findings would otherwise carry coin tosses onto the list, within the average.
 _MOST_DOUBT_PER_FDR = 2
 # A turn is the fuller description, so it is preferred to a mere rise or fall once it is this sure.

@@ -5,7 +5,6 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack
 from dataclasses import replace
 from functools import partial
-from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -31,7 +30,7 @@ from nrr_torch.cluster.connection import check_address
 from nrr_torch.cluster.workers import for_driver, with_place
 from nrr_torch.cohort.cohort import Cohort
 from nrr_torch.cohort.holdout import hard_pairs
-from nrr_torch.errors import NrrError, NrrWarning, check_choice
+from nrr_torch.errors import NrrError, NrrWarning, check_choice, check_whole, is_whole
 from nrr_torch.model.settings import MOST_RANK, Settings
 
 # A validation makes dozens of fits, so none is left to run until it converges.
@@ -112,9 +111,8 @@ def check_request(
 ) -> tuple[Settings, list[int]]:
     """Everything that can be refused without the cohort. Gives the settings and the ranks."""
     check_choice("scheme", scheme, (*HOLDOUTS, "both"))
-    for name, value in (("splits", splits), ("shuffles", shuffles)):
-        if not _is_whole(value) or value < 0:
-            raise NrrError(f"{name} must be a whole number from 0 up, not {value!r}.")
+    check_whole("splits", splits, 0)
+    check_whole("shuffles", shuffles, 0)
     if not splits and not shuffles:
         raise NrrError("With no splits and no shuffles there is nothing to do. Ask for either.")
     given = {name: value for name, value in options.items() if value is not None}
@@ -125,7 +123,7 @@ def check_request(
     if ranks is None:
         return settings, []
     listed = list(ranks) if isinstance(ranks, Iterable) else []
-    if not listed or not all(_is_whole(rank) and 1 <= rank <= MOST_RANK for rank in listed):
+    if not listed or not all(is_whole(rank) and 1 <= rank <= MOST_RANK for rank in listed):
         raise NrrError(
             f"ranks must list whole numbers from 1 to {MOST_RANK}, as in [1, 2, 3], not {ranks!r}."
         )
@@ -134,10 +132,6 @@ def check_request(
     if not splits:
         raise NrrError("ranks are compared on held-out edges. Give at least one split.")
     return settings, sorted({int(rank) for rank in listed})
-
-
-def _is_whole(value: Any) -> bool:
-    return isinstance(value, Integral) and not isinstance(value, bool)
 
 
 def _at_rank(settings: Settings, rank: int) -> Settings:

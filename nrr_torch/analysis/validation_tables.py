@@ -91,10 +91,8 @@ def tabulate(
     searched: bool,
     family: str,
 ) -> Validation:
-    groups, names = (
-        defaultdict(list),
-        list((Scores if family == "binary" else WeightedScores)._fields[:-1]),
-    )
+    groups = defaultdict(list)
+    names = list((Scores if family == "binary" else WeightedScores)._fields[:-1])
     for trial in trials:
         groups[trial.scheme, trial.predictor, trial.rank].append(trial)
     scores, splits, bins = [], [], []

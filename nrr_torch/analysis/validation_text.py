@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 from nrr_torch.analysis.held_out import SUBSTANTIAL
-from nrr_torch.analysis.shuffles import FDR
+from nrr_torch.analysis.trends import FDR
 
 _WIDTH = 80
 _HIDDEN = {

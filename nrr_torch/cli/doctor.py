@@ -12,7 +12,7 @@ from nrr_torch.errors import NrrError
 if TYPE_CHECKING:
     import torch
 
-    from nrr_torch.analysis.posterior import Problem
+    from nrr_torch.analysis.problem import Problem
     from nrr_torch.kernels.protocol import Kernels
 
 # In the order that backend "auto" tries them.

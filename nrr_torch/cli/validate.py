@@ -103,7 +103,7 @@ def _holds_validation(folder: Path) -> bool:
 def _check_free(folder: Path, overwrite: bool) -> None:
     """Refuse a folder that cannot be written, or in which something would be lost unasked."""
     from nrr_torch.analysis.validation_tables import TABLES
-    from nrr_torch.run.directory import writing
+    from nrr_torch.run.files import writing
 
     with writing(folder):
         nearest = next(each for each in (folder, *folder.absolute().parents) if each.exists())
@@ -126,7 +126,7 @@ def _check_free(folder: Path, overwrite: bool) -> None:
 
 def _write(result: "Validation", folder: Path) -> None:
     from nrr_torch.analysis.validation_tables import TABLES
-    from nrr_torch.run.directory import writing
+    from nrr_torch.run.files import writing
     from nrr_torch.run.tables import write_csv
 
     with writing(folder):

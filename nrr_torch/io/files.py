@@ -9,12 +9,12 @@ from fnmatch import fnmatchcase
 from pathlib import Path
 
 from nrr_torch.cohort.labels import natural
-from nrr_torch.errors import NrrError, listing
+from nrr_torch.errors import NrrError, counted, listing
 from nrr_torch.io.formats import is_readable, read_file, suffix_of
 from nrr_torch.io.limits import check_cohort
 from nrr_torch.io.names import BIDS_SUBJECT, stem
 from nrr_torch.io.options import ChoiceNeeded, flag
-from nrr_torch.io.reading import Reading, counted
+from nrr_torch.io.reading import Reading
 
 _COMPANION = re.compile(
     r"(readme|licen[cs]e|changes|participants|phenotypes?|covariates|demographics|traits|regions"

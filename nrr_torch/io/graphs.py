@@ -3,12 +3,12 @@
 import numpy as np
 
 from nrr_torch.cohort.labels import keys_for, natural, whole_numbers
-from nrr_torch.errors import NrrError, listing
+from nrr_torch.errors import NrrError, counted, listing
 from nrr_torch.io.direction import is_directed
 from nrr_torch.io.limits import MOST_REGIONS, check_cohort
 from nrr_torch.io.network import EdgeList
 from nrr_torch.io.options import ChoiceNeeded, flag, pick
-from nrr_torch.io.reading import Reading, counted
+from nrr_torch.io.reading import Reading
 from nrr_torch.io.region_pairing import name_column
 from nrr_torch.io.regions import Atlas
 

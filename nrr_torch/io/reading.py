@@ -65,8 +65,3 @@ def parsing(place: str, kind: str) -> Iterator[None]:
             f"{place} cannot be read as {kind} ({cause}). It may be truncated, damaged or of "
             "another format: copy or export it again."
         ) from error
-
-
-def counted(count: int, noun: str) -> str:
-    """A count with its noun: 1 row, 2 rows."""
-    return f"{count:,} {noun}{'' if count == 1 else 's'}"

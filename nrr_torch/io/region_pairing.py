@@ -4,9 +4,9 @@ import pandas as pd
 
 from nrr_torch.cohort.labels import is_counter, keys_for, repeated, whole_numbers
 from nrr_torch.cohort.regions import COORDINATES
-from nrr_torch.errors import NrrError, listing
+from nrr_torch.errors import NrrError, counted, listing
 from nrr_torch.io.options import ChoiceNeeded, flag
-from nrr_torch.io.reading import Reading, counted
+from nrr_torch.io.reading import Reading
 from nrr_torch.io.regions import Atlas
 
 _IN_ORDER = f"If its rows are in the networks' order, give {flag('regions_by_position')}."

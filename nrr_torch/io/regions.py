@@ -11,10 +11,10 @@ import pandas as pd
 
 from nrr_torch.cohort.labels import is_counter, keys_for, repeated, whole_numbers, words
 from nrr_torch.cohort.regions import COORDINATES
-from nrr_torch.errors import NrrError, listing
+from nrr_torch.errors import NrrError, counted, listing
 from nrr_torch.io.formats import suffix_of
 from nrr_torch.io.limits import check_cohort
-from nrr_torch.io.reading import Reading, counted
+from nrr_torch.io.reading import Reading
 from nrr_torch.io.sources import is_path
 from nrr_torch.io.tables import open_sheet, typed_columns
 from nrr_torch.io.text.numbers import is_missing, looks_numeric

@@ -1,10 +1,10 @@
 """The row of the trait table for each scan: its subject's, its session's, or its own."""
 
 from nrr_torch.cohort.labels import id_key, whole, whole_numbers
-from nrr_torch.errors import NrrError, listing
+from nrr_torch.errors import NrrError, counted, listing
 from nrr_torch.io.names import stem
 from nrr_torch.io.options import ChoiceNeeded, flag
-from nrr_torch.io.reading import Reading, counted
+from nrr_torch.io.reading import Reading
 from nrr_torch.io.scans import Scan, in_order, mark_column, mark_key
 from nrr_torch.io.subjects import Pairing, check_not_shifted, find_rows
 from nrr_torch.io.text.numbers import is_missing

@@ -12,7 +12,7 @@ import pandas as pd
 from torch.utils.data import Dataset
 
 from nrr_torch.cohort.labels import repeated
-from nrr_torch.errors import NrrError, listing
+from nrr_torch.errors import NrrError, counted, listing
 from nrr_torch.io.entries import as_entry, flatten
 from nrr_torch.io.files import find_files
 from nrr_torch.io.formats import read_file
@@ -20,7 +20,7 @@ from nrr_torch.io.names import BIDS_SUBJECT, name_scans, name_subjects
 from nrr_torch.io.network import Contents, Network
 from nrr_torch.io.objects import read_objects
 from nrr_torch.io.options import flag
-from nrr_torch.io.reading import Reading, counted
+from nrr_torch.io.reading import Reading
 from nrr_torch.io.scans import Scan, make_scans, marks_of, split_marks
 from nrr_torch.io.stacks import from_entry
 from nrr_torch.io.text.table import as_text

@@ -9,9 +9,9 @@ import pandas as pd
 
 from nrr_torch.cohort.labels import id_key, is_id_header, repeated, whole_numbers
 from nrr_torch.cohort.objects.unpack import UNORDERED
-from nrr_torch.errors import NrrError, listing, unknown
+from nrr_torch.errors import NrrError, counted, listing, unknown
 from nrr_torch.io.options import ChoiceNeeded, flag, pick
-from nrr_torch.io.reading import Reading, counted
+from nrr_torch.io.reading import Reading
 from nrr_torch.io.sources import Source
 from nrr_torch.io.tables import typed_columns
 from nrr_torch.io.text.numbers import is_missing

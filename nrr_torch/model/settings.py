@@ -3,25 +3,18 @@
 import math
 from collections.abc import Iterable, Mapping, Set
 from dataclasses import dataclass, field, fields
-from numbers import Integral, Real
+from numbers import Real
 from typing import Any
 
-from nrr_torch.errors import NrrError, check_choice, unknown
+from nrr_torch.errors import NrrError, check_choice, check_whole, unknown
 
 MODELS = ("calibrated", "paper")
 BACKENDS = ("auto", "numba", "triton", "torch", "polyagamma")
 MOST_RANK = 24
 
 
-def _settle_whole(owner: object, name: str, least: int, most: int = 2**31 - 1) -> None:
-    value = getattr(owner, name)
-    if (
-        isinstance(value, bool)
-        or not isinstance(value, Integral)
-        or not least <= int(value) <= most
-    ):
-        limit = "up" if most == 2**31 - 1 else f"to {most}"
-        raise NrrError(f"{name} must be a whole number from {least} {limit}, not {value!r}.")
+def _settle_whole(owner: object, name: str, *limits: int) -> None:
+    check_whole(name, value := getattr(owner, name), *limits)
     object.__setattr__(owner, name, int(value))
 
 

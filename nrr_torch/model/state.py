@@ -30,9 +30,7 @@ class CalibratedState(State):
     """
 
     centres: Tensor  # M  [chains, nodes, rank]
-    factors: (
-        Tensor  # W at each subject, its own part included  [chains, dictionary, rank, subjects]
-    )
+    factors: Tensor  # each subject's whole W  [chains, dictionary, rank, subjects]
     curve_sd: Tensor  # s  [chains, functions]
     scatter_precision: Tensor  # lambda  [chains, 1]
     shared_mean: Tensor  # of Z  [chains, 1]

@@ -26,7 +26,7 @@ from nrr_torch.report.subjects import plot_check, plot_measure, plot_trait
 from nrr_torch.report.traces import plot_convergence, plot_trace
 from nrr_torch.report.trajectory import draw_trajectory
 from nrr_torch.report.wording import verdict_on
-from nrr_torch.run.directory import writing
+from nrr_torch.run.files import writing
 
 _CURVES, _MOST_MEASURES = 3, 8
 # Of more contrasts than this, those with the most findings are drawn.

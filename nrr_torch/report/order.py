@@ -1,11 +1,11 @@
 """The order of the regions around a circle or along a matrix."""
 
-import re
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from nrr_torch.cohort.labels import natural
 from nrr_torch.cohort.regions import groupings
 
 _MOST_GROUPS = 24
@@ -17,10 +17,6 @@ class Order(NamedTuple):
     grouping: str
 
 
-def _natural(name: str) -> list[str]:
-    return [part.zfill(12) if part.isdigit() else part for part in re.split(r"(\d+)", name)]
-
-
 def order_regions(regions: pd.DataFrame) -> Order:
     """By the finest grouping whose names can all be read, or as given if there is none."""
     options = groupings(regions)
@@ -30,7 +26,7 @@ def order_regions(regions: pd.DataFrame) -> Order:
     legible = [name for name in sizes if sizes[name] <= _MOST_GROUPS]
     grouping = max(legible, key=sizes.__getitem__) if legible else min(sizes, key=sizes.__getitem__)
     labels = options[grouping]
-    members = [(name, labels == name) for name in sorted(labels.dropna().unique(), key=_natural)]
+    members = [(name, labels == name) for name in sorted(labels.dropna().unique(), key=natural)]
     order: list[int] = []
     groups = []
     for name, mask in [*members, ("no group", labels.isna())]:

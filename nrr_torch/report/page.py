@@ -14,7 +14,8 @@ from nrr_torch.report.gallery import Panel, drawn_contrasts, findings_gallery, g
 from nrr_torch.report.models import WARNINGS
 from nrr_torch.report.outline import looks_like_mni
 from nrr_torch.report.units import Units
-from nrr_torch.run.directory import REPORT, writing
+from nrr_torch.run.directory import REPORT
+from nrr_torch.run.files import replacing, writing
 from nrr_torch.run.summary import summarise
 
 CURVE_DRAWS = 300
@@ -102,12 +103,9 @@ def write_report(fit: CheckedResults, path: Path) -> Path:
             f"The report is a web page, but {path} does not end in .html and is not a folder. "
             "Give a name such as report.html."
         )
-    page, draft = render_page(fit), path.with_name(f".{path.name}.part")
+    page = render_page(fit)
     with writing(path.parent):
         path.parent.mkdir(parents=True, exist_ok=True)
-        try:
+        with replacing(path) as draft:
             draft.write_text(page, "utf-8", errors="replace")
-            draft.replace(path)
-        finally:
-            draft.unlink(missing_ok=True)
     return path

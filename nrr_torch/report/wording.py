@@ -6,11 +6,12 @@ from typing import Any
 import pandas as pd
 
 from nrr_torch.analysis.results import Results
+from nrr_torch.analysis.trends import FDR
+from nrr_torch.errors import counted
 from nrr_torch.report.findings import LOOKS, strongest_first
 from nrr_torch.report.style import effect_span
 from nrr_torch.report.units import Units
 
-FDR = 0.05
 _TOGETHER = {
     "rise": "rise",
     "fall": "fall",
@@ -23,10 +24,6 @@ _TOGETHER = {
 
 def p_value(value: float) -> str:
     return f"{value:.4f}" if value < 0.01 else f"{value:.3f}"
-
-
-def counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'s' * (count != 1)}"
 
 
 def joined(names: Sequence[str]) -> str:

@@ -9,7 +9,6 @@ from typing import Any
 import pandas as pd
 import torch
 from safetensors.torch import load as tensors_from_bytes
-from safetensors.torch import save_file
 from torch import Tensor
 
 from nrr_torch.analysis.problem import Problem
@@ -19,6 +18,7 @@ from nrr_torch.model.basis import BASES, LevelBasis
 from nrr_torch.model.design import Design, Term
 from nrr_torch.model.scale import Scale
 from nrr_torch.model.settings import Settings
+from nrr_torch.run.tensorfile import group, write_tensors
 
 COHORT, INPUTS = "cohort.json", "inputs.safetensors"
 
@@ -27,21 +27,9 @@ def write_json(value: Any, path: Path) -> None:
     path.write_text(json.dumps(value, indent=1, allow_nan=False, default=str) + "\n", "utf-8")
 
 
-def _save(tensors: dict[str, Tensor], path: Path) -> None:
-    # safetensors makes its files private. A run is as readable as the user's other files.
-    path.touch()
-    mode = path.stat().st_mode
-    save_file({name: tensor.contiguous() for name, tensor in tensors.items()}, path)
-    path.chmod(mode)
-
-
 def _load(path: Path) -> dict[str, Tensor]:
     # A mapped file would change under an open fit if its run were overwritten.
     return tensors_from_bytes(path.read_bytes())
-
-
-def _group(tensors: dict[str, Tensor], prefix: str) -> dict[str, Tensor]:
-    return {name.removeprefix(prefix): x for name, x in tensors.items() if name.startswith(prefix)}
 
 
 def _plain(value: Any) -> Any:
@@ -102,7 +90,7 @@ def save_problem(problem: Problem, folder: Path) -> None:
         tensors[f"values{number}"] = trait.values
     if problem.held_out is not None:
         tensors["held_out"] = problem.held_out
-    _save(tensors, folder / INPUTS)
+    write_tensors(tensors, folder / INPUTS)
 
 
 def _load_design(
@@ -111,12 +99,12 @@ def _load_design(
     if "terms" not in stored:
         # Format 1 has one numeric trait.
         assert settings.kappa
-        only = BASES[settings.model](kappa=settings.kappa, **_group(tensors, "basis/"))
+        only = BASES[settings.model](kappa=settings.kappa, **group(tensors, "basis"))
         return Design.adjusted([Term(read_trait(cohort, settings.traits[0]), only)])
     terms = []
     for number, term in enumerate(stored["terms"]):
         trait = Trait(term["name"], tensors[f"values{number}"], tuple(term["levels"]))
-        parts = _group(tensors, f"basis{number}/")
+        parts = group(tensors, f"basis{number}")
         basis = (
             LevelBasis(**parts)
             if trait.levels
@@ -146,8 +134,6 @@ def load_problem(settings: Settings, folder: Path) -> Problem:
         family=stored["family"],
     )
     cohort.notes, cohort.repeats = stored["notes"], stored.get("repeats")
-    design, scale = (
-        _load_design(cohort, settings, stored, tensors),
-        Scale(**stored.get("scale", {})),
-    )
+    design = _load_design(cohort, settings, stored, tensors)
+    scale = Scale(**stored.get("scale", {}))
     return Problem(cohort, settings, design, tensors.get("held_out"), scale)

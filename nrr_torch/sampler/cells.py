@@ -32,10 +32,8 @@ def draw_cells(state: CalibratedState, augmented: Any, step: CalibratedStep) -> 
         rest = each[1] - each[0] * mean.mT
         shared = draw_group_effects(each[0], rest, state.group_cell_precision, step).mT.contiguous()
         precision = step.draw_precision(model.cell_prior, shared.shape[2], shared.square().sum(-1))
-        state, mean = (
-            replace(state, group_cell_precision=precision),
-            mean + to_subjects(shared, step),
-        )
+        state = replace(state, group_cell_precision=precision)
+        mean = mean + to_subjects(shared, step)
     own = step.draw_normal(total, linear - weight * mean)
     return replace(
         state,

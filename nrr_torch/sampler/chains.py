@@ -26,17 +26,17 @@ class Chains(Ensemble):
     def __init__(
         self,
         model: Model,
-        signs: Tensor,
+        edges: Tensor,
         kernels: Kernels,
         numbers: range,
         start: Position | None = None,
         rehearse: bool = True,
     ) -> None:
         super().__init__(start)
-        self.model, self.signs, self.kernels, self.numbers = model, signs, kernels, numbers
-        kernels.observe(signs)
+        self.model, self.edges, self.kernels, self.numbers = model, edges, kernels, numbers
+        kernels.observe(edges)
         if start is None:
-            self.state = starting_state(signs, self._step(0))
+            self.state = starting_state(edges, self._step(0))
         else:
             self.state = model.state(
                 {name: x.to(model.device, copy=True) for name, x in start.tensors.items()}
@@ -47,7 +47,7 @@ class Chains(Ensemble):
             for number in (1, 2, 3):
                 sweep(self.state, self._step(number))
             self.log_likelihood()
-        self._graphs = graphed(model, signs, kernels, numbers, self.state)
+        self._graphs = graphed(model, edges, kernels, numbers, self.state)
 
     def _step(self, number: int) -> Step:
         rng = self.kernels.stream(self.model.settings.seed, self.numbers, number)
@@ -61,7 +61,7 @@ class Chains(Ensemble):
 
     def new_total(self) -> Tensor:
         device = self.model.device
-        return torch.zeros(self.signs.shape, dtype=widest(device), device=device)
+        return torch.zeros(self.edges.shape, dtype=widest(device), device=device)
 
     @torch.inference_mode()
     def move(self, observers: Sequence[Observer] = ()) -> None:

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from nrr_torch.model.state import CalibratedState, GroupedState
 from nrr_torch.sampler.groups import collapse, draw_group_effects, to_subjects
-from nrr_torch.sampler.step import CalibratedStep, add_diagonal
+from nrr_torch.sampler.step import CalibratedStep
 
 
 class _Layer(NamedTuple):
@@ -56,9 +56,9 @@ def _draw_with_modes(
     rest, modes = factors - layer.mean(step), state.modes + matmul(curves, model.functions)
 
     linear = matmul(loadings.mT, rest) + upper.mean(step)
-    modes = regress(matmul(loadings.mT, loadings), 1.0, linear, modes, step)
+    modes = step.draw_columns(matmul(loadings.mT, loadings), 1.0, linear, modes)
     linear = matmul(rest, modes.mT).mT
-    loadings = regress(matmul(modes, modes.mT), state.mode_precision, linear, loadings.mT, step)
+    loadings = step.draw_columns(matmul(modes, modes.mT), state.mode_precision, linear, loadings.mT)
     squares, loadings = loadings.square().sum(-1), loadings.mT
     precision = step.draw_precision(model.mode_prior, loadings.shape[1], squares)
     upper = _draw_layer(modes, upper, step)
@@ -76,14 +76,6 @@ def _draw_with_modes(
     if isinstance(state, GroupedState):
         state = replace(state, group_modes=upper.groups, group_mode_precision=upper.group_precision)
     return state, layer._replace(curves=layer.curves + matmul(loadings, upper.curves))
-
-
-def regress(
-    gram: Tensor, prior: Tensor | float, linear: Tensor, old: Tensor, step: CalibratedStep
-) -> Tensor:
-    """Draw columns [chains, d, batch] that share one precision."""
-    precision = add_diagonal(gram[..., None], prior).expand(-1, -1, -1, linear.shape[-1])
-    return step.draw_gaussian(precision, linear[:, :, None], old[:, :, None])[:, :, 0]
 
 
 def _draw_layer(values: Tensor, old: _Layer, step: CalibratedStep) -> _Layer:

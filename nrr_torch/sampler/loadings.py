@@ -6,7 +6,7 @@ from nrr_torch.model.model import GammaPrior
 from nrr_torch.model.state import CalibratedState, State
 from nrr_torch.sampler.dictionary import dictionary_values
 from nrr_torch.sampler.groups import own_centres
-from nrr_torch.sampler.step import Step, add_diagonal
+from nrr_torch.sampler.step import Step
 
 
 def draw_loadings(state: State, step: Step) -> Tensor:
@@ -16,10 +16,8 @@ def draw_loadings(state: State, step: Step) -> Tensor:
     if isinstance(state, CalibratedState):
         weighted = values * state.scatter_precision[..., None]
         response = response - own_centres(state, step)
-    precision = add_diagonal(matmul(weighted, values.mT)[..., None], state.shrinkage)
-    linear = matmul(response.flatten(2), weighted.mT).mT[:, :, None]
-    rows = precision.expand(-1, -1, -1, step.model.nodes)
-    return step.draw_gaussian(rows, linear, state.loadings.mT[:, :, None])[:, :, 0].mT
+    gram, linear = matmul(weighted, values.mT), matmul(response.flatten(2), weighted.mT).mT
+    return step.draw_columns(gram, state.shrinkage, linear, state.loadings.mT).mT
 
 
 def draw_shrinkage(state: State, step: Step) -> Tensor:

@@ -49,6 +49,13 @@ class Step(Generic[AnyModel]):
         moved = self.kernels.draw_gaussian(precision, linear * (1 - self.relax), noise)
         return moved + old * self.relax
 
+    def draw_columns(
+        self, gram: Tensor, prior: Tensor | float, linear: Tensor, old: Tensor
+    ) -> Tensor:
+        """Over-relax columns [chains, d, batch] that share the precision `gram` + diag(`prior`)."""
+        precision = add_diagonal(gram[..., None], prior).expand(-1, -1, -1, linear.shape[-1])
+        return self.draw_gaussian(precision, linear[:, :, None], old[:, :, None])[:, :, 0]
+
     def draw_precision(self, prior: GammaPrior, count: Tensor | int, squares: Tensor) -> Tensor:
         """The precision of `count` centred normal values, from the sum of their squares."""
         return self.rng.gamma(prior.shape + count / 2, prior.rate + squares / 2)

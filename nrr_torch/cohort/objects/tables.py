@@ -1,6 +1,5 @@
 """Joining what objects hold with the tables that are given beside them in `Cohort(...)`."""
 
-from collections.abc import Callable
 from typing import Any
 
 import pandas as pd
@@ -8,12 +7,11 @@ import pandas as pd
 from nrr_torch.cohort.labels import is_id_header, repeated, whole_numbers
 from nrr_torch.cohort.objects.unpack import UNORDERED, Unpacked
 from nrr_torch.cohort.regions import region_table
+from nrr_torch.cohort.trait_table import trait_table
 from nrr_torch.errors import NrrError, listing
 
 
-def joined_traits(
-    found: Unpacked, given: Any, repeats: str | None, as_table: Callable[[Any, int], pd.DataFrame]
-) -> pd.DataFrame:
+def joined_traits(found: Unpacked, given: Any, repeats: str | None) -> pd.DataFrame:
     """The objects' own traits and the given ones, indexed by the objects' ids if they have any."""
     own, ids = found.traits, found.ids
     columns = [name for name in own if is_id_header(name) and name != repeats]
@@ -25,7 +23,7 @@ def joined_traits(
                 f"The {columns[0]} {listing(again)} occurs more than once. Give each subject one "
                 f"network, or keep repeated scans with repeats={columns[0]!r}."
             )
-    table = as_table(given, len(own))
+    table = trait_table(given, len(own))
     labels = [str(label) for label in table.index]
     counting = table.index.equals(pd.RangeIndex(len(table))) and table.index.name is None
     if ids is not None and not counting:

@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 
 from nrr_torch.cohort.labels import is_counter, is_id_header, label_key, whole_numbers
-from nrr_torch.errors import NrrError, listing
+from nrr_torch.errors import NrrError, counted, listing
 from nrr_torch.io.limits import check_array
 from nrr_torch.io.options import ChoiceNeeded, pick
-from nrr_torch.io.reading import Reading, counted
+from nrr_torch.io.reading import Reading
 from nrr_torch.io.text.numbers import Notation, is_missing
 from nrr_torch.io.text.sheet import Sheet, is_total
 

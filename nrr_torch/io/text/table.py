@@ -9,8 +9,8 @@ from typing import Any
 import pandas as pd
 
 from nrr_torch.cohort.labels import is_counter, repeated, words
-from nrr_torch.errors import NrrError, listing, unknown
-from nrr_torch.io.reading import Reading, counted
+from nrr_torch.errors import NrrError, counted, listing, unknown
+from nrr_torch.io.reading import Reading
 from nrr_torch.io.text.decode import tidy
 from nrr_torch.io.text.numbers import Notation, is_missing, looks_numeric
 from nrr_torch.io.text.sheet import SPACES, Sheet, is_total

@@ -60,8 +60,6 @@ def draw_blocks(
                 new = fma(kept, old[j], moved.lane(best.value))
                 effects.store(new, chain, j, block)
                 for cell in span(members.shape[1], step=LANES):
-                    inside, total = (
-                        members.load_within(block, cell),
-                        totals.load_within(chain, j, cell),
-                    )
+                    inside = members.load_within(block, cell)
+                    total = totals.load_within(chain, j, cell)
                     totals.store_within(fma(inside, new - old[j], total), chain, j, cell)

@@ -89,11 +89,9 @@ class Terms:
     """
 
     def __init__(self, weight: Array, linear: Array, tile: Tile) -> None:
-        self.binary, self._linear, self._last = (
-            linear.kind == BYTE,
-            tile.of(linear),
-            tile.pair_count - 1,
-        )
+        self.binary = linear.kind == BYTE
+        self._linear = tile.of(linear)
+        self._last = tile.pair_count - 1
         self.weights = tile.of(weight) if self.binary else weight.part(tile.chain)
 
     def prefetch(self, pair: Value) -> None:

@@ -16,7 +16,7 @@ LANES = 16
 # This changes how the work is laid out, and never its result.
 _FEATURES = config.CPU_FEATURES  # type: ignore[attr-defined]
 WIDE = "+avx512f" in (binding.get_host_cpu_features().flatten() if _FEATURES is None else _FEATURES)
-BIT, BYTE, WORD, INDEX = (ir.IntType(bits) for bits in (1, 8, 32, 64))
+BYTE, WORD, INDEX = (ir.IntType(bits) for bits in (8, 32, 64))
 FLOAT, DOUBLE = ir.FloatType(), ir.DoubleType()
 
 BUILDER: ContextVar[ir.IRBuilder] = ContextVar("builder")

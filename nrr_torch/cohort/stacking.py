@@ -1,0 +1,75 @@
+"""Arrays, tensors and lists of them, as one stack of networks."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from nrr_torch.cohort.triangles import fill, infer_order, regions_of
+from nrr_torch.errors import NrrError
+
+
+def _as_tensor(values: Any) -> Tensor:
+    """A float32 copy on the host."""
+    if isinstance(values, Tensor):
+        if values.is_complex():
+            raise NrrError("The networks hold complex numbers. Give real edge values.")
+        return values.detach().to_dense().to("cpu", torch.float32, copy=True).contiguous()
+    if hasattr(values, "toarray"):
+        values = values.toarray()
+    try:
+        if np.iscomplexobj(values):
+            raise TypeError("complex numbers")
+        if isinstance(values, np.ma.MaskedArray):
+            values = np.ma.filled(values.astype(np.float32), np.nan)
+        return torch.from_numpy(np.array(values, dtype=np.float32, order="C"))
+    except (TypeError, ValueError) as error:
+        raise NrrError(
+            f"The networks are not an array of real numbers ({error}). Give a [subjects, V, V] "
+            "array, or read files with nrr.load."
+        ) from error
+
+
+def _from_vectors(vectors: np.ndarray, notes: list[str]) -> Tensor:
+    if (inferred := infer_order(vectors)) is None:
+        raise NrrError(
+            f"The networks have shape {vectors.shape}, not [subjects, V, V]. If each row is a "
+            "triangle, name its order: nrr.load(vectors, vector_order=...) takes 'lower-diagonal' "
+            "for nilearn's, or 'lower' for nilearn's with discard_diagonal=True."
+        )
+    order, reason = inferred
+    notes.append(f"Each row was read as a network's triangle, in the order {order!r}{reason}.")
+    return torch.from_numpy(fill(vectors, order))
+
+
+def as_stack(networks: Any, notes: list[str]) -> Tensor:
+    """A float32 copy [subjects, V, V] with a zero diagonal. Inferences are added to `notes`."""
+    if isinstance(networks, list | tuple) and networks:
+        each = [_as_tensor(network) for network in networks]
+        shapes = [" x ".join(map(str, network.shape)) for network in each]
+        usual = max(shapes, key=shapes.count)
+        for subject, shape in enumerate(shapes):
+            if shape != usual:
+                raise NrrError(
+                    f"The network of subject {subject} is {shape}, but {shapes.count(usual)} "
+                    f"others are {usual}. Give every subject the same regions, or leave it out."
+                )
+        stack = torch.stack(each)
+    else:
+        stack = _as_tensor(networks)
+    if stack.ndim == 2 and 0 < len(stack) != stack.shape[1] and regions_of(stack.shape[1]):
+        stack = _from_vectors(stack.numpy(), notes)
+    if stack.ndim != 3 or stack.shape[1] != stack.shape[2]:
+        last = stack.ndim == 3 and stack.shape[0] == stack.shape[1]
+        way_out = "Move the subjects to the first axis." if last else "Each must be square."
+        raise NrrError(
+            f"The networks have shape {tuple(stack.shape)}, not [subjects, V, V]. {way_out}"
+        )
+    if len(stack) < 1 or stack.shape[1] < 2:
+        raise NrrError(
+            f"The networks have shape {tuple(stack.shape)}. "
+            "A cohort needs at least one subject and two regions."
+        )
+    stack.diagonal(dim1=1, dim2=2).zero_()
+    return stack
