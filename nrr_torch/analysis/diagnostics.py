@@ -120,7 +120,12 @@ def _advice(posterior: Posterior, table: pd.DataFrame) -> str:
         longer += f" --max-sweeps {max(4 * settings.max_sweeps, 10_000)}"
     advice = f"Do not report these results yet. Try a longer run: {longer}"
     advice += " --chains 4." if chains < 4 else "."
-    if (table["rhat"] > 1.2).any():
+    if settings.model != "paper" and posterior.problem.cohort.family != "binary":
+        advice += (
+            " With weighted edges the chains often stay apart however long they run. Then say so, "
+            "and rely only on findings that every chain supports: see the column worst_doubt."
+        )
+    elif (table["rhat"] > 1.2).any():
         other = "the default model" if settings.model == "paper" else "a lower --rank"
         advice += f" If the chains stay apart, they are in different modes: try {other}."
     return advice

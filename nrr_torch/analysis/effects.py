@@ -34,7 +34,7 @@ class Effects:
 
     band: Band  # of the change from the first point to the last  [items]
     ends: Tensor  # the posterior mean at those two points  [2, items]
-    support: Tensor  # the posterior probability of each shape  [shapes, items]
+    support: Tensor  # each chain's probability of each shape  [chains, shapes, items]
     judged: Tensor  # the items whose draws are kept, by position
     draws: Tensor  # their change  [chains, draws, judged]
 
@@ -50,7 +50,8 @@ class _Tally:
 
     def _begin(self, curves: Tensor) -> None:
         items = curves.shape[2]
-        self._ends, self._support = torch.zeros(6, items, dtype=torch.float64).split([2, 4])
+        self._ends = torch.zeros(2, items, dtype=torch.float64)
+        self._support = self._ends.new_zeros(self._shape[0], len(SHAPES), items)
         if not self._done:
             self._kept = curves.new_empty(self._count, len(self._judged))
         self._here = slice(*(int((self._judged < self._done + n).sum()) for n in (0, items)))
@@ -67,7 +68,10 @@ class _Tally:
         if inner.shape[1]:
             sizes.append(inner.amax(1) - torch.maximum(first, last))
             sizes.append(torch.minimum(first, last) - inner.amin(1))
-        self._support[: len(sizes)] += (torch.stack(sizes) > self._least).sum(1)
+        holds, each = torch.stack(sizes) > self._least, self._shape[1]
+        for chain in range(self._filled // each, (self._filled + len(curves) - 1) // each + 1):
+            start = chain * each - self._filled
+            self._support[chain, : len(sizes)] += holds[:, max(start, 0) : start + each].sum(1)
         ends = self._scale.shown(curves[:, :: curves.shape[1] - 1])
         self._ends += ends.sum(0)
         self._changes[self._filled : self._filled + len(ends)] = ends[:, 1] - ends[:, 0]
@@ -81,11 +85,11 @@ class _Tally:
             self._kept[:, self._here] = changes[:, judged]
         bands = [np.array(band(x)) for x in changes.split(max(1, _AT_ONCE // self._count), 1)]
         summary = torch.from_numpy(np.concatenate(bands, 1))
-        self._parts.append((summary, self._ends / self._count, self._support / self._count))
+        self._parts.append((summary, self._ends / self._count, self._support / self._shape[1]))
         self._done, self._filled = self._done + changes.shape[1], 0
 
     def result(self) -> Effects:
-        summary, ends, support = (torch.cat(x, 1) for x in zip(*self._parts, strict=True))
+        summary, ends, support = (torch.cat(x, -1) for x in zip(*self._parts, strict=True))
         draws = self._kept.unflatten(0, self._shape)
         return Effects(Band(*summary.numpy()), ends, support, self._judged, draws)
 

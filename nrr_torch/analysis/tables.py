@@ -13,7 +13,7 @@ from nrr_torch.analysis.effects import Effects, measure_effects
 from nrr_torch.analysis.permutation import block_values, permutation_p
 from nrr_torch.analysis.posterior import Posterior
 from nrr_torch.analysis.problem import Contrast
-from nrr_torch.analysis.trends import effect_table, mark_findings, pair_table
+from nrr_torch.analysis.trends import effect_table, mark_findings, pair_table, worst_doubt
 
 EDGES, BLOCKS = 0, 1
 
@@ -65,5 +65,6 @@ class Tables:
             if contrast.levels or len(self._problem.contrasts) > 1:
                 table.insert(0, "contrast", contrast.label)
                 table.insert(0, "trait", contrast.trait.name)
-            tables.append(table.assign(p_permutation=self._permutation_p(contrast, kind)))
+            table["p_permutation"] = self._permutation_p(contrast, kind)
+            tables.append(table.assign(worst_doubt=worst_doubt(self.effects[contrast][kind])))
         return pd.concat(tables, ignore_index=True)

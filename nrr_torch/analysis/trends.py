@@ -35,7 +35,8 @@ def pair_table(cohort: Cohort) -> pd.DataFrame:
 def effect_table(effects: Effects, categorical: bool = False) -> pd.DataFrame:
     """A row for each edge or block: the columns that do not depend on the false discovery rate."""
     mean, low, high = effects.band
-    support = effects.support.numpy()
+    # Rounding keeps rows that are equally sure tied, whatever their shares among the chains.
+    support = effects.support.numpy().mean(0).round(12)
     turn = 2 + support[2:].argmax(0)
     claim = np.where(support[2:].max(0) >= _SURE_TURN, turn, support.argmax(0))
     doubt = 1 - support.max(0)
@@ -52,6 +53,17 @@ def effect_table(effects: Effects, categorical: bool = False) -> pd.DataFrame:
             "at_p90": effects.ends[-1].numpy(),
         }
     )
+
+
+def worst_doubt(effects: Effects) -> np.ndarray:
+    """The doubt about each row's best-supported shape, in the chain that doubts it most."""
+    best = effects.support.mean(0).argmax(0, keepdim=True)
+    return 1 - effects.support.amin(0).gather(0, best)[0].numpy()
+
+
+def held_by_every_chain(table: pd.DataFrame) -> int:
+    """How many findings, at the usual rate, are sure enough in each chain alone."""
+    return int((table["found"] & (table["worst_doubt"] <= _MOST_DOUBT_PER_FDR * FDR)).sum())
 
 
 def expected_false_share(doubt: np.ndarray) -> np.ndarray:

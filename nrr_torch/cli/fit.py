@@ -95,6 +95,7 @@ def _fit_and_tell(cohort: "Cohort", out: Path, options: dict[str, Any]) -> None:
 
 def run_and_tell(run: Callable[[], "Fit"], out: Path) -> None:
     """Make a fit, and print what it found and where its files are."""
+    from nrr_torch.analysis.trends import held_by_every_chain
     from nrr_torch.run import directory
 
     with warnings.catch_warnings():
@@ -114,6 +115,9 @@ def run_and_tell(run: Callable[[], "Fit"], out: Path) -> None:
         if len(blocks):
             found += f" and {blocks.sum()} of {len(blocks)} blocks"
         print(f"{found} change with {contrast}, at a false discovery rate of 5%.")
+        if edges.any() and not summary["converged"] and summary["chains"] > 1:
+            held = held_by_every_chain(one.trends())
+            print(f"  Every chain alone supports {held:,} of those edges.")
     if result.settings.model == "paper":
         print(
             "That rate is nominal: the paper's model also finds effects in a shuffled trait. "

@@ -6,7 +6,7 @@ from typing import Any
 import pandas as pd
 
 from nrr_torch.analysis.results import Results
-from nrr_torch.analysis.trends import FDR
+from nrr_torch.analysis.trends import FDR, held_by_every_chain
 from nrr_torch.errors import counted
 from nrr_torch.report.findings import LOOKS, strongest_first
 from nrr_torch.report.style import effect_span
@@ -146,7 +146,16 @@ def _about(fit: Results, table: pd.DataFrame, noun: str, source: str, target: st
         course = f"starting at {first} and ending at {last}"
     return (
         f"{tally} is {ends}: its {units.value} {_verb(best['shape'])}, {course}, an effect of "
-        f"{_effect(fit, best.to_dict())}. {test}."
+        f"{_effect(fit, best.to_dict())}. {test}.{_agreement(fit, table)}"
+    )
+
+
+def _agreement(fit: Results, table: pd.DataFrame) -> str:
+    if fit.diagnostics().converged or fit.settings.chains == 1:
+        return ""
+    return (
+        f" The chains are pooled. Every one of them alone supports {held_by_every_chain(table):,} "
+        f"of the {counted(int(table['found'].sum()), 'finding')}."
     )
 
 

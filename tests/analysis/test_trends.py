@@ -6,7 +6,13 @@ import pytest
 import torch
 
 from nrr_torch.analysis.effects import _Tally
-from nrr_torch.analysis.trends import effect_table, expected_false_share, mark_findings
+from nrr_torch.analysis.trends import (
+    effect_table,
+    expected_false_share,
+    held_by_every_chain,
+    mark_findings,
+    worst_doubt,
+)
 from nrr_torch.errors import NrrError
 from nrr_torch.model.scale import Scale
 
@@ -38,6 +44,23 @@ def test_each_shape_is_named_and_a_tiny_or_unsure_change_is_not_found():
     np.testing.assert_allclose(table["effect"], [0.4, -0.4, 0, 0.2, 0.004, 0.3], atol=1e-6)
     np.testing.assert_allclose(table["doubt"], [0, 0, 0, 0, 1, 0.25])
     np.testing.assert_allclose(table.loc[5, ["low", "high"]].tolist(), [0, 0.4], atol=1e-6)
+
+
+@pytest.mark.parametrize("piece", [7, 50, 130])
+def test_a_finding_that_one_chain_doubts_is_shown_by_its_worst_doubt(piece):
+    curves = torch.tensor([0.2, 0.3, 0.4, 0.5, 0.6])[None, None, :, None].repeat(4, 50, 1, 3)
+    curves[2, :10, :, 1] = 0.4
+    curves[:, -2:, :, 2] = 0.4
+    posterior = SimpleNamespace(shape=(4, 50), problem=SimpleNamespace(scale=Scale()))
+    tally = _Tally(posterior, 0.01, torch.arange(3))
+    for some in curves.flatten(0, 1).split(piece):
+        tally.add(some)
+    tally.next_items()
+    table = mark_findings(effect_table(tally.result()), 0.05)
+    table["worst_doubt"] = worst_doubt(tally.result())
+    np.testing.assert_allclose(table["doubt"], [0, 0.05, 0.04])
+    np.testing.assert_allclose(table["worst_doubt"], [0, 0.2, 0.04])
+    assert table["found"].all() and held_by_every_chain(table) == 2
 
 
 def test_sure_findings_do_not_carry_a_doubtful_one():
