@@ -14,7 +14,7 @@ from nrr_torch.sampler.loadings import draw_loadings, draw_shrinkage
 from nrr_torch.sampler.local import draw_local
 from nrr_torch.sampler.noise import augment, leap_counts
 from nrr_torch.sampler.shared import draw_shared, draw_shared_prior, leap_shared
-from nrr_torch.sampler.slide import slide_factors, slide_levels
+from nrr_torch.sampler.slide import scale_modes, slide_factors, slide_levels, slide_modes
 from nrr_torch.sampler.step import CalibratedStep, Step
 from nrr_torch.sampler.stretch import draw_stretch
 
@@ -74,4 +74,6 @@ def _calibrated_rest(state: CalibratedState, augmented: Any, step: CalibratedSte
     state = draw_shared_prior(state, step)
     if step.model.family == "binary":
         return draw_stretch(state, step)
-    return slide_factors(slide_levels(state, step), step)
+    for move in (slide_levels, slide_factors, slide_modes, scale_modes):
+        state = move(state, step)
+    return state

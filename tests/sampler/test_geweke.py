@@ -203,8 +203,10 @@ FAULTS = {
         lambda right: lambda sums, features, precision, step: (
             right(sums, features, precision * 4, step)
         )),
-    "modes and their loadings with a loose prior": ("continuous", "factor_curves", "add_diagonal",
+    "modes and loadings with a loose prior": ("continuous", "step", "add_diagonal",
         lambda right: lambda square, prior: right(square, prior * 0.8)),
+    "modes slid and scaled as if their prior were wider": ("continuous", "slide", "_own_modes",
+        lambda right: lambda *a: right(*a) * 0.8),
     "noise 10% too precise": ("continuous", "sweep", "augment",
         lambda right: lambda *a: (_with((x := right(*a))[0], "noise_precision", 1.1), x[1])),
     "counts' leaps blind to Z's prior": ("count", "noise", "shared_prior",
