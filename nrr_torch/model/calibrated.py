@@ -14,6 +14,8 @@ from nrr_torch.model.link import GroupTerm, Link
 from nrr_torch.model.model import Model
 from nrr_torch.model.state import CalibratedState, GroupedState, State
 
+WIDER_WITH_MODES = 10
+
 
 class Mixture(NamedTuple):
     """A prior on a standard deviation: a ladder of values.
@@ -65,6 +67,9 @@ class CalibratedModel(Model):
         self.cell_prior = self._gamma(2.0, 0.02)
         self.local_prior = self._gamma(3.0, 3 * (prior.edge_sd * scales) ** 2)
         self.modes = mode_count(self.family, self.dictionary * self.rank)
+        # A mode's scale is free. If M were costly, a mode that hardly varies would carry the mean
+        # in its place, and new subjects would be given a spread that no fitted one has.
+        self.centre_sd = prior.centre_sd * (WIDER_WITH_MODES if self.modes else 1)
         self.mode_prior = self._gamma(2.0, 0.1)
         self.group_factor_prior = self._gamma(2.0, 1.0)
         self.group_edge_prior = (

@@ -73,7 +73,7 @@ def _draw_calibrated(
     )
     curves = rng.normal(model.dictionary, model.rank, functions) * curve_sd[:, None, None]
     factors = curves @ model.functions + rng.normal(model.dictionary, model.rank, model.subjects)
-    centres = prior.centre_sd * rng.normal(model.nodes, model.rank)
+    centres = model.centre_sd * rng.normal(model.nodes, model.rank)
     means = centres[..., None] + torch.einsum("cvk,ckri->cvri", loadings, factors)
     scatter_precision = _gamma(model.scatter_prior, 1, rng)
     scatter = rng.normal(*means.shape[1:]) / scatter_precision.sqrt()[..., None, None]

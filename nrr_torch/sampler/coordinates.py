@@ -50,7 +50,7 @@ def draw_centres(state: CalibratedState, step: CalibratedStep) -> CalibratedStat
         state = _draw_with_groups(state, rest, step)
         rest.sub_(to_subjects(state.group_coordinates, step))
     else:
-        total = precision * model.subjects + model.prior.centre_sd**-2
+        total = precision * model.subjects + model.centre_sd**-2
         centres = step.draw_normal(total, precision * rest.sum(-1), state.centres)
         state = replace(state, centres=centres)
     squares = rest.sub_(state.centres[..., None]).square_().flatten(1).sum(1, keepdim=True)
@@ -65,7 +65,7 @@ def _draw_with_groups(state: GroupedState, rest: Tensor, step: CalibratedStep) -
     linear = rest.flatten(1, 2).mT.contiguous().mul_(precision)
     weight = precision.expand_as(linear).contiguous()
     total, side = collapse((weight, linear), model.features[:1], prior, step)
-    total = total.view(state.centres.shape) + model.prior.centre_sd**-2
+    total = total.view(state.centres.shape) + model.centre_sd**-2
     centres = step.draw_normal(total, side.view(state.centres.shape), state.centres)
     own = draw_group_effects(weight, linear - precision * centres.flatten(1)[:, None], prior, step)
     squares = own.square().flatten(1).sum(1, keepdim=True)

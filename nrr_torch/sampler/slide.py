@@ -41,7 +41,7 @@ def slide_levels(state: CalibratedState, step: CalibratedStep) -> CalibratedStat
 def slide_factors(state: CalibratedState, step: CalibratedStep) -> CalibratedState:
     """Add one amount to every subject's factors, and take what it does to Y from M."""
     model, matmul = step.model, step.kernels.matmul
-    across = state.loadings.mT / model.prior.centre_sd**2
+    across = state.loadings.mT / model.centre_sd**2
     precision = add_diagonal(matmul(across, state.loadings)[..., None], float(model.subjects))
     linear = matmul(across, state.centres) + (factor_mean(state, step) - state.factors).sum(-1)
     noise = step.rng.normal(*linear.shape[1:], 1)
@@ -57,7 +57,7 @@ def slide_modes(state: CalibratedState, step: CalibratedStep) -> CalibratedState
     chains = len(loadings)
     reach = matmul(state.loadings, loadings.reshape(chains, model.dictionary, -1))
     reach = reach.view(chains, -1, model.modes)
-    across = reach.mT / model.prior.centre_sd**2
+    across = reach.mT / model.centre_sd**2
     precision = add_diagonal(matmul(across, reach)[..., None], float(model.subjects))
     linear = matmul(across, state.centres.reshape(chains, -1, 1))
     linear = linear - _own_modes(state, step).sum(-1, keepdim=True)

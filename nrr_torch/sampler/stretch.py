@@ -72,7 +72,7 @@ def _prior(state: CalibratedState, model: CalibratedModel) -> _Prior:
         slope = slope + gamma.shape * (power * values.shape[1])
         sizes[power] = sizes[power] + (gamma.rate * values).sum(1)
     mean = state.shared_mean[:, 0] / prior.sigma_z
-    centres = state.centres.flatten(1).square().sum(1) / prior.centre_sd**2
+    centres = state.centres.flatten(1).square().sum(1) / model.centre_sd**2
     options = model.block_precisions.expand(len(mean), -1, -1)
     blocks = state.block_effects.square() * options.gather(2, model.function_rungs(state))
     sizes[1] = centres / 2 - mean * (prior.mu_z / prior.sigma_z)

@@ -45,6 +45,17 @@ def test_a_continuous_effect_is_in_the_users_unit_and_a_constant_edge_does_no_ha
     assert result._posterior.record.draws["noise_precision"].max() < 100
 
 
+def test_a_strong_mean_network_in_few_subjects_leaves_a_new_subjects_band_at_its_standard_error():
+    """If a mode carries the mean in M's place, the band is five times as wide."""
+    rng, (subjects, regions) = np.random.default_rng(0), (12, 80)
+    rows = rng.normal(0, 3, (regions, 1)) * rng.normal(1, 0.03, (subjects, 1, 1))
+    values = symmetric(rows @ rows.mT + rng.normal(size=(subjects, regions, regions)))
+    result = fit(values, {"x": np.arange(subjects)}, dictionary=3, warmup=400, backend="numba")
+    band = result.predict({"x": [5.5]})
+    standard_error = values.std(0).mean() / subjects**0.5
+    assert 0.5 < float((band.high - band.low).mean()) / (4 * standard_error) < 2
+
+
 def test_with_fishers_z_the_answers_are_still_correlations():
     z = 1 + noise(0.1)
     z[:, 3, 1] += X

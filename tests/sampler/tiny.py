@@ -5,6 +5,7 @@ import pandas as pd
 
 from nrr_torch.analysis.preparing import prepare
 from nrr_torch.cohort.cohort import Cohort
+from nrr_torch.model.calibrated import WIDER_WITH_MODES
 from nrr_torch.model.settings import Settings
 
 TRAIT = np.array([0.0, 1, 1, 2, 3, 3, 3, 5, 8])
@@ -21,6 +22,8 @@ def tiny_problem(model, family="binary", directed=False, **options):
     networks = np.ones((len(TRAIT), 6, 6)) * (np.arange(len(TRAIT)) % 2)[:, None, None]
     cohort = Cohort(networks, TRAITS, regions=REGIONS, family=family, directed=directed)
     usual = {"model": model, "rank": 2, "dictionary": 3, "prior": PRIOR}
+    if family != "binary":
+        usual["prior"] = PRIOR | {"centre_sd": PRIOR["centre_sd"] / WIDER_WITH_MODES}
     if "trait" not in options:
         usual |= {"trait": "x", "kappa": 0.04}
     return prepare(cohort, Settings.from_options(usual | options))
