@@ -123,7 +123,7 @@ def _advice(posterior: Posterior, table: pd.DataFrame) -> str:
     if settings.model != "paper" and posterior.problem.cohort.family != "binary":
         advice += (
             " With weighted edges the chains often stay apart however long they run. Then say so, "
-            "and rely only on findings that every chain supports: see the column worst_doubt."
+            "and rely only on findings that every chain supports: see worst_doubt in edges.csv."
         )
     elif (table["rhat"] > 1.2).any():
         other = "the default model" if settings.model == "paper" else "a lower --rank"
