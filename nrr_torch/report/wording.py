@@ -154,7 +154,7 @@ def _agreement(fit: Results, table: pd.DataFrame) -> str:
     if fit.diagnostics().converged or fit.settings.chains == 1:
         return ""
     return (
-        f" The chains are pooled. Every one of them alone supports {held_by_every_chain(table):,} "
+        f" The chains are pooled. Every chain alone supports {held_by_every_chain(table):,} "
         f"of the {counted(int(table['found'].sum()), 'finding')}."
     )
 
