@@ -72,8 +72,9 @@ class _Tally:
         for chain in range(self._filled // each, (self._filled + len(curves) - 1) // each + 1):
             start = chain * each - self._filled
             self._support[chain, : len(sizes)] += holds[:, max(start, 0) : start + each].sum(1)
-        ends = self._scale.shown(curves[:, :: curves.shape[1] - 1])
-        self._ends += ends.sum(0)
+        ends = curves[:, :: curves.shape[1] - 1]
+        self._ends += ends.sum(0, dtype=torch.float64)
+        ends = self._scale.shown(ends)
         self._changes[self._filled : self._filled + len(ends)] = ends[:, 1] - ends[:, 0]
         self._filled += len(ends)
 
@@ -85,7 +86,9 @@ class _Tally:
             self._kept[:, self._here] = changes[:, judged]
         bands = [np.array(band(x)) for x in changes.split(max(1, _AT_ONCE // self._count), 1)]
         summary = torch.from_numpy(np.concatenate(bands, 1))
-        self._parts.append((summary, self._ends / self._count, self._support / self._shape[1]))
+        ends = self._scale.shown(self._ends / self._count)
+        summary[0] = ends[1] - ends[0]
+        self._parts.append((summary, ends, self._support / self._shape[1]))
         self._done, self._filled = self._done + changes.shape[1], 0
 
     def result(self) -> Effects:

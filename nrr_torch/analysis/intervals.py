@@ -3,7 +3,10 @@
 from typing import NamedTuple
 
 import numpy as np
+import torch
 from torch import Tensor
+
+from nrr_torch.model.scale import Scale
 
 MASS = 0.95
 
@@ -26,3 +29,9 @@ def band(draws: Tensor) -> Band:
         return Band(mean, mean, mean)
     interval = array_stats.hdi(values, MASS, axis=0).astype(np.float64)
     return Band(mean, interval[..., 0], interval[..., 1])
+
+
+def shown_band(working: Tensor, scale: Scale) -> Band:
+    """The same on the user's scale, from draws on the working one."""
+    mean = scale.shown(working.mean(0, dtype=torch.float64))
+    return band(scale.shown(working))._replace(mean=mean.numpy())

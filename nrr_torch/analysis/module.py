@@ -73,12 +73,13 @@ class ExpectedNetworks(nn.Module):
         total = torch.zeros_like(self.shift)
         for piece in subject.pieces(draws):
             total = total + part(subject, *piece)
-        return to_matrices(total / len(draws["shared"]), 0, self._layout.directed)
+        mean = self._scale.shown(total / len(draws["shared"]))
+        return to_matrices(mean, 0, self._layout.directed)
 
     def _total(self, subject: MovableSubject, draws: Mapping[str, Tensor], first: int) -> Tensor:
         means = subject.mean_edges(draws, first)
         working = self._scale.from_kernels(means).where(self.constants.isnan(), self.constants)
-        return self._scale.shown(working).sum(0)
+        return working.sum(0)
 
     def _given(self, traits: Any) -> dict[str, Tensor]:
         if isinstance(traits, Tensor):

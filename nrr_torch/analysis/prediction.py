@@ -10,7 +10,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from nrr_torch.analysis.intervals import band
+from nrr_torch.analysis.intervals import shown_band
 from nrr_torch.analysis.posterior import Posterior
 from nrr_torch.analysis.problem import Problem
 from nrr_torch.cohort.blocks import pairs_between
@@ -80,8 +80,8 @@ def predict(posterior: Posterior, traits: Mapping[str, Any] | pd.DataFrame) -> P
     parts = torch.empty(3, len(next(iter(given.values()))), len(problem.blocks.cell))
     for point, pairs in product(range(parts.shape[1]), posterior.pair_pieces()):
         one = {name: values[point, None] for name, values in given.items()}
-        draws = problem.scale.shown(torch.cat(list(posterior.curves(one, pairs)))[:, 0])
-        parts[:, point, pairs] = torch.from_numpy(np.array(band(draws)))
+        draws = torch.cat(list(posterior.curves(one, pairs)))[:, 0]
+        parts[:, point, pairs] = torch.from_numpy(np.array(shown_band(draws, problem.scale)))
     return Prediction(*to_matrices(parts.float(), 0, problem.cohort.directed))
 
 
@@ -106,4 +106,4 @@ def trajectory(
     means = torch.cat([piece.mean(-1) for piece in posterior.curves(given, pairs, every)])
     x = given[trait.name].numpy()
     x = np.array(trait.levels)[x.astype(int)] if trait.levels else x
-    return pd.DataFrame({"x": x, **band(posterior.problem.scale.shown(means))._asdict()})
+    return pd.DataFrame({"x": x, **shown_band(means, posterior.problem.scale)._asdict()})

@@ -48,7 +48,7 @@ class Scale:
         return values.atanh() if self.fisher else values
 
     def shown(self, working: Tensor) -> Tensor:
-        """Back on the user's scale."""
+        """Back on the user's scale. Average draws first: one wild draw would own a mean count."""
         if self.family == "count":
             return working.expm1()
         return working.tanh() if self.fisher else working

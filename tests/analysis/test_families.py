@@ -6,6 +6,7 @@ import pytest
 import torch
 
 import nrr_torch as nrr
+from nrr_torch.analysis.effects import measure_effects
 from tests import small
 
 SUBJECTS, REGIONS = 60, 10
@@ -61,6 +62,21 @@ def test_with_fishers_z_the_answers_are_still_correlations():
     z[:, 3, 1] += X
     mean, *_ = fit(symmetric(np.tanh(z)), fisher=True).predict({"x": [-0.8, 0.8]})
     np.testing.assert_allclose(mean[:, 3, 1], np.tanh([0.2, 1.8]), atol=0.06)
+
+
+def test_one_wild_draw_does_not_own_a_typical_count():
+    result = fit(symmetric(np.floor(np.exp(2 + noise(0.3)))))
+    posterior, at = result._posterior, {"x": [0.0]}
+    usual = float(result.predict(at).mean[0, 1, 0])
+    posterior.record.draws["shared"][0, 0, 0] += 15
+    # One draw in 100 is 15 higher on the log scale. A mean of the counts would be over 200,000.
+    expected = pytest.approx((1 + usual) * np.exp(0.15) - 1, rel=0.02)
+    assert float(result.predict(at).mean[0, 1, 0]) == expected
+    assert result.trajectory(1, 0, at=[0.0])["mean"].item() == expected
+    assert float(result.to_module()(at)[0, 1, 0]) == expected
+    ((edges, _),) = measure_effects(posterior)
+    assert float(edges.ends[:, 0].mean()) == expected
+    np.testing.assert_allclose(edges.band.mean, edges.ends[1] - edges.ends[0])
 
 
 def test_a_directed_effect_on_counts_stays_on_its_own_direction():
