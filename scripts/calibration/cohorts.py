@@ -63,12 +63,18 @@ def confounded(seed: int, size: float = 0.0) -> tuple[nrr.Cohort, np.ndarray]:
     return nrr.Cohort(networks, {"x": x, "age": age}), planted
 
 
-def doubled(seed: int) -> nrr.Cohort:
-    """MRN-114 with FSIQ shuffled, and then every subject entered twice."""
-    cohort = shuffled(seed)
+def doubled(seed: int, redrawn: float = 0.0) -> nrr.Cohort:
+    """MRN-114 with FSIQ shuffled, and then every subject entered twice.
+
+    In each entry, an edge is drawn afresh from its frequency with probability `redrawn`.
+    """
+    cohort, rng = shuffled(seed), np.random.default_rng([seed, 1])
     twice = np.tile(np.arange(len(cohort)), 2)
+    edges = to_pairs(cohort.networks).numpy()[twice]
+    fresh = rng.random(edges.shape) < edges.mean(0)
+    edges = np.where(rng.random(edges.shape) < redrawn, fresh, edges)
     traits = {"FSIQ": cohort.traits["FSIQ"].to_numpy()[twice], "subject": twice}
-    return nrr.Cohort(cohort.networks[twice], traits, regions=cohort.regions)
+    return nrr.Cohort(to_matrices(torch.tensor(edges)), traits, regions=cohort.regions)
 
 
 def is_variable(edges: np.ndarray) -> np.ndarray:

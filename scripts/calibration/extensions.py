@@ -10,6 +10,7 @@ from nrr_torch.model.settings import Settings
 
 LENGTH = {"chains": 2, "warmup": 600, "draws": 300, "thin": 3}
 DIRECT_SIZE = 0.5
+REDRAWN = 0.2
 
 
 def _findings(cohort: nrr.Cohort, seed: int, options: Row) -> Row:
@@ -39,6 +40,11 @@ def ungrouped(seed: int, options: Row) -> Row:
 
 def grouped(seed: int, options: Row) -> Row:
     return ungrouped(seed, {"group": "subject"} | options)
+
+
+def rescanned(seed: int, options: Row) -> Row:
+    keywords = {"trait": "FSIQ", "group": "subject"}
+    return _findings(cohorts.doubled(seed, REDRAWN), seed, keywords | options)
 
 
 def shuffled(name: str, seed: int, options: Row) -> Row:
