@@ -8,6 +8,8 @@ from sheet import CannotRun, Sheet
 from sweeps import Sweeper, problem_of
 
 TARGETS = {4: 1.8, 1: 1.6}
+# Each core's pace drifts on its own, which taking turns does not cancel.
+ROUNDS = 61
 
 
 def run(sheet: Sheet, quick: bool) -> None:
@@ -21,7 +23,7 @@ def run(sheet: Sheet, quick: bool) -> None:
                 team = Sweeper(stack, two).warm(100)
                 alone = Sweeper(stack, one, team.chains.position())
                 turns = {1: alone.turn(12 // chains), 2: team.turn(12 // chains)}
-                times = take_turns(turns, 1 if quick else 7)
+                times = take_turns(turns, 1 if quick else ROUNDS)
             sheet.note(f"The {model}, {chains} chain(s)")
             sheet.show("one thread", times[1] * 1e3, "ms")
             sheet.show("two threads", times[2] * 1e3, "ms")
