@@ -10,7 +10,6 @@ from nrr_torch.model.settings import Settings
 
 LENGTH = {"chains": 2, "warmup": 600, "draws": 300, "thin": 3}
 DIRECT_SIZE = 0.5
-REDRAWN = 0.2
 
 
 def _findings(cohort: nrr.Cohort, seed: int, options: Row) -> Row:
@@ -34,17 +33,12 @@ def direct(seed: int, options: Row) -> Row:
     return {"planted": truth.sum(), "true": (found & truth).sum(), "false": (found & ~truth).sum()}
 
 
-def ungrouped(seed: int, options: Row) -> Row:
-    return _findings(cohorts.doubled(seed), seed, {"trait": "FSIQ"} | options)
+def ungrouped(seed: int, options: Row, redrawn: float = 0.0) -> Row:
+    return _findings(cohorts.doubled(seed, redrawn), seed, {"trait": "FSIQ"} | options)
 
 
-def grouped(seed: int, options: Row) -> Row:
-    return ungrouped(seed, {"group": "subject"} | options)
-
-
-def rescanned(seed: int, options: Row) -> Row:
-    keywords = {"trait": "FSIQ", "group": "subject"}
-    return _findings(cohorts.doubled(seed, REDRAWN), seed, keywords | options)
+def grouped(seed: int, options: Row, redrawn: float = 0.0) -> Row:
+    return ungrouped(seed, {"group": "subject"} | options, redrawn)
 
 
 def shuffled(name: str, seed: int, options: Row) -> Row:

@@ -25,7 +25,7 @@ STUDIES = {
     "direct": (extensions.direct, 3),
     "ungrouped": (extensions.ungrouped, 2),
     "grouped": (extensions.grouped, 20),
-    "rescanned": (extensions.rescanned, 20),
+    "rescanned": (partial(extensions.grouped, redrawn=0.2), 20),
     "shuffled-counts": (partial(extensions.shuffled, "mrn114_counts"), 20),
     "shuffled-pixar": (partial(extensions.shuffled, "pixar"), 20),
     "held-out-counts": (partial(extensions.held_out, "mrn114_counts"), 3),
