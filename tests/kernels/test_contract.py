@@ -1,4 +1,4 @@
-"""What every backend owes the sampler, against dense float64 sums written from the formulas."""
+"""Every backend's passes over the edges, against dense float64 sums written from the formulas."""
 
 from dataclasses import replace
 
@@ -9,8 +9,6 @@ from scipy import stats
 from scipy.special import expit, log_expit
 
 from nrr_torch.kernels.choose import open_kernels
-from nrr_torch.model.groups import Groups
-from nrr_torch.model.ladder import BlockLadder
 from nrr_torch.model.link import GroupTerm, Noise
 from nrr_torch.model.weighted import mean_log_count
 from tests.kernels.cases import Case, Size, assert_close, dense
@@ -248,29 +246,6 @@ class Contract(Weights):
         assert (dense(counts) == case.seen.sum(2)).all()
         assert_close(squares, ((values - case.values) ** 2 * case.seen).sum(2))
 
-    # At a precision of 1e-4 the groups' effects take up nearly all that the level's column says.
-    @pytest.mark.parametrize(("terms", "items", "scale"), [(1, 1, 1), (4, 19, 1), (1, 33, 1e-4)])
-    def test_groups_are_summed_and_their_effects_integrated_out(self, kernels, terms, items, scale):
-        case, group = Case(SIZES["one pair"], self.device), np.array([2, 0, 1, 2, 3, 0, 2, 2, 1])
-        groups = Groups.numbered(torch.tensor(group), torch.device(self.device))
-        weight, linear = np.exp(case.normal(2, items, 9)), case.normal(2, items, 9)
-        # A subject who was not observed, and a group with no other.
-        weight[..., 3:5] = linear[..., 3:5] = 0
-        features = np.vstack([np.ones(9), case.normal(terms - 1, 9)])
-        prior, members = np.exp(case.normal(2, items)) * scale, np.eye(4)[group].T
-        sums = case.tensor(weight).mT, case.tensor(linear).mT
-        assert_close(kernels.sum_groups(sums[1], groups), members @ linear.mT)
-        square, side = kernels.collapse(sums, case.tensor(features), groups, case.tensor(prior))
-        # The Schur complement in the joint precision of both kinds of effect.
-        both = np.vstack([features, members])
-        joint, pulls = np.einsum("cli,ji,ki->cljk", weight, both, both), linear @ both.T
-        theirs = joint[..., terms:, terms:] + prior[..., None, None] * np.eye(4)
-        shares = joint[..., :terms, terms:] @ np.linalg.inv(theirs)
-        expected = joint[..., :terms, :terms] - shares @ joint[..., terms:, :terms]
-        assert_close(square.movedim(-1, 1) / scale, expected / scale, 1e-4)
-        expected = pulls[..., :terms] - (shares @ pulls[..., terms:, None])[..., 0]
-        assert_close(side.mT, expected)
-
     def test_sums_follow_a_link_that_has_moved_since_the_weights(self, kernels, case):
         augmented, weight = augment(kernels, case)
         kernels.pair_sums(augmented, case.link)
@@ -310,37 +285,6 @@ class Contract(Weights):
         after, before = (log_expit(case.signs * (case.values + x)) for x in (shift[..., None], 0))
         assert_close(kernels.score_shifted(case.link, case.tensor(shift)), (after - before).sum(2))
 
-    @pytest.mark.parametrize("cells", [2, 19])
-    def test_each_block_is_drawn_given_those_before_it(self, kernels, cells):
-        case, relax = Case(SIZES["one pair"], self.device), -0.8
-        members = np.vstack([np.ones(cells), np.arange(cells) % 2 == [[0], [1]], np.eye(cells)])
-        blocks, priors = len(members), np.outer([1, 2, 5], [100, 10, 1, 0.1])
-        roots = case.normal(2, cells, 3, 5)
-        square, side = np.moveaxis(roots @ roots.mT, 1, -1), case.normal(2, 3, cells) * 3
-        effects, rungs = case.normal(2, 3, blocks), case.rng.integers(4, size=(2, blocks))
-        scores, noise = case.normal(2, blocks, 4), case.normal(2, 3, blocks)
-        levels = [slice(0, 1), slice(1, 3), slice(3, blocks)]
-        drawn, chosen = kernels.draw_blocks(
-            (case.tensor(square), case.tensor(side)),
-            BlockLadder(case.tensor(members), levels, case.tensor(priors)),
-            (case.tensor(effects), case.tensor(rungs)),
-            case.tensor(scores),
-            case.tensor(noise),
-            relax,
-        )
-        for c, block in np.ndindex(2, blocks):
-            others = np.delete(effects[c], block, 1) @ np.delete(members, block, 0)
-            linear = (side[c] - np.einsum("jkg,kg->jg", square[c], others)) @ members[block]
-            options = [square[c] @ members[block] + np.diag(prior) for prior in priors.T]
-            fits = [linear @ np.linalg.solve(x, linear) - np.log(np.linalg.det(x)) for x in options]
-            rung = np.argmax((fits + np.log(priors).sum(0)) / 2 + scores[c, block])
-            mean, kept = np.linalg.solve(options[rung], linear), relax * (rung == rungs[c, block])
-            shake = np.linalg.solve(np.linalg.cholesky(options[rung]).T, noise[c, :, block])
-            offset = kept * (effects[c, :, block] - mean) + np.sqrt(1 - kept**2) * shake
-            effects[c, :, block], rungs[c, block] = mean + offset, rung
-        assert (dense(chosen) == rungs).all()
-        assert_close(drawn, effects, 1e-4)
-
     def test_each_switch_sees_those_flipped_before_it(self, kernels, case):
         chains, regions = case.rows.shape[:2]
         threshold = case.normal(chains, regions)
@@ -377,45 +321,6 @@ class Contract(Weights):
         residual = signs / 2 - weight * (case.latent_term + case.cell_term)
         linear = kernels.pair_sums(augmented, case.link)[1]
         assert_close(linear, np.einsum("cli,ji->cjl", residual, case.features))
-
-    @pytest.mark.parametrize("size", [(1, 1, 1), (5, 3, 37), (7, 35, 3), (6, 16, 16), (3, 50, 17)])
-    @pytest.mark.parametrize("batches", [((3,), (3,)), ((), (3,)), ((3,), ())])
-    def test_matmul(self, kernels, size, batches):
-        (m, k, n), case = size, Case(SIZES["one pair"], self.device)
-        left, right = case.normal(*batches[0], m, k), case.normal(*batches[1], n, k)
-        product = kernels.matmul(case.tensor(left), case.tensor(right).mT)
-        assert_close(product, left @ right.swapaxes(-1, -2))
-
-    @pytest.mark.parametrize(("size", "sides", "batch"), [(1, 1, 1), (3, 5, 19), (24, 2, 16)])
-    def test_gaussian_draws_and_whitening(self, kernels, size, sides, batch):
-        case = Case(SIZES["one pair"], self.device)
-        root = case.normal(2, batch, size, 2 * size)
-        precision = root @ root.swapaxes(-1, -2) + np.eye(size)
-        linear, noise = case.normal(2, 2, batch, size, sides)
-        factor = np.linalg.cholesky(precision)
-        drawn = np.linalg.solve(precision, linear) + np.linalg.solve(factor.swapaxes(-1, -2), noise)
-        given = [case.tensor(x).movedim(1, -1) for x in (precision, linear, noise)]
-        assert_close(kernels.draw_gaussian(*given).movedim(-1, 1), drawn)
-        diagonal, white = kernels.whiten(*given[:2])
-        assert_close(diagonal.mT, np.diagonal(factor, axis1=-2, axis2=-1))
-        assert_close(white.movedim(-1, 1), np.linalg.solve(factor, linear))
-
-    def test_a_precision_that_is_not_positive_spoils_its_own_system_only(self, kernels):
-        precision = torch.eye(2, device=self.device)[None, :, :, None].repeat(1, 1, 1, 3)
-        precision[0, 0, 1, 1] = precision[0, 1, 0, 1] = 2
-        ones = torch.ones(1, 2, 1, 3, device=self.device)
-        drawn = kernels.draw_gaussian(precision, ones, ones)
-        assert drawn[..., 1].isnan().all()
-        assert (drawn[..., [0, 2]] == 2).all()
-
-
-def test_the_mean_of_a_log_count_is_within_a_fiftieth_of_its_series():
-    """log(1 + count) rises by log(1 + 1 / k) as the count reaches k."""
-    mean, sd = np.meshgrid(np.linspace(-6, 5, 23), [0.3, 0.6, 1.2])
-    k = np.arange(1, 30_000)
-    series = stats.norm.sf(np.log(k), mean[..., None], sd[..., None]) @ np.log1p(1 / k)
-    found = mean_log_count(torch.tensor(mean), torch.tensor(sd**2))
-    np.testing.assert_allclose(found, series, rtol=0, atol=0.02)
 
 
 class TestTorch(Contract):
