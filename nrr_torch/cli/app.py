@@ -5,6 +5,7 @@ import typer
 from nrr_torch.cli.doctor import doctor
 from nrr_torch.cli.fit import demo, fit
 from nrr_torch.cli.inspect import inspect
+from nrr_torch.cli.predict import predict, trajectory
 from nrr_torch.cli.report import report
 from nrr_torch.cli.resume import resume
 from nrr_torch.cli.validate import validate
@@ -17,5 +18,5 @@ def nrr() -> None:
     """Find which brain connections change with a trait, how, and how sure that is."""
 
 
-for command in (demo, inspect, fit, resume, report, validate, doctor):
+for command in (demo, inspect, fit, resume, report, predict, trajectory, validate, doctor):
     app.command()(command)

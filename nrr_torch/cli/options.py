@@ -1,13 +1,16 @@
-"""The model's and the sampler's flags, which every command that fits shares."""
+"""What commands share: a run's folder, and the model's and the sampler's flags."""
 
 import inspect
 from collections.abc import Callable
 from functools import wraps
+from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
 from nrr_torch.errors import NrrError
+
+Run = Annotated[Path, typer.Argument(help="A fit's --out folder.", metavar="RUN")]
 
 
 def _model(text: str, metavar: str | None = None, *names: str) -> Any:

@@ -1,27 +1,27 @@
 """`nrr report`: the report of a finished run, and its figures as files."""
 
-from pathlib import Path
 from typing import Annotated
 
 import typer
 
+from nrr_torch.cli.options import Run
 from nrr_torch.errors import check_choice
 
-_FORMATS = ("svg", "pdf", "png")
+FORMATS = ("svg", "pdf", "png")
 
 
 def report(
-    run: Annotated[Path, typer.Argument(help="A fit's --out folder.", metavar="RUN")],
+    run: Run,
     figures: Annotated[
         str | None,
         typer.Option(
-            help="Also save every figure, in RUN/report-figures.", metavar="|".join(_FORMATS)
+            help="Also save every figure, in RUN/report-figures.", metavar="|".join(FORMATS)
         ),
     ] = None,
 ) -> None:
     """Write a finished run's report.html again."""
     if figures is not None:
-        check_choice("figure format", figures := figures.lower(), _FORMATS)
+        check_choice("figure format", figures := figures.lower(), FORMATS)
     from nrr_torch.api import open_run
     from nrr_torch.report.gallery import save_figures
     from nrr_torch.run.directory import FIGURES

@@ -1,11 +1,11 @@
 """`nrr resume`."""
 
-from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
 from nrr_torch.cli.fit import CheckpointSeconds, OnRay, ShowProgress, run_and_tell
+from nrr_torch.cli.options import Run
 
 
 def _option(text: str, metavar: str = "N") -> Any:
@@ -13,7 +13,7 @@ def _option(text: str, metavar: str = "N") -> Any:
 
 
 def resume(
-    run: Annotated[Path, typer.Argument(help="A fit's --out folder.", metavar="RUN")],
+    run: Run,
     draws: Annotated[int | None, _option("Extend each chain to so many draws in all.")] = None,
     max_sweeps: Annotated[
         int | None, _option("Go on until the chains agree, within so many sweeps in all.")

@@ -1,6 +1,7 @@
 """CSV files that a spreadsheet opens safely."""
 
 from pathlib import Path
+from typing import BinaryIO
 
 import pandas as pd
 
@@ -13,11 +14,11 @@ def _as_text(value: object) -> object:
     return value
 
 
-def write_csv(table: pd.DataFrame, path: Path) -> None:
+def write_csv(table: pd.DataFrame, file: Path | BinaryIO) -> None:
     """Write a table. Text that a spreadsheet would run as a formula gets a leading apostrophe."""
     words = [name for name in table if not pd.api.types.is_numeric_dtype(table[name])]
     safe = table.assign(**{name: table[name].map(_as_text) for name in words})
     # With this line ending, a name that holds either of its characters is quoted.
     safe.rename(columns=_as_text).to_csv(
-        path, index=False, float_format="%.6g", lineterminator="\r\n"
+        file, index=False, float_format="%.6g", lineterminator="\r\n"
     )
