@@ -7,6 +7,9 @@ from nrr_torch.analysis.baseline import fit_baseline
 from nrr_torch.analysis.held_out import training_frequency
 from nrr_torch.analysis.problem import Problem
 
+# None of these was used in development.
+SEEDS = range(1000, 1005)
+
 
 def baseline(problem: Problem) -> Tensor:
     """It runs for as many sweeps as the model."""

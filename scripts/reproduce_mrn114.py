@@ -16,7 +16,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import torch
-from paper_predictors import baseline, predictions
+from paper_predictors import SEEDS, baseline, predictions
 
 import nrr_torch as nrr
 from nrr_torch.analysis import fitting
@@ -50,11 +50,14 @@ def show(title: str, table: pd.DataFrame, claims: dict[str, bool]) -> None:
         print(f"{'met' if holds else 'MISSED'}: {claim}", flush=True)
 
 
-def fold(cohort: nrr.Cohort, number: int) -> torch.Tensor:
-    """A fifth of the pairs in half the subjects. The five folds hold out each pair once."""
-    subjects, pairs = to_pairs(cohort.networks).shape
-    fifth = np.random.default_rng(0).permutation(pairs) % 5 == number
-    half = np.random.default_rng([0, number]).permutation(subjects) < subjects // 2
+def fold(cohort: nrr.Cohort, seed: int) -> torch.Tensor:
+    """A fifth of the pairs in half the subjects.
+
+    The five seeds from a multiple of 5 hold out each pair once.
+    """
+    (deal, number), (subjects, pairs) = divmod(seed, 5), to_pairs(cohort.networks).shape
+    fifth = np.random.default_rng(deal).permutation(pairs) % 5 == number
+    half = np.random.default_rng([deal, number]).permutation(subjects) < subjects // 2
     return to_matrices(torch.from_numpy(half[:, None] & fifth))
 
 
@@ -80,13 +83,14 @@ def rank_table(cohort: nrr.Cohort, runs: list[Settings]) -> None:
 
 def independent_splits(cohort: nrr.Cohort, runs: list[Settings]) -> None:
     """How much it matters which pairs are drawn, when each split draws its own."""
-    problems = (prepare(cohort, replace(runs[0], seed=seed), 0.2) for seed in range(100))
+    seeds = range(SEEDS.start, SEEDS.start + 100)
+    problems = (prepare(cohort, replace(runs[0], seed=seed), 0.2) for seed in seeds)
     aucs = pd.Series([score_held_out(each, training_frequency(each)).auc for each in problems])
     first = np.mean([auc_at(cohort, settings, 1, 0.2) for settings in runs])
     print(
         f"\nOn independent splits, rank 1 has AUC {first:.4f}. The training frequency has "
         f"{aucs[: len(runs)].mean():.4f} on those, and {aucs.mean():.4f} (sd {aucs.std():.4f}) on "
-        "those of seeds 0 to 99."
+        f"those of seeds {seeds[0]} to {seeds[-1]}."
     )
 
 
@@ -149,11 +153,11 @@ def main() -> None:
         cohort = nrr.load(folder / "brain_binary_IQ.RData", regions=folder / "regions.csv")
     except nrr.NrrError as error:
         parser.error(str(error))
-    runs = [replace(SETTINGS, seed=seed, threads=1) for seed in range(5)]
+    runs = [replace(SETTINGS, seed=seed, threads=1) for seed in SEEDS]
     if arguments.quick:
         runs = [replace(settings, warmup=20, draws=5) for settings in runs[:2]]
         print("A quick trial: these figures are not the study's.")
-    print(f"{cohort!r}\nEach figure is the mean over seeds 0 to {len(runs) - 1}.")
+    print(f"{cohort!r}\nEach figure is the mean over seeds {runs[0].seed} to {runs[-1].seed}.")
     for study in (hard_pairs, rank_table, independent_splits, trajectories):
         study(cohort, runs)
     print(f"\n{time.process_time():.0f} s of CPU.")

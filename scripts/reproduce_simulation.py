@@ -13,7 +13,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import torch
-from paper_predictors import predictions
+from paper_predictors import SEEDS, predictions
 from torch import Tensor
 
 from nrr_torch import Cohort
@@ -51,7 +51,7 @@ def main() -> None:
     )
     parser.add_argument("--quick", action="store_true", help="a few sweeps, to try the script")
     quick = parser.parse_args().quick
-    runs = [replace(SETTINGS, seed=seed, threads=1) for seed in range(5)]
+    runs = [replace(SETTINGS, seed=seed, threads=1) for seed in SEEDS]
     if quick:
         runs = [replace(settings, warmup=20, draws=5) for settings in runs[:2]]
         print("A quick trial: these figures are not the study's.")
@@ -64,7 +64,7 @@ def main() -> None:
             print(f"{name}, seed {settings.seed}: AUC {auc:.5f}", file=sys.stderr, flush=True)
     splits = pd.DataFrame(rows).groupby("predictor", sort=False)
     table = splits.mean().assign(auc_sd=splits["auc"].std(), paper_auc=pd.Series(PAPER_AUC))
-    print(f"{cohort!r}\nEach figure is the mean over seeds 0 to {len(runs) - 1}.\n")
+    print(f"{cohort!r}\nEach figure is the mean over seeds {runs[0].seed} to {runs[-1].seed}.\n")
     print(table.to_string(float_format="{:.4f}".format, na_rep="-"))
     ahead = table["auc"]["model"] > table["auc"]["baseline"]
     print(f"{'met' if ahead else 'MISSED'}: the model ahead of the baseline")
