@@ -86,7 +86,7 @@ class ExpectedNetworks(nn.Module):
             traits = self._by_name(traits)
         if not hasattr(traits, "items") or not len(traits):
             raise NrrError(f"Give a tensor, or values by name, as in {{{self.traits[0]!r}: x}}.")
-        known = {term.trait.name: term.trait for term in self._design.terms}
+        known = self._design.by_name
         given = {}
         for name, values in traits.items():
             check_choice("trait of this fit named", name, self.traits)

@@ -34,7 +34,7 @@ def trait_points(problem: Problem, given: Mapping[str, Any] | pd.DataFrame) -> d
 
     A table may have further columns, as the cohort's own does.
     """
-    traits = {term.trait.name: term.trait for term in problem.design.terms}
+    traits = problem.design.by_name
     names = [name for name in given if name in traits]
     if not names or (len(names) < len(given) and not isinstance(given, pd.DataFrame)):
         raise NrrError(

@@ -21,7 +21,7 @@ _REGIONS = "A region's name, a group, or COLUMN=VALUE. May be repeated."
 
 
 def _values(fit: "Fit", entries: list[str]) -> dict[str, list[str | float]]:
-    traits = {term.trait.name: term.trait for term in fit._posterior.problem.design.terms}
+    traits = fit._posterior.problem.design.by_name
     given: dict[str, list[str | float]] = {}
     for entry in entries:
         # A column's name may hold an equals sign itself.

@@ -84,6 +84,11 @@ class Design:
         """The traits of interest."""
         return [term.trait for term in self.terms if not term.confound]
 
+    @property
+    def by_name(self) -> dict[str, Trait]:
+        """The traits and the confounds, in the order of the terms."""
+        return {term.trait.name: term.trait for term in self.terms}
+
     def scales(self) -> Tensor:
         """Each function's prior sd, beside that of its term's first."""
         return torch.cat([term.basis.scales() for term in self.terms])
