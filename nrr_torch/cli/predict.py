@@ -104,10 +104,8 @@ def trajectory(
 def _draw(fit: "Fit", ends: tuple[object, object], path: Path) -> None:
     from nrr_torch.report import plot_trajectory
     from nrr_torch.report.gallery import Panel
-    from nrr_torch.run.files import replacing, writing
+    from nrr_torch.run.files import saving
 
     panel = Panel(path.stem, "A trajectory", partial(plot_trajectory, fit, *ends), (4.0, 3.0))
-    with writing(path.parent):
-        path.parent.mkdir(parents=True, exist_ok=True)
-        with replacing(path) as draft:
-            draft.write_bytes(panel.render(path.suffix[1:].lower()))
+    with saving(path) as draft:
+        draft.write_bytes(panel.render(path.suffix[1:].lower()))

@@ -15,7 +15,7 @@ from nrr_torch.report.models import WARNINGS
 from nrr_torch.report.outline import looks_like_mni
 from nrr_torch.report.units import Units
 from nrr_torch.run.directory import REPORT
-from nrr_torch.run.files import replacing, writing
+from nrr_torch.run.files import saving
 from nrr_torch.run.summary import summarise
 
 CURVE_DRAWS = 300
@@ -104,8 +104,6 @@ def write_report(fit: CheckedResults, path: Path) -> Path:
             "Give a name such as report.html."
         )
     page = render_page(fit)
-    with writing(path.parent):
-        path.parent.mkdir(parents=True, exist_ok=True)
-        with replacing(path) as draft:
-            draft.write_text(page, "utf-8", errors="replace")
+    with saving(path) as draft:
+        draft.write_text(page, "utf-8", errors="replace")
     return path

@@ -75,3 +75,12 @@ def replacing(path: Path) -> Iterator[Path]:
     with drafting(path) as draft:
         yield draft
         settle(draft, path)
+
+
+@contextmanager
+def saving(path: Path) -> Iterator[Path]:
+    """As `replacing`, for a file that the user names: its folder is made, and a failure told."""
+    with writing(path.parent):
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with replacing(path) as draft:
+            yield draft
