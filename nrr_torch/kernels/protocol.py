@@ -155,6 +155,15 @@ class Kernels(Protocol[Augmented]):
         The rows are its value, its slope in log(scale), and the Fisher information of log(scale).
         """
 
+    def score_translated(
+        self, predictor: LinearPredictor, shift: Tensor
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """The binary log-likelihood [chains] once all subjects' coordinates have moved by `shift`.
+
+        With it come its gradients in `shift` [chains, nodes, rank], and in a constant that is added
+        to each pair's predictor [chains, pairs].
+        """
+
     def score_shifted(
         self, predictor: LinearPredictor, shift: Tensor, precision: Tensor | None = None
     ) -> Tensor:
@@ -178,6 +187,16 @@ class Kernels(Protocol[Augmented]):
         `old` and the result are effects [chains, d, blocks] and rungs [chains, blocks]. The rung
         with the highest log evidence plus `scores` [chains, blocks, rungs] is chosen. `noise` is
         standard normal, and only an effect that keeps its rung is over-relaxed.
+        """
+
+    def draw_rotated(
+        self, rows: Tensor, target: Tensor, rounds: list[Tensor], noise: Tensor, uniform: Tensor
+    ) -> Tensor:
+        """Rotate each subject's `rows`, under the log density sum(rows * target).
+
+        Both are [chains, nodes, rank, subjects], and `rounds` are those of `plane_rounds`. `noise`
+        [chains, rank^2, subjects] is standard normal, and `uniform` is [chains, 1 + planes,
+        subjects]. In each, the reflection's draws come before the planes'.
         """
 
     def draw_indicators(self, threshold: Tensor, coupling: Tensor, indicators: Tensor) -> Tensor:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 import torch
@@ -12,6 +13,7 @@ from nrr_torch.design import weighted
 from nrr_torch.kernels.polya_gamma import draw_polya_gamma
 from nrr_torch.kernels.predictor import LinearPredictor
 from nrr_torch.kernels.protocol import BlockLadder, Groups, Main, Side, Stream
+from nrr_torch.kernels.rotations import RIDGE, turn
 
 # Weights [chains, pairs, subjects] and linear terms [chains or 1, pairs, subjects].
 Dense = tuple[Tensor, Tensor]
@@ -233,6 +235,23 @@ class TorchKernels:
         terms = (likelihood, slope, margin.sigmoid().mul_(margin).mul_(slope))
         return torch.stack([term.sum((1, 2), dtype=widest(self._device)) for term in terms])
 
+    def score_translated(
+        self, predictor: LinearPredictor, shift: Tensor
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        predictor = replace(predictor, coordinates=predictor.coordinates + shift[..., None])
+        margin = predictor.values().mul_(self._linear).mul_(2)
+        terms = torch.nn.functional.logsigmoid(margin).mul_(self._observed)
+        scores = terms.sum((1, 2), dtype=widest(self._device))
+        residual = margin.neg_().sigmoid_().mul_(self._linear).mul_(2)
+        nodes = torch.arange(shift.shape[1], device=self._device)[:, None]
+        of_nodes, ends = torch.zeros_like(shift), predictor.ends()
+        for own, other in (ends, ends[::-1]):
+            # An axis at a time, so that no tensor is larger than the edges.
+            rows = predictor.coordinates.unbind(2)
+            pulls = [x.index_select(1, other).mul_(residual).sum(2) for x in rows]
+            of_nodes += (nodes == own).to(shift.dtype) @ torch.stack(pulls, 2)
+        return scores, of_nodes, residual.sum(2)
+
     def score_shifted(
         self, predictor: LinearPredictor, shift: Tensor, precision: Tensor | None = None
     ) -> Tensor:
@@ -276,6 +295,31 @@ class TorchKernels:
             effects[..., level] = moved.take_along_dim(best[..., None, None], 2)[:, :, 0].mT
             rungs[:, level] = best
         return effects, rungs
+
+    def draw_rotated(
+        self, rows: Tensor, target: Tensor, rounds: list[Tensor], noise: Tensor, uniform: Tensor
+    ) -> Tensor:
+        rank, rows = rows.shape[2], rows.permute(0, 3, 2, 1).contiguous()
+        products = rows @ target.permute(0, 3, 1, 2).contiguous()
+        identity = torch.eye(rank, dtype=rows.dtype, device=rows.device)
+        # F and the rotation so far, side by side  [chains, rank, 2 rank, subjects]
+        both = torch.cat([products, identity.expand_as(products)], 3).movedim(1, 3).contiguous()
+        sizes = [planes.shape[1] for planes in rounds]
+        draws = noise[:, rank::2], noise[:, rank + 1 :: 2], uniform[:, 1:]
+        for (r, s), *own in zip(rounds, *(x.split(sizes, 1) for x in draws), strict=True):
+            along, across = both[:, r, r] + both[:, s, s], both[:, s, r] - both[:, r, s]
+            cosine, sine = (x[:, :, None] for x in turn(along, across, own, torch.log, torch.where))
+            upper, lower = both[:, r], both[:, s]
+            both.index_copy_(1, r, cosine * upper + sine * lower)
+            both.index_copy_(1, s, cosine * lower - sine * upper)
+        products, rotation = both.movedim(3, 1).split(rank, 3)
+        ridge = 1 + RIDGE * products.square().sum((2, 3), keepdim=True)
+        factor = cholesky(products.mT @ products + ridge * identity)
+        axis = _upper(factor, _lower(factor, noise[:, :rank].mT[..., None]))
+        twice = 2 * axis / axis.square().sum(2, keepdim=True)
+        accepted = uniform[:, 0, :, None, None].log() < -(twice.mT @ products @ axis)
+        rotation = rotation - torch.where(accepted, twice, 0.0) @ (axis.mT @ rotation)
+        return (rotation @ rows).permute(0, 3, 2, 1).contiguous()
 
     def draw_indicators(self, threshold: Tensor, coupling: Tensor, indicators: Tensor) -> Tensor:
         indicators = indicators.clone()

@@ -13,6 +13,7 @@ from nrr_torch.design import weighted
 from nrr_torch.kernels.predictor import GroupTerm, LinearPredictor, Noise
 from nrr_torch.kernels.protocol import BlockLadder, Groups, Kernels
 from nrr_torch.kernels.reference import TorchKernels, has_float64, widest
+from nrr_torch.kernels.rotations import plane_rounds
 
 # No size is a whole number of tiles, and the regions and subjects each fill more than one.
 _CHAINS, _REGIONS, _RANK, _SUBJECTS, _FEATURES, _CELLS, _GROUPS = 2, 19, 6, 35, 4, 3, 5
@@ -80,8 +81,8 @@ class _Trial:
             return type(value)(**{name: self.moved(each) for name, each in vars(value).items()})
         if isinstance(value, Noise | GroupTerm):
             return type(value)(*map(self.moved, value))
-        if isinstance(value, tuple):
-            return tuple(map(self.moved, value))
+        if isinstance(value, tuple | list):
+            return type(value)(map(self.moved, value))
         return value.to(self.device) if isinstance(value, Tensor) else value
 
     def compare(self, name: str, *arguments: Any, augmented: Any = None) -> Iterator[str]:
@@ -140,6 +141,8 @@ def _binary_faults(trial: _Trial, predictor: LinearPredictor) -> Iterator[str]:
     yield from trial.compare_sums(predictor, augmented)
     yield from trial.compare_scores(predictor)
     yield from trial.compare("score_scaled", predictor, trial.normal(_CHAINS).sigmoid())
+    shift = trial.normal(*predictor.coordinates.shape[:3]) / 2
+    yield from trial.compare("score_translated", predictor, shift)
 
 
 def _weighted_faults(trial: _Trial, predictor: LinearPredictor) -> Iterator[str]:
@@ -196,6 +199,10 @@ def _small_faults(trial: _Trial) -> Iterator[str]:
     yield from trial.compare("draw_gaussian", square, *sides)
     yield from trial.compare("whiten", square, sides[0])
     yield from trial.compare("matmul", coupling, coupling)
+    rows, target = trial.normal(2, _CHAINS, _REGIONS, _RANK, 5)
+    uniform = trial.normal(_CHAINS, 1 + _RANK * (_RANK - 1) // 2, 5).sigmoid()
+    draws = plane_rounds(_RANK, _CPU), trial.normal(_CHAINS, _RANK**2, 5), uniform
+    yield from trial.compare("draw_rotated", rows, target, *draws)
     # The whole network and then each of five cells, with three rungs.
     members = torch.cat([torch.ones(1, 5), torch.eye(5)]).float()
     ladder = BlockLadder(members, [slice(0, 1), slice(1, 6)], trial.normal(2, 3).exp())

@@ -35,6 +35,7 @@ class RunLength(NamedTuple):
     most_draws: int  # at which every other one is dropped
     budget: int  # sweeps after the warm-up, unless `most_draws` need more
     finer_within: int = 0  # sweeps after the warm-up in which it goes on for a finer R-hat
+    most_growth: int = 1  # the factor by which a run that is far from passing grows between looks
 
 
 class Footprint(NamedTuple):
@@ -107,6 +108,10 @@ class Model(ABC):
     def invariant(cls, settings: Settings) -> bool:
         """Whether a chain's draws depend on neither the threads nor the chains beside it."""
         return False
+
+    def sampler_version(self) -> int:
+        """Raised whenever the sweeps change, so that a run which is resumed can be warned."""
+        return 1
 
     def torch_threads(self) -> int:
         """For `learn` and the sampler. Idle ones would spin on the cores that Numba's need."""

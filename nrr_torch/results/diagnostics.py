@@ -108,6 +108,13 @@ def _problems(table: pd.DataFrame, chains: int, draws: int) -> list[str]:
     return found
 
 
+def shortfall(table: pd.DataFrame) -> float:
+    """How many times its limit the worst test's figure is, counting R-hat from 1."""
+    edges, others = (table[(table["kind"] == "edge") == x] for x in (True, False))
+    worst = np.fmax(edges["rhat"].quantile(LEAST_SHARE_OF_EDGES), others["rhat"].max())
+    return float(np.fmax((worst - 1) / (MOST_RHAT - 1), LEAST_MEDIAN_ESS / edges["ess"].median()))
+
+
 def _advice(posterior: Posterior, table: pd.DataFrame) -> str:
     settings = posterior.problem.settings
     chains, draws = posterior.shape

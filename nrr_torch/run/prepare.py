@@ -113,10 +113,10 @@ def prepare(
     curves = [x for x in design.factors if not x.confound]
     kappas = [*{x.name: x.basis.kappa for x in curves if isinstance(x.basis, Basis)}.values()]
     groupings = read_groupings(cohort, settings.parsed)
+    settings = replace(settings, group=settings.group or (groupings[0].name if groupings else None))
     settings = replace(
         _resolve_length(model.resolve(settings, family, design), model.run_length),
         kappa=kappas[0] if len(kappas) == 1 else None,
-        group=settings.group or (groupings[0].name if groupings else None),
         threads=settings.threads or usable_cores(),
         backend=choose_backend(settings.backend, device),
     )

@@ -5,6 +5,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from nrr_torch.design.problem import Problem
 from nrr_torch.design.settings import Settings
 from nrr_torch.errors import NrrError, warn
 from nrr_torch.models import find_model, model_of
@@ -57,7 +58,7 @@ def resume(
         if config["stage"] == directory.FINISHED and same:
             return _complete_files(folder, config, publish)
         checkpoints = Checkpoints(folder, config["data_sha256"])
-        settings = _moved(problem.settings, changes, config, executor)
+        settings = _moved(problem, changes, config, executor)
         if length:
             if config["stage"] == directory.FINISHED:
                 _check_length(length, settings, settings.draws or 0, settings.thin or 1)
@@ -82,9 +83,10 @@ def resume(
 
 
 def _moved(
-    before: Settings, changes: dict[str, Any], config: dict[str, Any], executor: Executor
+    problem: Problem, changes: dict[str, Any], config: dict[str, Any], executor: Executor
 ) -> Settings:
     """The settings for this machine, with a warning if they will change the draws."""
+    before = problem.settings
     device = str(changes.get("device", before.device))
     moved = device.partition(":")[0] != before.device.partition(":")[0]
     # A run whose draws do not depend on the threads takes what is here.
@@ -94,6 +96,8 @@ def _moved(
     now = executor.adopt(replace(before, device=device, backend=backend, threads=threads))
     then, here = config.get("versions", {}), directory.versions()
     causes = [f"{x} {then.get(x)}" for x in _DECISIVE if then.get(x) != here.get(x)]
+    if config.get("sampler_version", 1) != model_of(problem).sampler_version():
+        causes.append("another version of the sampler")
     if moved or now.backend != before.backend:
         causes.append(f"the {before.backend} backend on {before.device}")
     elif not invariant and now.threads != before.threads:

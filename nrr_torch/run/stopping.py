@@ -10,7 +10,7 @@ from nrr_torch.chains.rows import Rows, Shelf
 from nrr_torch.design.problem import Problem
 from nrr_torch.models import model_of
 from nrr_torch.results.analysis import Analysis
-from nrr_torch.results.diagnostics import FINER_RHAT, MOST_RHAT, why_stopped
+from nrr_torch.results.diagnostics import FINER_RHAT, MOST_RHAT, shortfall, why_stopped
 from nrr_torch.results.mixing import rhat_and_ess
 from nrr_torch.results.posterior import Posterior
 
@@ -47,7 +47,7 @@ class RunState:
     over: bool = False
 
     def __post_init__(self) -> None:
-        self._length = model_of(self.problem).pace()
+        self._length, self._shortfall = model_of(self.problem).pace(), 1.0
         first = max(self._length.first_draws, len(self.recorder))
         self.wanted = self.problem.settings.draws or self.wanted or first
 
@@ -86,7 +86,11 @@ class RunState:
         count = len(self.recorder)
         if count >= self._length.most_draws and self._allowed > count + 1:
             self.recorder.thin_out()
-        self.wanted = len(self.recorder) + self._length.more_draws
+        # The worst of many noisy figures overstates how far there is to go.
+        count, length = len(self.recorder), self._length
+        growth = min(length.most_growth, self._shortfall**0.5) if self._shortfall > 1 else 1
+        wanted = max(count + length.more_draws, int(count * growth))
+        self.wanted = min(wanted, length.most_draws) if count < length.most_draws else wanted
 
     def has_converged(self, analysis: Analysis) -> bool:
         """Where sweeps are cheap, a run goes on past the verdict's limit if the finer is in reach.
@@ -97,8 +101,10 @@ class RunState:
         # The log-likelihood is judged first, since it costs nothing to work out.
         rhat, _ = rhat_and_ess(analysis.posterior.record.draws["log_likelihood"][..., None])
         if rhat[0] > MOST_RHAT:
+            self._shortfall = (rhat[0] - 1) / (MOST_RHAT - 1)
             return False
         diagnostics = analysis.tables.diagnostics
+        self._shortfall = shortfall(diagnostics.table)
         if FINER_RHAT < diagnostics.rhat_max <= 1 + (FINER_RHAT - 1) * growth:
             return False
         return why_stopped(analysis.posterior, diagnostics) == "diagnostics"

@@ -50,6 +50,7 @@ def passes(sweeper: Sweeper) -> dict[str, tuple[float, int]]:
         "cell_sums": (rank + terms + 2, 5),
         "score": (rank + terms + 13, 1),
         "score_scaled": (rank + terms + 17, 1),
+        "score_translated": (3 * rank + terms + 14, 1),
         "score_shifted": (rank + terms + 32, 1),
     }
 

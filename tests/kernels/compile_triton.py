@@ -80,6 +80,7 @@ def launch_all(fit):
         kernels.observe(torch.ones(pairs, subjects, dtype=torch.int8))
         augmented = kernels.augment(predictor, rng)
         kernels.score_scaled(predictor, each[:, 0])
+        kernels.score_translated(predictor, rows[..., 0])
     else:
         predictor = replace(predictor, noise=Noise(by_pair, family == "count"))
         kernels.observe(torch.ones(pairs, subjects))
@@ -121,7 +122,7 @@ def main(quick):
                 def start(*arguments, **options):
                     name = function.__name__
                     keys = {(name, about["sm"]), (name, form(arguments))}
-                    # Only the rows are compiled for their rank.
+                    # Only the rows are compiled for each rank.
                     if not (quick and keys <= done) or name == "draw_rows":
                         done.update(keys)
                         compiled = function.warmup(*arguments, grid=grid, **options)

@@ -3,9 +3,11 @@
 import numpy as np
 import pytest
 import torch
+from scipy import stats
 
 from nrr_torch.kernels.choose import open_kernels
 from nrr_torch.kernels.protocol import BlockLadder, Groups
+from nrr_torch.kernels.rotations import plane_rounds
 from tests.kernels.cases import Case, Size, assert_close, dense
 from tests.kernels.devices import needs_gpu, needs_interpreter
 
@@ -117,3 +119,38 @@ def test_a_precision_that_is_not_positive_spoils_its_own_system_only(kernels, de
     drawn = kernels.draw_gaussian(precision, ones, ones)
     assert drawn[..., 1].isnan().all()
     assert (drawn[..., [0, 2]] == 2).all()
+
+
+def rotated(kernels, case, rows, target):
+    chains, _, rank, subjects = rows.shape
+    noise = case.tensor(case.normal(chains, rank**2, subjects))
+    uniform = case.tensor(case.rng.random((chains, 1 + rank * (rank - 1) // 2, subjects)))
+    rounds = plane_rounds(rank, torch.device(case.device))
+    return kernels.draw_rotated(rows, case.tensor(target), rounds, noise, uniform)
+
+
+@pytest.mark.parametrize(("rank", "strength"), [(1, 1), (3, 0), (3, 1), (6, 1), (6, 1e4)])
+def test_a_rotation_keeps_every_product_of_a_subjects_rows(kernels, device, rank, strength):
+    case = Case(ANY_SIZE, device)
+    rows, target = case.normal(2, 2, 7, rank, 19)
+    moved = rotated(kernels, case, case.tensor(rows), target * strength)
+    assert np.abs(dense(moved) - rows).max() > 1
+    products = torch.einsum("cvri,curi->cvui", moved, moved)
+    assert_close(products, np.einsum("cvri,curi->cvui", rows, rows))
+
+
+def test_rotations_reach_their_law_from_the_wrong_reflection(kernels, device):
+    """Against uniform orthogonal matrices, weighted. False alarms: under 1e-5."""
+    case, count = Case(ANY_SIZE, device), 4000
+    target = np.array([[1.5, 0.5, 0], [-0.5, 1, 0.3], [0.2, 0, 0.6]])
+    rows = case.tensor(np.tile(np.diag([1.0, 1, -1])[None, ..., None], count))
+    for _ in range(20):
+        rows = rotated(kernels, case, rows, np.tile(target[None, ..., None], count))
+    uniform = stats.ortho_group.rvs(3, 100_000, random_state=0)
+    found, values = (
+        np.c_[x.reshape(-1, 9), np.linalg.det(x), (x * target).sum((1, 2))]
+        for x in (dense(rows)[0].transpose(2, 0, 1), uniform)
+    )
+    weights = np.exp(values[:, -1]) / np.exp(values[:, -1]).sum()
+    error = np.sqrt(found.var(0) / count + weights**2 @ (values - weights @ values) ** 2)
+    assert (np.abs(found.mean(0) - weights @ values) < 5 * error).all()

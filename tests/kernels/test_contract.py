@@ -282,6 +282,19 @@ class Contract(Weights):
         for result, term in zip(results, terms, strict=True):
             assert_close(result, (term * seen).sum((1, 2)))
 
+    def test_a_translated_score_comes_with_its_gradients(self, kernels, case):
+        shift = case.normal(*case.rows.shape[:3])
+        rows, (source, target) = case.rows + shift[..., None], np.array(case.ends).T
+        values = case.pair_term + case.cell_term + (rows[:, source] * rows[:, target]).sum(2)
+        residual, of_nodes = ((case.signs == 1) - expit(values)) * (case.signs != 0), 0 * shift
+        for pair, ends in enumerate(case.ends):
+            for own, other in (ends, ends[::-1]):
+                of_nodes[:, own] += (rows[:, other] * residual[:, pair, None]).sum(2)
+        score = (log_expit(case.signs * values) * (case.signs != 0)).sum((1, 2))
+        results = kernels.score_translated(case.predictor, case.tensor(shift))
+        for result, expected in zip(results, (score, of_nodes, residual.sum(2)), strict=True):
+            assert_close(result, expected)
+
     def test_a_shifted_score_is_each_pairs_gain(self, kernels, case):
         shift = case.normal(*case.values.shape[:2]) * 3
         after, before = (log_expit(case.signs * (case.values + x)) for x in (shift[..., None], 0))

@@ -25,7 +25,7 @@ KERNELS += [
     "draw_gaussian",
     "whiten",
 ]
-KERNELS += ["matmul", "draw_blocks"]
+KERNELS += ["matmul", "draw_blocks", "draw_rotated", "score_translated"]
 
 
 def spoiled(name, spoil):

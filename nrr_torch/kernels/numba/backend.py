@@ -9,7 +9,17 @@ import torch
 from torch import Tensor
 
 from nrr_torch.cohort.pairs import neighbours
-from nrr_torch.kernels.numba import blocks, dense, edges, likelihood, polya_gamma, sums, weighted
+from nrr_torch.kernels.numba import (
+    blocks,
+    dense,
+    edges,
+    gradient,
+    likelihood,
+    polya_gamma,
+    rotations,
+    sums,
+    weighted,
+)
 from nrr_torch.kernels.numba import groups as grouping
 from nrr_torch.kernels.numba.stream import CounterStream
 from nrr_torch.kernels.numba.team import Team, aligned
@@ -96,7 +106,7 @@ class NumbaKernels:
         self._team.run(
             kernel,
             chains * pairs * subjects,
-            nodes * rank + 3 * cells + 3 * (pairs + LANES) + polya_gamma.SCRATCH,
+            2 * nodes * rank + 3 * cells + 3 * (pairs + LANES) + polya_gamma.SCRATCH,
             *arguments,
             *map(_view, factors),
             *(map(_view, predictor.grouped) if predictor.grouped else _NO_GROUPS),
@@ -242,6 +252,20 @@ class NumbaKernels:
         self._run(likelihood.score_scaled, predictor, self._edges, _view(scale), out)
         return torch.from_numpy(out.sum(2))
 
+    def score_translated(
+        self, predictor: LinearPredictor, shift: Tensor
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        assert shift.shape == predictor.coordinates.shape[:3]
+        if predictor.cell is not self._cell:
+            self._index(predictor)
+        units = len(shift), self._edges.shape[1]
+        scores, nodes = np.empty(units), np.empty((*units, *shift.shape[1:]), np.float32)
+        pairs = np.empty((*units, len(predictor.cell)), np.float32)
+        given = self._edges, self._stops, _view(shift)
+        self._run(gradient.score_translated, predictor, *given, scores, nodes, pairs)
+        score, of_nodes, of_pairs = (torch.from_numpy(x.sum(1)) for x in (scores, nodes, pairs))
+        return score, of_nodes, of_pairs
+
     def score_shifted(
         self, predictor: LinearPredictor, shift: Tensor, precision: Tensor | None = None
     ) -> Tensor:
@@ -269,6 +293,18 @@ class NumbaKernels:
         given = map(_view, (*sums, ladder.members, ladder.precisions, scores, noise))
         blocks.draw_blocks(*given, float(relax), effects, rungs, totals, fixed(effects.shape[1]))
         return torch.from_numpy(effects), torch.from_numpy(rungs)
+
+    def draw_rotated(
+        self, rows: Tensor, target: Tensor, rounds: list[Tensor], noise: Tensor, uniform: Tensor
+    ) -> Tensor:
+        (chains, _, rank, subjects), planes = rows.shape, torch.cat(rounds, 1)
+        assert target.shape == rows.shape and noise.shape == (chains, rank**2, subjects)
+        assert uniform.shape == (chains, 1 + planes.shape[1], subjects)
+        out, given = np.empty(rows.shape, np.float32), (rows, target, planes, noise, uniform)
+        self._team.run(
+            rotations.draw_rotated, rows.numel(), 2 * rank**2, *map(_view, given), out, fixed(rank)
+        )
+        return torch.from_numpy(out)
 
     def draw_indicators(self, threshold: Tensor, coupling: Tensor, indicators: Tensor) -> Tensor:
         out = indicators.numpy().copy()

@@ -8,7 +8,7 @@ from nrr_torch.kernels.numba.tracing import Array, Variable, claim, kernel, span
 from nrr_torch.kernels.numba.values import DOUBLE, FLOAT, Value, at_most, constant, fma, where
 
 # A run of edges is summed in float32 and shares one logarithm. Each of its factors is at most 2.
-_RUN = 64
+RUN = 64
 
 
 def _edges(
@@ -19,8 +19,8 @@ def _edges(
     It gives the pair, the predictor, the predictor times the edge's sign, exp(-|predictor|), and
     float32 partial sums that end up in the rest of `sums`.
     """
-    for first in span(tile.pair_count, step=_RUN):
-        stop = at_most(first + _RUN, tile.pair_count)
+    for first in span(tile.pair_count, step=RUN):
+        stop = at_most(first + RUN, tile.pair_count)
         for pair in span(stop, first):
             tile.spare.store(tile.predictor(pair) * scale, pair - first)
         product, parts = Variable(constant(1.0)), [Variable(constant(0.0)) for _ in sums]
@@ -44,7 +44,7 @@ def score(
     for number in claim(counter, tiles):
         for chain in span(chains):
             tile = Tile(predictor, chain, number, scratch)
-            sums, running = [Variable(constant(0.0, DOUBLE))], tile.spare.after(_RUN)
+            sums, running = [Variable(constant(0.0, DOUBLE))], tile.spare.after(RUN)
             for pair, value, _, odds, _ in _edges(tile, tile.of(signs), 1.0, sums):
                 probability = where(value < 0.0, odds, 1.0) / (odds + 1.0)
                 running.store(where(chain > 0, running.load(pair), 0.0) + probability, pair)

@@ -61,6 +61,10 @@ class Tile:
         for r, value in enumerate(row):
             self._scratch.store(value, node * self.rank + r)
 
+    def other(self, pair: Value, node: Value) -> Value:
+        """The end of a pair that is not `node`."""
+        return index(self._pairs.item(0, pair) + self._pairs.item(1, pair)) - node
+
     def cell(self, pair: Value) -> Value:
         return index(self._pairs.item(2, pair))
 

@@ -4,6 +4,7 @@ The small dense algebra is the torch reference's.
 """
 
 import math
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -287,6 +288,21 @@ class TritonKernels(TorchKernels):
         arguments = (*_own(self._edges, factors), *_floats(scale), out)
         self._each_pair(likelihood.score_scaled, factors, *arguments)
         return out.sum(2, dtype=torch.float64)
+
+    def score_translated(
+        self, predictor: LinearPredictor, shift: Tensor
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        moved = replace(predictor, coordinates=predictor.coordinates + shift[..., None])
+        factors, (ends, pair_of, partner_of) = self._factors(moved), self._tables(moved)
+        chains, pairs, rank = factors.chains, factors.pairs, factors.rank
+        depth = next_power_of_2(2 * rank)
+        sums, pulls = self._empty(2, chains, pairs), self._empty(chains, pairs, depth)
+        arguments = (*_own(self._edges, factors), sums, pulls, depth)
+        self._each_pair(likelihood.score_gradient, factors, *arguments)
+        # A node is pulled by the other end of each of its pairs.
+        places = pair_of * 2 + (partner_of == ends[1][pair_of])
+        each = pulls[..., : 2 * rank].reshape(chains, -1, rank)[:, places]
+        return sums[0].sum(1, dtype=torch.float64), each.sum(2), sums[1]
 
     def score_shifted(
         self, predictor: LinearPredictor, shift: Tensor, precision: Tensor | None = None

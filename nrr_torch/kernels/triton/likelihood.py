@@ -122,3 +122,43 @@ def score(
             term = _log_chance(edge, mean + tl.load(shift + row), new_precision, row, family) - term
         total += tl.where(exists, term, 0.0)
     tl.store(out + row, tl.sum(total, 1, keep_dims=True), row_exists)
+
+
+@kernel
+def score_gradient(
+    predictor: Factors,
+    signs: tl.tensor,
+    own: tl.tensor,
+    sums: tl.tensor,
+    pulls: tl.tensor,
+    depth: tl.constexpr,
+    height: tl.constexpr,
+    width: tl.constexpr,
+) -> None:
+    """For binary edges, `sums` [2, chains, pairs] gets the value and the sum of the residuals.
+
+    `pulls` [chains, pairs, depth] gets their products with the source's coordinates, and then with
+    the target's. What is left of its last axis repeats the last of them.
+    """
+    chain, pair, row_exists = tile_rows(predictor, tl.program_id(0), height)
+    column = tl.minimum(tl.arange(0, depth)[None, :], 2 * predictor.rank - 1)
+    end = tl.load(predictor.ends + column // predictor.rank * predictor.pairs + pair)
+    rows = (chain * predictor.nodes + end) * predictor.rank + column % predictor.rank
+    value = tl.zeros((height, width), tl.float32)
+    level = tl.zeros((height, width), tl.float32)
+    pull = tl.zeros((height, depth, width), tl.float32)
+    for start in range(0, predictor.subjects, width):
+        subject, exists = tile_subjects(predictor, start, width)
+        here = signs + place(predictor, chain * own, pair, subject)
+        sign = tl.load(here, exists, 0).to(tl.float32)
+        margin = predictor_values(predictor, chain, pair, subject, "") * sign
+        residual = sign / (1 + tl.exp(margin))
+        value += _log_sigmoid(margin) * tl.abs(sign)
+        level += residual
+        places = rows[:, :, None] * predictor.subjects + subject[:, None, :]
+        pull += residual[:, None, :] * tl.load(predictor.coordinates + places)
+    row = chain * predictor.pairs + pair
+    tl.store(sums + row, tl.sum(value, 1, keep_dims=True), row_exists)
+    below = (chain + predictor.chains) * predictor.pairs + pair
+    tl.store(sums + below, tl.sum(level, 1, keep_dims=True), row_exists)
+    tl.store(pulls + row * depth + tl.arange(0, depth)[None, :], tl.sum(pull, 2), row_exists)

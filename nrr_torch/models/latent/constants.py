@@ -15,6 +15,7 @@ from nrr_torch.design.settings import Settings
 from nrr_torch.design.terms import Design
 from nrr_torch.kernels.predictor import GroupTerm, LinearPredictor, Noise
 from nrr_torch.kernels.protocol import BlockLadder, Groups
+from nrr_torch.kernels.rotations import plane_rounds
 from nrr_torch.models.latent.state import CalibratedState, GroupedState, State
 
 WIDER_WITH_PRINCIPAL_FACTORS = 10
@@ -51,6 +52,9 @@ class Constants:
         self.shrinkage_rate = self.constant(self.prior.q ** (2 * step))
         self.features = self.constant(torch.ones(1, self.subjects))
         self.cell = torch.zeros_like(blocks.cell, device=self.device)
+
+    def tune(self, edges: Tensor) -> None:
+        """Suit the sampler's proposals to the kernels' `edges` [pairs, subjects]."""
 
     def constant(self, values: Tensor | list[float]) -> Tensor:
         return torch.as_tensor(values).to(torch.float32).to(self.device).contiguous()
@@ -116,7 +120,10 @@ class CalibratedConstants(Constants):
         pair_of = torch.full((nodes, nodes), self.pairs, device=self.device)
         for ends in ((self.source, self.target), (self.target, self.source)):
             pair_of[ends] = torch.arange(self.pairs, device=self.device)
-        self.pair_of = pair_of.flatten()
+        self.pair_of, self.pair_entries = pair_of.flatten(), self.source * nodes + self.target
+        self.planes = plane_rounds(self.rank, self.device)
+        # n p (1 - p) for each binary pair, [1, pairs]. It bears on the mixing alone.
+        self.binomial_information = self.constant(torch.full((1, self.pairs), self.subjects / 8))
 
         self.shrinkage_shape, self.shrinkage_rate = self._gamma(2.0, 0.05)
         self.scatter_prior = self._gamma(2.0, 1.0)
@@ -156,6 +163,12 @@ class CalibratedConstants(Constants):
             BlockLadder(self.members, levels, self.block_precisions[some]) for some in self.traits
         ]
 
+    def tune(self, edges: Tensor) -> None:
+        if not self.family.weighted:
+            pieces = edges.split(1024)
+            on, off = (torch.cat([(x == sign).sum(1) for x in pieces]) for sign in (1, -1))
+            self.binomial_information = self.constant((on * off / (on + off).clamp(min=1))[None])
+
     def _mixture(self, unit: float, sds: list[float], weights: list[float]) -> Mixture:
         shares = self.constant(weights) / sum(weights)
         return Mixture(self.constant(sds) * unit, shares.log())
@@ -170,6 +183,11 @@ class CalibratedConstants(Constants):
         if isinstance(state, GroupedState) and self.groups:
             return replace(predictor, grouped=GroupTerm(state.group_edges, self.groups.of))
         return predictor
+
+    def by_nodes(self, values: Tensor) -> Tensor:
+        """From [chains, pairs] to symmetric [chains, nodes, nodes], with 0 where no pair is."""
+        padded = torch.nn.functional.pad(values, (0, 1))
+        return padded.index_select(1, self.pair_of).unflatten(1, (self.nodes, -1))
 
     def function_rungs(self, state: CalibratedState) -> Tensor:
         """The rung of each block effect, [chains, functions, blocks]."""

@@ -28,7 +28,7 @@ from nrr_torch.models.latent.simulate import draw_values
 from nrr_torch.models.latent.start import starting_state
 from nrr_torch.models.latent.state import FACTS, State
 from nrr_torch.models.latent.step import Step
-from nrr_torch.models.latent.sweep import PERIOD, sweep
+from nrr_torch.models.latent.sweep import PERIOD, rotates, sweep
 from nrr_torch.models.protocol import (
     Caveat,
     Draws,
@@ -42,6 +42,7 @@ from nrr_torch.models.snapshots import FromSnapshots
 
 # A weighted edge says far more than a binary one, so more dimensions can be learned.
 WEIGHTED_RANK = 8
+_WARMUP_WITH_ROTATIONS = 300
 _APART = "If the chains stay apart, they are in different modes: try {}."
 
 
@@ -175,7 +176,7 @@ class PaperModel(LatentModel):
 class CalibratedModel(LatentModel):
     kind, binary_rank, dictionary = CalibratedConstants, 6, 12
     coding = Coding(CentredBasis, centred_levels=True, mix=Design.adjusted)
-    run_length = PaperModel.run_length._replace(first_draws=500)
+    run_length = PaperModel.run_length._replace(first_draws=250, more_draws=50, most_growth=2)
     description = (
         "the paper's latent-space model, extended with subject-level random effects in the latent "
         "space and in each block of edges, spike-and-slab effects of the trait on single edges "
@@ -190,6 +191,15 @@ class CalibratedModel(LatentModel):
                 f"The calibrated model has one random intercept, and cannot fit {random}. Use "
                 "--model marginal, which takes no rank, dictionary or prior."
             )
+
+    @classmethod
+    def resolve(cls, settings: Settings, family: Family, design: Design) -> Settings:
+        if settings.warmup is None and rotates(settings, family):
+            settings = replace(settings, warmup=_WARMUP_WITH_ROTATIONS)
+        return super().resolve(settings, family, design)
+
+    def sampler_version(self) -> int:
+        return 2 if rotates(self.problem.settings, self.problem.family) else 1
 
     def shift(self, draws: Mapping[str, Tensor], fitted: Tensor) -> Tensor:
         return anchoring_shift(self.problem, draws, fitted)
@@ -211,6 +221,7 @@ class LatentSampler(Sampler[State]):
     def __init__(self, model: Constants, edges: Tensor) -> None:
         super().__init__(model.settings.seed, model.device)
         self.model, self.edges = model, edges
+        model.tune(edges)
 
     def bind(self, kernels: Kernels) -> None:
         super().bind(kernels)

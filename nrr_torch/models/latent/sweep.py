@@ -9,6 +9,8 @@ from typing import Any, NamedTuple
 from torch import Tensor
 
 from nrr_torch.chains.sampler import Acceptance
+from nrr_torch.design.families import Family
+from nrr_torch.design.settings import Settings
 from nrr_torch.models.latent.constants import CalibratedConstants, Constants
 from nrr_torch.models.latent.gibbs.cells import draw_cells, draw_random_intercepts
 from nrr_torch.models.latent.gibbs.coordinates import draw_centres, draw_coordinates, prepare_rows
@@ -22,8 +24,10 @@ from nrr_torch.models.latent.gibbs.factor_curves import draw_factor_curves, draw
 from nrr_torch.models.latent.gibbs.groups import draw_group_edge_effects
 from nrr_torch.models.latent.gibbs.shared import draw_pair_effects, draw_shared_prior
 from nrr_torch.models.latent.moves import translation
+from nrr_torch.models.latent.moves.hamiltonian import move_mean_network
 from nrr_torch.models.latent.moves.metropolis import step_binary_intercepts, step_count_intercepts
 from nrr_torch.models.latent.moves.rescaling import rescale
+from nrr_torch.models.latent.moves.rotation import rotate_subjects
 from nrr_torch.models.latent.state import State
 from nrr_torch.models.latent.step import Proposed, Step
 
@@ -67,6 +71,15 @@ def _calibrated(model: Constants) -> bool:
     return isinstance(model, CalibratedConstants)
 
 
+def rotates(settings: Settings, family: Family) -> bool:
+    """Whether the calibrated model makes its rotation and Hamiltonian moves."""
+    return not (family.weighted or settings.group)
+
+
+def _rotates(model: Constants) -> bool:
+    return rotates(model.settings, model.family)
+
+
 SCHEDULES = {
     "paper": Schedule(
         beside=[
@@ -84,7 +97,10 @@ SCHEDULES = {
     # What trades places with Y is drawn at every sweep. The costlier rest takes turns.
     "calibrated": Schedule(
         beside=[
-            Update(draw_factors, "factors"),
+            Update(rotate_subjects, period=2, phase=1, when=_rotates),
+            Update(draw_factors, "factors", period=2, when=_rotates),
+            Update(draw_factors, "factors", when=lambda model: not _rotates(model)),
+            Update(translation.translate_factors, period=4, phase=3, when=_rotates),
             Update(draw_factor_curves, period=2),
             Update(draw_centres, period=2),
             Update(draw_loadings, "loadings", period=2),
@@ -96,6 +112,7 @@ SCHEDULES = {
             Update(draw_pair_effects, period=2, tag="group_rescaling"),
             Update(step_binary_intercepts, period=4, phase=1, when=_binary, tag="intercepts"),
             Update(step_count_intercepts, period=4, phase=1, when=_counts, tag="intercepts"),
+            Update(move_mean_network, period=8, phase=1, when=_rotates, tag="mean_network"),
             Update(draw_shared_prior, period=4, phase=3),
             Update(rescale, period=4, phase=3, when=_binary, tag="rescaling"),
             Update(translation.translate_intercepts, period=4, phase=3, when=_weighted),

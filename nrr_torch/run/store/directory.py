@@ -19,7 +19,7 @@ import pandas as pd
 from nrr_torch.design.problem import Problem
 from nrr_torch.design.settings import Settings
 from nrr_torch.errors import NrrError, warn
-from nrr_torch.models import read_settings
+from nrr_torch.models import model_of, read_settings
 from nrr_torch.results import analysis as kinds
 from nrr_torch.results.analysis import Analysis
 from nrr_torch.results.posterior import Posterior
@@ -129,6 +129,7 @@ def begin(problem: Problem, folder: Path, overwrite: bool) -> Checkpoints:
         "settings": asdict(problem.settings),
         "held_out_edges": 0 if problem.held_out is None else int(problem.held_out.sum()),
         "versions": versions(),
+        "sampler_version": model_of(problem).sampler_version(),
         "data_sha256": data_hash,
     }
     with writing(folder):

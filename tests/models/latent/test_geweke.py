@@ -9,6 +9,7 @@ False-alarm rate: at most 1 in 2,000 for each test, by Bonferroni's bound over i
 """
 
 from dataclasses import replace
+from importlib import import_module
 
 import pytest
 import torch
@@ -19,7 +20,7 @@ from nrr_torch.models import model_of
 from nrr_torch.models.latent.simulate import draw_edges, draw_prior
 from nrr_torch.models.latent.state import CalibratedState, GroupedState
 from nrr_torch.models.latent.step import Step
-from nrr_torch.models.latent.sweep import sweep
+from nrr_torch.models.latent.sweep import Schedule, Update, sweep
 from tests.models.latent.tiny import spoil, tiny_problem
 
 CPU = torch.device("cpu")
@@ -31,6 +32,7 @@ SEVERAL = {"trait": ["x", "y"], "adjust": "site"}
 CASES = {
     "paper": {"model": "paper"},
     "calibrated": {"model": "calibrated"},
+    "directed, rank 3": {"model": "calibrated", "directed": True, "rank": 3},
     "several traits": {"model": "calibrated", **SEVERAL},
     "directed groups": {"model": "calibrated", "directed": True, "group": "family"},
     "continuous": {"model": "calibrated", "family": "continuous"},
@@ -123,8 +125,17 @@ def statistics(model, state, edges):
     return found
 
 
-def smallest_adjusted_p(case, backend, sweeps=27):
+MOVES = ["rotate_subjects", "move_mean_network"]
+
+
+def alone(name):
+    return Schedule([], [Update(getattr(import_module(sweep.__module__), name))])
+
+
+def smallest_adjusted_p(case, backend, sweeps=27, schedule=None):
     chains = 1500 if backend == "numba" else 500
+    # With more than one plane to rotate in there are more ways to be a little wrong.
+    chains *= 2 if "rank" in CASES[case] and backend == "numba" and not schedule else 1
     model = model_of(tiny_problem(**CASES[case])).constants(CPU)
     with open_kernels(backend, CPU, 1) as kernels:
         rng = kernels.stream(1, range(4 * chains), 0)
@@ -134,9 +145,8 @@ def smallest_adjusted_p(case, backend, sweeps=27):
         for number in range(1, sweeps + 1):
             edges = hidden(draw_edges(model, state, kernels.stream(3, range(chains), number)))
             kernels.observe(edges)
-            state, _ = sweep(
-                state, Step(model, kernels, kernels.stream(4, range(chains), number), number)
-            )
+            step = Step(model, kernels, kernels.stream(4, range(chains), number), number)
+            state, _ = sweep(state, step, schedule)
             # Some moves take turns, and the sweeps after one would mend its faults.
             if number > sweeps - 3:
                 found |= {(key, number): x for key, x in statistics(model, state, edges).items()}
@@ -159,6 +169,14 @@ def smallest_adjusted_p(case, backend, sweeps=27):
 )
 def test_sweep_keeps_the_joint_distribution(case, backend):
     p, worst = smallest_adjusted_p(case, backend)
+    assert p > FALSE_ALARM, worst
+
+
+@pytest.mark.parametrize("backend", ["numba", "torch"])
+@pytest.mark.parametrize("move", MOVES)
+def test_a_move_keeps_the_joint_distribution_by_itself(move, backend):
+    """In a whole sweep, the other updates would mend much of what a faulty move did."""
+    p, worst = smallest_adjusted_p("directed, rank 3", backend, 8, alone(move))
     assert p > FALSE_ALARM, worst
 
 
@@ -217,3 +235,30 @@ def test_a_broken_conditional_is_caught(fault, monkeypatch):
     model, *where = FAULTS[fault]
     spoil(monkeypatch, *where)
     assert smallest_adjusted_p(model, "numba")[0] < FALSE_ALARM
+
+
+MOVE_FAULTS = {
+    "rotations under a prior that is twice too tight": ("rotate_subjects", "sweep",
+        lambda right: lambda state, step: replace(
+            right(_with(state, "scatter_precision", 2), step),
+            scatter_precision=state.scatter_precision,
+        )),
+    "factors left as they were before a rotation": ("rotate_subjects", "moves.rotation",
+        lambda right: lambda state, step: state.factors, "draw_factors"),
+    "Y left behind as M moves": ("move_mean_network", "sweep",
+        lambda right: lambda state, step: replace(
+            right(state, step).state, coordinates=state.coordinates
+        )),
+    "a trajectory under too loose a prior for Z": ("move_mean_network", "sweep",
+        lambda right: lambda state, step: replace(
+            right(_with(state, "shared_precision", 0.8), step).state,
+            shared_precision=state.shared_precision,
+        )),
+}  # fmt: skip
+
+
+@pytest.mark.parametrize("fault", MOVE_FAULTS)
+def test_a_broken_move_is_caught(fault, monkeypatch):
+    move, module, wrap, *name = MOVE_FAULTS[fault]
+    spoil(monkeypatch, module, *name or [move], wrap)
+    assert smallest_adjusted_p("directed, rank 3", "numba", 8, alone(move))[0] < FALSE_ALARM
