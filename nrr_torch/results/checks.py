@@ -2,6 +2,7 @@
 
 import warnings
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -12,6 +13,7 @@ from nrr_torch.cohort.pairs import to_pairs
 from nrr_torch.design.measures import FamilyMeasures
 from nrr_torch.design.problem import Problem
 from nrr_torch.kernels.choose import torch_settings, torch_threads, usable_cores
+from nrr_torch.kernels.threads import in_threads
 from nrr_torch.models.baseline import fit_baseline
 from nrr_torch.models.protocol import CohortPredictive
 from nrr_torch.results.posterior import Posterior
@@ -90,7 +92,8 @@ def replicate(
     for some in _pieces(problem, checked_subjects(problem, most)):
         seen = (~_seen_edges(problem, some).isnan()).float()
         each = source.replicates(some, REPLICATES, rng)
-        found.append(torch.stack([measures(values.mul_(seen), seen) for values in each]))
+        masked = (values.mul_(seen) for values in each)
+        found.append(torch.stack([*in_threads(partial(measures, seen=seen), masked)]))
     return torch.cat(found, 1)
 
 

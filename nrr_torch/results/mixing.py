@@ -9,6 +9,8 @@ import torch
 from scipy import fft
 from torch import Tensor
 
+from nrr_torch.kernels.threads import in_threads
+
 FEWEST_DRAWS = 8
 
 
@@ -73,7 +75,8 @@ def rhat_and_ess(draws: Tensor) -> tuple[np.ndarray, np.ndarray]:
     if not len(varying):
         return rhat, ess
     half = length // 2
-    for some in varying.split(64):
+
+    def judge(some: Tensor) -> None:
         ends = torch.cat([draws[:, :half, some], draws[:, -half:, some]], 1)
         values = ends.permute(2, 0, 1).double().contiguous().numpy().reshape(len(some), -1, half)
         bulk = _normal_scores(values)
@@ -81,4 +84,7 @@ def rhat_and_ess(draws: Tensor) -> tuple[np.ndarray, np.ndarray]:
         with np.errstate(divide="ignore", invalid="ignore"):
             rhat[some.numpy()] = np.fmax(_rhat(bulk), _rhat(tails))
             ess[some.numpy()] = _ess(bulk)
+
+    for _ in in_threads(judge, varying.split(64)):
+        pass
     return rhat, ess

@@ -14,11 +14,12 @@ from torch import Tensor
 from nrr_torch.cohort.pairs import node_ends
 from nrr_torch.design.problem import Layout, Pairs, Problem
 from nrr_torch.design.terms import Design
+from nrr_torch.kernels.threads import in_threads
 from nrr_torch.models.latent.constants import block_members
 from nrr_torch.models.latent.logistic_mean import ProductPredictor, logistic_mean
 
 # Edges worked on at once: few enough to stay in the cache.
-_PIECE = 2**16
+_PIECE = 2**18
 # For anchoring the curves.
 _POINTS, _DRAWS_AT_ONCE = 20, 50
 _MOST_SHIFT = 5.0  # on the scale of the linear predictor
@@ -39,14 +40,17 @@ def expected_edges(
     """
     subject = NewSubject(problem.design, problem.layout, given, pairs, shift)
     count, _, rank, _ = draws["curves"].shape
-    size = max(1, min(_PIECE // len(subject.cell), 32 * _PIECE // subject.work) // subject.points)
-    for start in range(0, count, size):
+    size = max(1, min(_PIECE // len(subject.cell), 8 * _PIECE // subject.work) // subject.points)
+
+    def some(start: int) -> Tensor:
         piece = {name: values[start : start + size] for name, values in draws.items()}
         predictor = subject.predictor(piece, first + start)
         if problem.family.weighted:
-            yield problem.working(problem.family.mean(*predictor.moments(rank)), pairs)
-        else:
-            yield logistic_mean(predictor, rank)
+            return problem.working(problem.family.mean(*predictor.moments(rank)), pairs)
+        return logistic_mean(predictor, rank)
+
+    starts = range(0, count, size)
+    return in_threads(some, starts) if len(starts) > 2 else map(some, starts)
 
 
 @cache
