@@ -41,6 +41,11 @@ def split(chains: int, piece: int) -> list[range]:
     return [range(first, min(first + piece, chains)) for first in range(0, chains, piece)]
 
 
+def memory_order(values: Tensor) -> list[int]:
+    """Its axes, from the outermost in memory. `Tensor.dim_order` would import SymPy."""
+    return sorted(range(values.ndim), key=lambda axis: -values.stride()[axis])
+
+
 def arranged(values: Tensor, order: Sequence[int]) -> Tensor:
     """A copy whose axes lie in memory in this order.
 
@@ -53,7 +58,7 @@ def arranged(values: Tensor, order: Sequence[int]) -> Tensor:
 def join(parts: Sequence[Mapping[str, Tensor]]) -> dict[str, Tensor]:
     """The tensors of several batches of chains, as one batch."""
     return {
-        name: arranged(torch.cat([part[name] for part in parts]), first.dim_order())
+        name: arranged(torch.cat([part[name] for part in parts]), memory_order(first))
         for name, first in parts[0].items()
     }
 

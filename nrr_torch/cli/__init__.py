@@ -1,5 +1,7 @@
 """The `nrr` command: arguments in, library calls, text out."""
 
+import atexit
+import gc
 import signal
 import sys
 import threading
@@ -32,6 +34,10 @@ def _leaving_on_signals() -> Iterator[None]:
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run one command. The status is 0, or 2 for bad input, 130 for Ctrl-C, 143 for SIGTERM."""
+    if arguments is None:
+        # The process is ours. The collector would spend over a second on the libraries' objects.
+        gc.set_threshold(50_000)
+        atexit.register(gc.freeze)
     with warnings.catch_warnings(), _leaving_on_signals():
         usual = warnings.showwarning
 

@@ -9,7 +9,6 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
-from scipy.optimize import minimize
 from torch import Tensor
 
 from nrr_torch.design.groups import RandomEffects
@@ -79,6 +78,9 @@ def fit_roots(levels: Sequence[RandomEffects], residuals: Iterable[Tensor]) -> t
         return value / subjects, gradient.numpy() / subjects
 
     start = np.concatenate([[0.7], *(0.4 * np.eye(n).ravel() for n in widths)])
+    # Its import takes half a second, which other fits are spared.
+    from scipy.optimize import minimize
+
     best = minimize(deviance, start, jac=True, method="L-BFGS-B", options={"maxiter": _MOST_STEPS})
     fitted = _of_mean_variance_one(covariances(*unpacked(best.x)))
     return tuple(

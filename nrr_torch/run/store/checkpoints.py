@@ -11,7 +11,7 @@ from dataclasses import asdict, replace
 from pathlib import Path
 from typing import IO, Any
 
-from nrr_torch.chains.ensemble import Position, arranged
+from nrr_torch.chains.ensemble import Position, arranged, memory_order
 from nrr_torch.chains.rows import Rows, Shelf
 from nrr_torch.design.problem import Problem
 from nrr_torch.design.settings import Settings
@@ -80,7 +80,7 @@ class Checkpoints(Shelf):
             "settings": asdict(run.problem.settings),
             "sweeps": position.sweeps,
             "seconds": position.seconds,
-            "orders": {name: x.dim_order() for name, x in position.tensors.items()},
+            "orders": {name: memory_order(x) for name, x in position.tensors.items()},
             "piece": run.piece,
             "over": run.over,
             "wanted": run.wanted,
