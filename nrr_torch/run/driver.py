@@ -8,6 +8,8 @@ from contextlib import ExitStack, closing, suppress
 from pathlib import Path
 from typing import Any
 
+import torch
+
 from nrr_torch.chains.ensemble import Ensemble, Observer
 from nrr_torch.chains.rows import Shelf
 from nrr_torch.chains.turns import OutOfMemory
@@ -15,6 +17,7 @@ from nrr_torch.cluster.pool import ClusterError
 from nrr_torch.cohort.cohort import Cohort
 from nrr_torch.design.problem import Problem
 from nrr_torch.errors import NrrError, warn
+from nrr_torch.kernels.choose import torch_threads
 from nrr_torch.results.analysis import Analysis
 from nrr_torch.run.executors import Executor, open_executor
 from nrr_torch.run.interrupts import Interrupts, Stopped
@@ -42,7 +45,7 @@ def fit(
     publish: Publish,
 ) -> Analysis:
     """Check the input, claim the folder, and drive a new run."""
-    with open_executor(ray) as executor, ExitStack() as held:
+    with open_executor(ray, monitors) as executor, ExitStack() as held:
         problem = executor.prepare(cohort, options, holdout)
         piece, checkpoints = executor.piece(problem), None
         if folder is not None:
@@ -85,8 +88,9 @@ def drive(
                 analysis = sample(run, executor, observers, interrupts, saver)
             with interrupts.at_once():
                 if checkpoints:
-                    directory.finish(analysis, checkpoints.run)
-                    publish(analysis, checkpoints.run)
+                    with executor.checking_ahead(analysis):
+                        directory.finish(analysis, checkpoints.run)
+                        publish(analysis, checkpoints.run)
                 if not analysis.tables.diagnostics.converged:
                     warn(str(analysis.tables.diagnostics))
         if analysis is None and run.position and len(run.recorder):
@@ -113,6 +117,8 @@ def sample(
 ) -> Analysis:
     """Sweep until the run is over. If it is stopped first, it is saved and `Stopped` is raised."""
     observers = [run.recorder, *observers]
+    # The diagnostics have the cores that the chains, while they are open, deny to torch.
+    threads = min(torch.get_num_threads(), run.problem.settings.threads or 1)
     with ExitStack() as stack:
         with interrupts.at_once():
             chains = stack.enter_context(executor.open(run, interrupts.check, saver.seconds))
@@ -126,7 +132,7 @@ def sample(
                 analysis = run.analysis(chains.seconds)
                 if run.problem.settings.draws:
                     break
-                with interrupts.at_once():
+                with interrupts.at_once(), torch_threads(threads):
                     if run.spent or run.has_converged(analysis):
                         break
                 del analysis

@@ -34,9 +34,10 @@ def draw_rotated(
                 both.store(total.value, r * 2 * rank + s)
                 both.store(where(r.equals(s), 1.0, 0.0).spread(), r * 2 * rank + rank + s)
         for plane in span(planes.shape[1]):
-            r, s = planes.item(0, plane), planes.item(1, plane)
-            upper, lower = both.after(r * 2 * rank), both.after(s * 2 * rank)
-            along, across = upper.load(r) + lower.load(s), lower.load(r) - upper.load(s)
+            one, other = planes.item(0, plane), planes.item(1, plane)
+            upper, lower = both.after(one * 2 * rank), both.after(other * 2 * rank)
+            along = upper.load(one) + lower.load(other)
+            across = lower.load(one) - upper.load(other)
             draws = [noise.load_within(chain, rank + plane * 2 + n, first) for n in (0, 1)]
             draws.append(uniform.load_within(chain, plane + 1, first))
             cosine, sine = turn(along, across, draws, log, where)
