@@ -7,6 +7,7 @@ interface, so that no rearrangement of the package has a reason to edit them.
 
 import json
 import shutil
+import warnings
 from functools import cache
 from pathlib import Path
 
@@ -178,6 +179,16 @@ def test_a_stopped_run_resumes_to_its_end_and_keeps_its_model_and_draws(
     assert max(sweeps) == after.summary()["sweeps"] == end
     assert len(pd.read_csv(tmp_path / "run/edges.csv")) == len(before.trends())
     assert_keeps_draws(before, after)
+
+
+@pytest.mark.parametrize("name", [*STOPPED, *EXTENSIBLE])
+def test_resuming_warns_if_and_only_if_the_sampler_has_changed(name, tmp_path, monkeypatch):
+    config = read_json(RELEASED / name / "config.json")
+    settings, family = config["settings"], read_json(RELEASED / name / "cohort.json")["family"]
+    changed = (settings["model"], family, settings["group"]) == ("calibrated", "binary", None)
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        resume_copy(name, tmp_path, monkeypatch, **{"draws": 9} if name in EXTENSIBLE else {})
+    assert any("another version of the sampler" in str(x.message) for x in caught) == changed
 
 
 @pytest.mark.parametrize("name", EXTENSIBLE)

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+import pandas as pd
 import pytest
 import torch
 
@@ -9,6 +10,7 @@ import nrr_torch as nrr
 from nrr_torch.errors import NrrError
 from nrr_torch.results import diagnostics
 from nrr_torch.results.results import analysis_of
+from nrr_torch.run import stopping
 from nrr_torch.run.driver import fit_in_memory
 from tests.models.latent.tiny import tiny_problem
 from tests.results.kinds import people
@@ -29,6 +31,47 @@ def test_a_cheap_run_goes_on_only_while_the_finer_rhat_is_in_reach(worst, sweeps
     cohort = nrr.Cohort(*people(24, 6, "continuous"))
     summary = nrr.fit(cohort, "age", threads=1, progress=False).summary()
     assert (summary["stopped_by"], summary["sweeps"]) == ("diagnostics", 100 + sweeps)
+
+
+@pytest.mark.parametrize(
+    ("shortfall", "looks"),
+    [(1.1, [250, 300, 350]), (2.25, [250, 375, 562, 843, 1000]), (50, [250, 500, 1000])],
+)
+def test_the_further_a_run_is_from_passing_the_later_it_looks_again(shortfall, looks, monkeypatch):
+    monkeypatch.setattr(diagnostics, "LEAST_MEDIAN_ESS", 10**9)
+    monkeypatch.setattr(stopping, "MOST_RHAT", 10)
+    monkeypatch.setattr(stopping, "shortfall", lambda _: shortfall)
+    problem, goals = tiny_problem("calibrated", warmup=0, thin=1, max_sweeps=looks[-1]), set()
+    fit_in_memory(problem, [lambda chains: goals.add(chains.goal)])
+    assert sorted(goals) == looks
+
+
+@pytest.mark.parametrize(
+    ("block", "edge", "ess", "expected"), [(1.2, 1.1, 800, 4), (1, 1.1, 800, 2), (1, 1, 50, 8)]
+)
+def test_the_shortfall_is_that_of_the_worst_test(block, edge, ess, expected):
+    """One edge in 200 is spared, however bad."""
+    rows = [
+        ("log-likelihood", 1, 9),
+        ("block", block, 9),
+        ("edge", 3, 9),
+        *[("edge", edge, ess)] * 199,
+    ]
+    table = pd.DataFrame(rows, columns=["kind", "rhat", "ess"])
+    assert diagnostics.shortfall(table) == pytest.approx(expected)
+
+
+@pytest.mark.parametrize(
+    ("options", "warmup"),
+    [
+        ({}, 300),
+        ({"group": "family"}, 1000),
+        ({"trait": None, "formula": "x + (1 | family)"}, 1000),
+        ({"family": "count"}, 1000),
+    ],
+)
+def test_only_the_sampler_with_rotations_has_the_short_warm_up(options, warmup):
+    assert tiny_problem("calibrated", **options).settings.warmup == warmup
 
 
 def test_a_fit_that_cannot_pass_spends_its_budget_and_equals_a_fixed_run(monkeypatch):
