@@ -164,6 +164,9 @@ class Kernels(Protocol[Augmented]):
         to each pair's predictor [chains, pairs].
         """
 
+    def score_pairs(self, predictor: LinearPredictor) -> tuple[Tensor, Tensor]:
+        """Each binary pair's log-likelihood [chains, pairs], and its gradient in `pair_effects`."""
+
     def score_shifted(
         self, predictor: LinearPredictor, shift: Tensor, precision: Tensor | None = None
     ) -> Tensor:

@@ -239,10 +239,7 @@ class TorchKernels:
         self, predictor: LinearPredictor, shift: Tensor
     ) -> tuple[Tensor, Tensor, Tensor]:
         predictor = replace(predictor, coordinates=predictor.coordinates + shift[..., None])
-        margin = predictor.values().mul_(self._linear).mul_(2)
-        terms = torch.nn.functional.logsigmoid(margin).mul_(self._observed)
-        scores = terms.sum((1, 2), dtype=widest(self._device))
-        residual = margin.neg_().sigmoid_().mul_(self._linear).mul_(2)
+        terms, residual = self._binary_terms(predictor)
         nodes = torch.arange(shift.shape[1], device=self._device)[:, None]
         of_nodes, ends = torch.zeros_like(shift), predictor.ends()
         for own, other in (ends, ends[::-1]):
@@ -250,7 +247,17 @@ class TorchKernels:
             rows = predictor.coordinates.unbind(2)
             pulls = [x.index_select(1, other).mul_(residual).sum(2) for x in rows]
             of_nodes += (nodes == own).to(shift.dtype) @ torch.stack(pulls, 2)
-        return scores, of_nodes, residual.sum(2)
+        return terms.sum(1, dtype=widest(self._device)), of_nodes, residual.sum(2)
+
+    def score_pairs(self, predictor: LinearPredictor) -> tuple[Tensor, Tensor]:
+        terms, residual = self._binary_terms(predictor)
+        return terms, predictor.features @ residual.mT
+
+    def _binary_terms(self, predictor: LinearPredictor) -> tuple[Tensor, Tensor]:
+        """Each pair's log-likelihood, and each edge less its probability."""
+        margin = predictor.values().mul_(self._linear).mul_(2)
+        terms = torch.nn.functional.logsigmoid(margin).mul_(self._observed).sum(2)
+        return terms, margin.neg_().sigmoid_().mul_(self._linear).mul_(2)
 
     def score_shifted(
         self, predictor: LinearPredictor, shift: Tensor, precision: Tensor | None = None

@@ -143,6 +143,7 @@ def _binary_faults(trial: _Trial, predictor: LinearPredictor) -> Iterator[str]:
     yield from trial.compare("score_scaled", predictor, trial.normal(_CHAINS).sigmoid())
     shift = trial.normal(*predictor.coordinates.shape[:3]) / 2
     yield from trial.compare("score_translated", predictor, shift)
+    yield from trial.compare("score_pairs", predictor)
 
 
 def _weighted_faults(trial: _Trial, predictor: LinearPredictor) -> Iterator[str]:

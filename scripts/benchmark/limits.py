@@ -51,6 +51,7 @@ def passes(sweeper: Sweeper) -> dict[str, tuple[float, int]]:
         "score": (rank + terms + 13, 1),
         "score_scaled": (rank + terms + 17, 1),
         "score_translated": (3 * rank + terms + 14, 1),
+        "score_pairs": (rank + 2 * terms + 14, 1),
         "score_shifted": (rank + terms + 32, 1),
     }
 

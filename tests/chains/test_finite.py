@@ -29,7 +29,7 @@ def poison(monkeypatch, update, at, value=torch.nan):
     [
         ("paper", "draw_curves", 7, "curves"),
         ("paper", "draw_shrinkage", 34, "shrinkage"),
-        ("calibrated", "draw_factors", 15, "factors"),
+        ("calibrated", "draw_factors", 14, "factors"),
     ],
 )
 def test_the_chain_the_sweep_and_the_block_are_named(

@@ -81,6 +81,7 @@ def launch_all(fit):
         augmented = kernels.augment(predictor, rng)
         kernels.score_scaled(predictor, each[:, 0])
         kernels.score_translated(predictor, rows[..., 0])
+        kernels.score_pairs(predictor)
     else:
         predictor = replace(predictor, noise=Noise(by_pair, family == "count"))
         kernels.observe(torch.ones(pairs, subjects))

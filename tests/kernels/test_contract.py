@@ -295,6 +295,11 @@ class Contract(Weights):
         for result, expected in zip(results, (score, of_nodes, residual.sum(2)), strict=True):
             assert_close(result, expected)
 
+    def test_each_pairs_score_comes_with_its_gradient(self, kernels, case):
+        (score, gradient), seen = kernels.score_pairs(case.predictor), case.signs != 0
+        assert_close(score, (log_expit(case.signs * case.values) * seen).sum(2))
+        assert_close(gradient, case.features @ (((case.signs == 1) - expit(case.values)) * seen).mT)
+
     def test_a_shifted_score_is_each_pairs_gain(self, kernels, case):
         shift = case.normal(*case.values.shape[:2]) * 3
         after, before = (log_expit(case.signs * (case.values + x)) for x in (shift[..., None], 0))

@@ -25,7 +25,7 @@ KERNELS += [
     "draw_gaussian",
     "whiten",
 ]
-KERNELS += ["matmul", "draw_blocks", "draw_rotated", "score_translated"]
+KERNELS += ["matmul", "draw_blocks", "draw_rotated", "score_translated", "score_pairs"]
 
 
 def spoiled(name, spoil):

@@ -161,7 +161,7 @@ def test_nothing_costly_is_worked_out_or_printed_unasked(study, monkeypatch, cap
 def test_fits_have_a_fixed_length_unless_given_a_budget(study):
     fixed, _ = validation.check_request("both", 5, None, 0, 0, {"draws": None})
     fixed = prepare(study, fixed).settings
-    assert (fixed.chains, fixed.warmup, fixed.draws, fixed.thin) == (2, 1000, 500, 4)
+    assert (fixed.chains, fixed.warmup, fixed.draws, fixed.thin) == (2, 300, 500, 4)
     assert validation.check_request("both", 5, None, 0, 0, {"max_sweeps": 500})[0].draws is None
 
 

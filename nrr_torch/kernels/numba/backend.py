@@ -266,6 +266,13 @@ class NumbaKernels:
         score, of_nodes, of_pairs = (torch.from_numpy(x.sum(1)) for x in (scores, nodes, pairs))
         return score, of_nodes, of_pairs
 
+    def score_pairs(self, predictor: LinearPredictor) -> tuple[Tensor, Tensor]:
+        chains, terms, pairs = predictor.pair_effects.shape
+        out = np.empty((chains, self._edges.shape[1], 1 + terms, pairs), np.float32)
+        self._run(gradient.score_pairs, predictor, self._edges, out)
+        sums = torch.from_numpy(out.sum(1))
+        return sums[:, 0], sums[:, 1:]
+
     def score_shifted(
         self, predictor: LinearPredictor, shift: Tensor, precision: Tensor | None = None
     ) -> Tensor:

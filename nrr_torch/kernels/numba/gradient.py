@@ -1,4 +1,4 @@
-"""The binary log-likelihood with its gradient, in one pass over the edges."""
+"""The binary log-likelihood with its gradients, each in one pass over the edges."""
 
 from nrr_torch.kernels.numba.elementary import exp_negative, log
 from nrr_torch.kernels.numba.likelihood import RUN
@@ -79,10 +79,41 @@ def _to_residuals(values: Array, signs: Array, start: Value, stop: Value) -> Val
     """Turn a run of predictors into edges less their probabilities. Gives the log-likelihood."""
     product, margins = Variable(constant(1.0)), Variable(constant(0.0))
     for pair in span(stop, start):
-        sign = signs.load(pair).to(FLOAT)
-        margin = sign * values.load(pair)
-        odds = exp_negative(-abs(margin)) * abs(sign)
+        residual, odds, margin = _parts(signs.load(pair), values.load(pair))
         product.value = fma(product.value, odds, product.value)
-        margins.value = margins.value + at_most(margin, 0.0)
-        values.store(sign * where(margin < 0.0, 1.0, odds) / (odds + 1.0), pair)
+        margins.value = margins.value + margin
+        values.store(residual, pair)
     return margins.value - log(product.value)
+
+
+def _parts(sign: Value, value: Value) -> tuple[Value, Value, Value]:
+    """An edge's residual, and the a and b for which its log-likelihood is b - log(1 + a)."""
+    sign = sign.to(FLOAT)
+    margin = sign * value
+    odds = exp_negative(-abs(margin)) * abs(sign)
+    return sign * where(margin < 0.0, 1.0, odds) / (odds + 1.0), odds, at_most(margin, 0.0)
+
+
+@kernel
+def score_pairs(
+    counter: Array, scratch: Array, signs: Array, out: Array, *predictor: Array
+) -> None:
+    """`out` [chains, tiles, 1 + features, pairs] takes the log-likelihoods, then the gradients."""
+    chains, tiles, _, pairs = out.shape
+    for unit in claim(counter, chains * tiles):
+        chain, number = unit // tiles, unit % tiles
+        tile = Tile(predictor, chain, number, scratch)
+        rows = [tile.spare.after(part * LANES) for part in range(3)]
+        for first in span(pairs, step=LANES):
+            for lane in span(LANES):
+                rows[0].store(tile.predictor(at_most(first + lane, pairs - 1)), lane)
+            for lane in span(LANES):
+                parts = _parts(tile.of(signs).load(first + lane), rows[0].load(lane))
+                for row, part in zip(rows, parts, strict=True):
+                    row.store(part, lane)
+            product = totals([rows[1].load(lane) + 1.0 for lane in range(LANES)], Value.__mul__)
+            score = totals([rows[2].load(lane) for lane in range(LANES)]) - log(product)
+            out.store_within(score, chain, number, 0, first)
+            for j, feature in enumerate(tile.features, 1):
+                slope = totals([rows[0].load(lane) * feature for lane in range(LANES)])
+                out.store_within(slope, chain, number, j, first)

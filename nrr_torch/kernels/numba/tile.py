@@ -31,7 +31,7 @@ class Tile:
         self.pair_count = pair_effects.shape[2]
         self._effects = pair_effects.part(chain)
         self._scratch = scratch.tiled()
-        self._features = [features.load_within(j, self.first) for j in range(terms)]
+        self.features = [features.load_within(j, self.first) for j in range(terms)]
         for node in span(self.nodes):
             row = [coordinates.load_within(chain, node, r, self.first) for r in range(self.rank)]
             self.set_row(node, row)
@@ -74,8 +74,8 @@ class Tile:
     def add_pair_term(self, pair: Value, start: Value | float) -> Value:
         if self._shared is not None:
             start = self._shared.load(pair) + start
-        effects = [self._effects.item(j, pair) for j in range(len(self._features))]
-        return dot(effects, self._features, start)
+        effects = [self._effects.item(j, pair) for j in range(len(self.features))]
+        return dot(effects, self.features, start)
 
     def add_latent_term(self, pair: Value, start: Value | float) -> Value:
         source, target = (self.row(self._pairs.item(end, pair)) for end in (0, 1))

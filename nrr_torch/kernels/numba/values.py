@@ -207,14 +207,14 @@ def transpose(rows: Sequence[Value]) -> list[Value]:
     return rows
 
 
-def totals(rows: Sequence[Value]) -> Value:
-    """The sum of each of LANES rows, in a lane of its own."""
+def totals(rows: Sequence[Value], combine: Callable[..., Value] = Value.__add__) -> Value:
+    """The sum of each of LANES rows, or its product, in a lane of its own."""
     rows = list(rows)
     for size in (1 << bit for bit in reversed(range(LANES.bit_length() - 1))):
         low = [lane + (LANES - size if lane & size else 0) for lane in range(LANES)]
         high = [lane + size for lane in low]
         rows = [
-            shuffle(upper, low, lower) + shuffle(upper, high, lower)
+            combine(shuffle(upper, low, lower), shuffle(upper, high, lower))
             for upper, lower in zip(rows[:size], rows[size:], strict=True)
         ]
     return rows[0]

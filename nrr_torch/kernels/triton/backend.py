@@ -260,7 +260,7 @@ class TritonKernels(TorchKernels):
         )
         return square, side
 
-    def _score_pairs(
+    def _pair_scores(
         self, predictor: LinearPredictor, shift: Tensor | None, after: Tensor | None
     ) -> Tensor:
         factors, (precision, family) = self._factors(predictor), _noise(predictor)
@@ -271,7 +271,7 @@ class TritonKernels(TorchKernels):
         return out
 
     def score(self, predictor: LinearPredictor, total: Tensor | None = None) -> Tensor:
-        scores = self._score_pairs(predictor, None, None).sum(1, dtype=torch.float64)
+        scores = self._pair_scores(predictor, None, None).sum(1, dtype=torch.float64)
         if total is not None:
             factors, (precision, family) = self._factors(predictor), _noise(predictor)
             assert total.shape == self._shape and total.is_contiguous()
@@ -304,11 +304,17 @@ class TritonKernels(TorchKernels):
         each = pulls[..., : 2 * rank].reshape(chains, -1, rank)[:, places]
         return sums[0].sum(1, dtype=torch.float64), each.sum(2), sums[1]
 
+    def score_pairs(self, predictor: LinearPredictor) -> tuple[Tensor, Tensor]:
+        factors = self._factors(predictor)
+        out = self._empty(factors.chains, factors.pairs, factors.subjects)
+        self._each_edge(likelihood.list_residuals, factors, *_own(self._edges, factors), out)
+        return self._pair_scores(predictor, None, None), factors.features @ out.mT
+
     def score_shifted(
         self, predictor: LinearPredictor, shift: Tensor, precision: Tensor | None = None
     ) -> Tensor:
         after = _noise(predictor)[0] if precision is None else precision.float().contiguous()
-        return self._score_pairs(predictor, shift.float().contiguous(), after)
+        return self._pair_scores(predictor, shift.float().contiguous(), after)
 
     def draw_indicators(self, threshold: Tensor, coupling: Tensor, indicators: Tensor) -> Tensor:
         chains, regions = indicators.shape

@@ -162,3 +162,20 @@ def score_gradient(
     below = (chain + predictor.chains) * predictor.pairs + pair
     tl.store(sums + below, tl.sum(level, 1, keep_dims=True), row_exists)
     tl.store(pulls + row * depth + tl.arange(0, depth)[None, :], tl.sum(pull, 2), row_exists)
+
+
+@kernel
+def list_residuals(
+    predictor: Factors,
+    signs: tl.tensor,
+    own: tl.tensor,
+    out: tl.tensor,
+    height: tl.constexpr,
+    width: tl.constexpr,
+) -> None:
+    """`out` [chains, pairs, subjects] gets each binary edge less its probability."""
+    chain, pair, row_exists = tile_rows(predictor, tl.program_id(0), height)
+    subject, exists = tile_subjects(predictor, tl.program_id(1) * width, width)
+    sign = tl.load(signs + place(predictor, chain * own, pair, subject)).to(tl.float32)
+    residual = sign / (1 + tl.exp(predictor_values(predictor, chain, pair, subject, "") * sign))
+    tl.store(out + place(predictor, chain, pair, subject), residual, row_exists & exists)

@@ -19,6 +19,8 @@ from nrr_torch.kernels.rotations import plane_rounds
 from nrr_torch.models.latent.state import CalibratedState, GroupedState, State
 
 WIDER_WITH_PRINCIPAL_FACTORS = 10
+# Given a subject's own terms, a binary edge has about this share of its variance over the subjects.
+_UNEXPLAINED = 0.6
 
 
 class GammaPrior(NamedTuple):
@@ -110,6 +112,7 @@ class CalibratedConstants(Constants):
         self.function_products = (self.functions[:, None] * self.functions).flatten(0, 1)
         self.gram = self.constant(design.functions @ design.functions.T)
         self.traits = design.slices  # each trait's functions, confounds included
+        self.of_interest = [n for n, term in enumerate(design.terms) if not term.confound]
         sizes = torch.tensor([some.stop - some.start for some in self.traits])
         self.trait_of = torch.repeat_interleave(sizes).to(self.device)  # [functions]
         # Runs of functions whose coefficients are conditionally independent, so are drawn at once.
@@ -122,8 +125,8 @@ class CalibratedConstants(Constants):
             pair_of[ends] = torch.arange(self.pairs, device=self.device)
         self.pair_of, self.pair_entries = pair_of.flatten(), self.source * nodes + self.target
         self.planes = plane_rounds(self.rank, self.device)
-        # n p (1 - p) for each binary pair, [1, pairs]. It bears on the mixing alone.
-        self.binomial_information = self.constant(torch.full((1, self.pairs), self.subjects / 8))
+        # Roughly what a binary pair says of its predictor, [1, pairs]. It bears on mixing alone.
+        self.information = self.constant(torch.full((1, self.pairs), self.subjects / 8))
 
         self.shrinkage_shape, self.shrinkage_rate = self._gamma(2.0, 0.05)
         self.scatter_prior = self._gamma(2.0, 1.0)
@@ -167,7 +170,8 @@ class CalibratedConstants(Constants):
         if not self.family.weighted:
             pieces = edges.split(1024)
             on, off = (torch.cat([(x == sign).sum(1) for x in pieces]) for sign in (1, -1))
-            self.binomial_information = self.constant((on * off / (on + off).clamp(min=1))[None])
+            variance = on * off / (on + off).clamp(min=1)
+            self.information = self.constant(variance[None] * _UNEXPLAINED)
 
     def _mixture(self, unit: float, sds: list[float], weights: list[float]) -> Mixture:
         shares = self.constant(weights) / sum(weights)

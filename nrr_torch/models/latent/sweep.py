@@ -25,6 +25,7 @@ from nrr_torch.models.latent.gibbs.groups import draw_group_edge_effects
 from nrr_torch.models.latent.gibbs.shared import draw_pair_effects, draw_shared_prior
 from nrr_torch.models.latent.moves import translation
 from nrr_torch.models.latent.moves.hamiltonian import move_mean_network
+from nrr_torch.models.latent.moves.inclusion import redraw_inclusion
 from nrr_torch.models.latent.moves.metropolis import step_binary_intercepts, step_count_intercepts
 from nrr_torch.models.latent.moves.rescaling import rescale
 from nrr_torch.models.latent.moves.rotation import rotate_subjects
@@ -72,7 +73,7 @@ def _calibrated(model: Constants) -> bool:
 
 
 def rotates(settings: Settings, family: Family) -> bool:
-    """Whether the calibrated model makes its rotation and Hamiltonian moves."""
+    """Whether the calibrated model makes its rotation, Hamiltonian and inclusion moves."""
     return not (family.weighted or settings.group)
 
 
@@ -113,6 +114,7 @@ SCHEDULES = {
             Update(step_binary_intercepts, period=4, phase=1, when=_binary, tag="intercepts"),
             Update(step_count_intercepts, period=4, phase=1, when=_counts, tag="intercepts"),
             Update(move_mean_network, period=8, phase=1, when=_rotates, tag="mean_network"),
+            Update(redraw_inclusion, period=4, phase=3, when=_rotates),
             Update(draw_shared_prior, period=4, phase=3),
             Update(rescale, period=4, phase=3, when=_binary, tag="rescaling"),
             Update(translation.translate_intercepts, period=4, phase=3, when=_weighted),

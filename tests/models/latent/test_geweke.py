@@ -125,7 +125,7 @@ def statistics(model, state, edges):
     return found
 
 
-MOVES = ["rotate_subjects", "move_mean_network"]
+MOVES = ["rotate_subjects", "move_mean_network", "redraw_inclusion"]
 
 
 def alone(name):
@@ -245,6 +245,9 @@ MOVE_FAULTS = {
         )),
     "factors left as they were before a rotation": ("rotate_subjects", "moves.rotation",
         lambda right: lambda state, step: state.factors, "draw_factors"),
+    "candidates' weights overstated": ("redraw_inclusion", "moves.inclusion",
+        lambda right: lambda each, evidence, step: right(each, evidence + 0.2, step),
+        "draw_included"),
     "Y left behind as M moves": ("move_mean_network", "sweep",
         lambda right: lambda state, step: replace(
             right(state, step).state, coordinates=state.coordinates

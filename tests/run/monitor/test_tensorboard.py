@@ -174,8 +174,8 @@ def test_each_metropolis_move_has_an_acceptance_rate(model, family, group, moves
 
 
 def test_an_acceptance_rate_is_the_share_of_intercepts_that_moved_since_the_warm_up(logged):
-    """In the sweeps in which the calibrated model makes that step, nothing else moves them."""
-    rates, fit = acceptance("calibrated")
+    """With groups, nothing else moves them in the sweeps in which that step is made."""
+    rates, fit = acceptance("calibrated", group="kin")
     draws = analysis_of(fit).posterior.record.draws["shared"]
     moved = [draws[:, sweep - 11] != draws[:, sweep - 12] for sweep in range(13, 31, 4)]
     np.testing.assert_allclose(rates[30]["intercepts"], torch.cat(moved, 1).float().mean(1), 1e-6)

@@ -14,12 +14,17 @@ from nrr_torch.models.latent.step import CalibratedStep, Step, add_diagonal
 _CERTAIN = 50.0
 
 
-class _Indicators(NamedTuple):
+class Indicators(NamedTuple):
     """One trait's part of the state's fields with these names."""
 
     involved: Tensor
     involved_odds: Tensor
     inclusion_odds: Tensor
+
+    @classmethod
+    def of_each(cls, state: CalibratedState, traits: int) -> list["Indicators"]:
+        parts = (getattr(state, name).chunk(traits, 1) for name in cls._fields)
+        return [cls(*own) for own in zip(*parts, strict=True)]
 
 
 def draw_local(
@@ -29,8 +34,7 @@ def draw_local(
     traits, square = step.model.traits, sums[0][:, 1:, 1:]
     linear = sums[1][:, 1:] - sums[0][:, 0, 1:] * state.shared[:, None]
     local, precision = state.local.clone(), state.local_precision.clone()
-    parts = (getattr(state, name).chunk(len(traits), 1) for name in _Indicators._fields)
-    indicators = [_Indicators(*own) for own in zip(*parts, strict=True)]
+    indicators = Indicators.of_each(state, len(traits))
     for trait, some in enumerate(traits):
         old, rest = state.local[:, some], linear[:, some]
         if len(traits) > 1:
@@ -39,7 +43,7 @@ def draw_local(
         local[:, some], precision[:, some], indicators[trait] = _draw_trait(
             (square[:, some, some], rest), old, precision[:, some], indicators[trait], some, step
         )
-    joined = _Indicators(*(torch.cat(each, 1) for each in zip(*indicators, strict=True)))
+    joined = Indicators(*(torch.cat(each, 1) for each in zip(*indicators, strict=True)))
     return replace(state, local=local, local_precision=precision, **joined._asdict())
 
 
@@ -47,18 +51,15 @@ def _draw_trait(
     sums: tuple[Tensor, Tensor],
     old: Tensor,
     prior: Tensor,
-    indicators: _Indicators,
+    indicators: Indicators,
     functions: slice,
     step: CalibratedStep,
-) -> tuple[Tensor, Tensor, _Indicators]:
+) -> tuple[Tensor, Tensor, Indicators]:
     """Draw z with b integrated out, then b, then their priors' parameters."""
     model, linear = step.model, sums[1]
     precision = add_diagonal(sums[0].clone(memory_format=torch.contiguous_format), prior)
-    evidence = slab_evidence(precision, linear, prior[..., None], step).clamp_(max=_CERTAIN)
-    involved = _draw_involved(indicators, evidence, step)
-    ends = (involved.index_select(1, model.source) + involved.index_select(1, model.target)).long()
-    log_odds = indicators.inclusion_odds.log().gather(1, ends) + evidence
-    included = step.draw_logistic(model.pairs) < log_odds
+    evidence = slab_evidence(precision, linear, prior[..., None], step)
+    involved, ends, included = draw_included(indicators, evidence, step)
     local = draw_slab(precision, linear, old, old[:, 0] != 0, step) * included[:, None]
 
     # Counts are whole numbers, so the order of these sums cannot matter.
@@ -71,10 +72,21 @@ def _draw_trait(
         (torch.cat([on, model.nodes - on], 1) + model.involved_counts)[..., None]
     )
     inclusion_odds = step.draw_odds(tally.view(-1, 2, 3) + model.inclusion_counts)
-    return local, prior, _Indicators(involved, involved_odds, inclusion_odds)
+    return local, prior, Indicators(involved, involved_odds, inclusion_odds)
 
 
-def _draw_involved(state: _Indicators, evidence: Tensor, step: CalibratedStep) -> Tensor:
+def draw_included(
+    indicators: Indicators, evidence: Tensor, step: CalibratedStep
+) -> tuple[Tensor, Tensor, Tensor]:
+    """From the edges' log Bayes factors: z, each pair's involved ends, and which pairs have a b."""
+    model, evidence = step.model, evidence.clamp(max=_CERTAIN)
+    involved = _draw_involved(indicators, evidence, step)
+    ends = (involved.index_select(1, model.source) + involved.index_select(1, model.target)).long()
+    log_odds = indicators.inclusion_odds.log().gather(1, ends) + evidence
+    return involved, ends, step.draw_logistic(model.pairs) < log_odds
+
+
+def _draw_involved(state: Indicators, evidence: Tensor, step: CalibratedStep) -> Tensor:
     """Given the edges' evidence, the z are an Ising model, with a coupling for each edge."""
     model, odds = step.model, state.inclusion_odds[..., None]
     neither, one, both = ((1 + odds * evidence.exp()[:, None]) / (1 + odds)).log().unbind(1)

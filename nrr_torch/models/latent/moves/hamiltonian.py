@@ -16,8 +16,6 @@ from nrr_torch.models.latent.step import CalibratedStep, Proposed
 LEAPFROGS = 10
 # A step is at most this times the number of variables to the power -1/4, in units of their sds.
 _STEP = 2.6
-# Given a subject's own terms, an edge has about this share of its variance over the subjects.
-_UNEXPLAINED = 0.6
 # What an edge that never varies is taken to say of its level.
 _LEAST_INFORMATION = 0.2
 
@@ -101,8 +99,7 @@ def move_mean_network(state: CalibratedState, step: CalibratedStep) -> Proposed:
 
 def _masses(state: CalibratedState, step: CalibratedStep) -> Tensor:
     """Each variable's rough precision given the others. It may depend on none of them."""
-    model, precision = step.model, state.shared_precision
-    information = model.binomial_information * _UNEXPLAINED
+    model, information, precision = step.model, step.model.information, state.shared_precision
     spread = state.loadings.contiguous().square().sum(2) + 1 / state.scatter_precision
     of_nodes = step.kernels.matmul(spread[:, None], model.by_nodes(information))[:, 0]
     of_nodes = of_nodes + precision * (model.regions * model.centre_sd**2) + model.centre_sd**-2
