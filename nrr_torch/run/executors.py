@@ -49,10 +49,7 @@ _SEGMENT_SECONDS = 2.0
 
 
 class Executor:
-    """This process and, if it `forks`, copies of it that each move some of the chains."""
-
-    def __init__(self, forks: bool = False) -> None:
-        self._forks = forks
+    """This process."""
 
     def prepare(self, cohort: Cohort, options: dict[str, Any], holdout: Any) -> Problem:
         return prepare(cohort, read_settings(options), holdout)
@@ -73,17 +70,27 @@ class Executor:
         self, run: RunState, check: Callable[[], None], seconds: float | None
     ) -> AbstractContextManager[Ensemble]:
         """Chains that call `check` while they wait, and can be saved every so many `seconds`."""
-        settings = run.problem.settings
-        workers = math.gcd(settings.chains, settings.threads or 1)
-        if self._forks and _can_fork(run.problem) and workers > 1 and run.piece == settings.chains:
-            return _open_forked(run, workers, check, seconds)
         return _open_chains(run)
 
     def checking_ahead(self, analysis: Analysis) -> AbstractContextManager[None]:
         """While the tables and the pictures are made, which use one core, start on the checks."""
-        if self._forks and _can_fork(analysis.problem):
-            return _checking_ahead(analysis)
         return nullcontext()
+
+
+class Forking(Executor):
+    """This process and, where that pays, copies of it that each move some of the chains."""
+
+    def open(
+        self, run: RunState, check: Callable[[], None], seconds: float | None
+    ) -> AbstractContextManager[Ensemble]:
+        settings = run.problem.settings
+        workers = math.gcd(settings.chains, settings.threads or 1)
+        if _can_fork(run.problem) and workers > 1 and run.piece == settings.chains:
+            return _open_forked(run, workers, check, seconds)
+        return _open_chains(run)
+
+    def checking_ahead(self, analysis: Analysis) -> AbstractContextManager[None]:
+        return _checking_ahead(analysis) if _can_fork(analysis.problem) else nullcontext()
 
 
 def _can_fork(problem: Problem) -> bool:
@@ -157,7 +164,6 @@ class OnRay(Executor):
     """Ray's workers, which are called only once the input has been checked."""
 
     def __init__(self, address: str, stack: ExitStack) -> None:
-        super().__init__()
         check_address(address)
         self._address, self._stack = address, stack
 
@@ -201,4 +207,5 @@ class OnRay(Executor):
 def open_executor(ray: str | None, monitors: Monitors) -> Iterator[Executor]:
     """A callback can stop a fit at its own sweep, which forked workers would have passed."""
     with torch_settings(), ExitStack() as stack:
-        yield Executor(not monitors.listeners) if ray is None else OnRay(ray, stack)
+        here = Executor if monitors.listeners else Forking
+        yield here() if ray is None else OnRay(ray, stack)

@@ -9,7 +9,7 @@ from sweeps import CYCLE, problem_of
 
 from nrr_torch.chains.rows import Shelf
 from nrr_torch.design.problem import Problem
-from nrr_torch.run.executors import Executor
+from nrr_torch.run.executors import Forking
 from nrr_torch.run.stopping import RunState
 
 TARGETS = {4: 1.85, 1: 1.6}
@@ -20,7 +20,7 @@ ROUNDS, SWEEPS = 11, 12 * CYCLE
 def contender(stack: ExitStack, problem: Problem, sweeps: int) -> Contender:
     """It is timed on the wall's clock, so the waits between forked processes count."""
     state = stack.enter_context(closing(RunState.begin(problem, Shelf(), problem.settings.chains)))
-    chains = stack.enter_context(Executor(forks=True).open(state, lambda: None, None))
+    chains = stack.enter_context(Forking().open(state, lambda: None, None))
     chains.advance(sweeps)
     return lambda: timed(lambda: chains.advance(chains.sweeps + sweeps)) / sweeps
 

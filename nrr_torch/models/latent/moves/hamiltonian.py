@@ -13,7 +13,7 @@ from torch import Tensor
 from nrr_torch.models.latent.state import CalibratedState
 from nrr_torch.models.latent.step import CalibratedStep, Proposed
 
-LEAPFROGS = 10
+_LEAPFROGS = 10
 # A step is at most this times the number of variables to the power -1/4, in units of their sds.
 _STEP = 2.6
 # What an edge that never varies is taken to say of its level.
@@ -25,10 +25,8 @@ class _Posterior:
 
     def __init__(self, state: CalibratedState, step: CalibratedStep) -> None:
         self._state, self._step, model = state, step, step.model
-        self.sizes, self._predictor = (
-            [state.centres[0].numel(), model.pairs, 1],
-            model.predictor(state),
-        )
+        self.sizes = [state.centres[0].numel(), model.pairs, 1]
+        self._predictor = model.predictor(state)  # its Z is overwritten
 
     def _products(self, centres: Tensor) -> Tensor:
         square = self._step.kernels.matmul(centres, centres.mT)
@@ -78,7 +76,7 @@ def move_mean_network(state: CalibratedState, step: CalibratedStep) -> Proposed:
     stride, momentum = scale / _masses(state, step).sqrt(), step.rng.normal(size)
     gradient, likelihood = posterior.gradient(position)
     before = posterior.energy(position, momentum, likelihood)
-    for number in range(LEAPFROGS):
+    for number in range(_LEAPFROGS):
         momentum += gradient.mul_(stride if number else stride / 2)
         position += stride * momentum
         gradient, likelihood = posterior.gradient(position)
