@@ -95,7 +95,11 @@ def test_a_worker_that_dies_leaves_the_run_saved(pools, monkeypatch, tmp_path):
     runs.assert_same_draws(runs.resume(tmp_path, threads=2), fit(threads=1), fitted=1e-6)
 
 
-def test_ctrl_c_does_not_wait_for_the_workers(pools, monkeypatch, tmp_path):
+def test_ctrl_c_does_not_wait_for_the_workers(pools, monkeypatch, tmp_path, request):
+    # A process that a script starts in the background inherits an ignored SIGINT.
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, before))
+
     def interrupt():
         # A terminal signals every process of the command. One worker speaks for both.
         os.kill(os.getpid(), signal.SIGINT)
@@ -105,7 +109,7 @@ def test_ctrl_c_does_not_wait_for_the_workers(pools, monkeypatch, tmp_path):
     def stall():
         with suppress(FileExistsError):
             interrupt()
-        time.sleep(600)
+        time.sleep(60)
 
     after_sweep(14, stall, monkeypatch)
     with pytest.warns(nrr.NrrWarning, match="stopped at sweep 14,"):
