@@ -1,6 +1,6 @@
 """Workers that are forked from this process, so that they start with its imports and kernels.
 
-Python's lock would make threads take turns at the small updates, which are a third of a sweep.
+Python's lock would make threads take turns at the small updates, which are a quarter of a sweep.
 """
 
 import os

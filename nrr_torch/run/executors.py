@@ -100,7 +100,8 @@ def _can_fork(problem: Problem) -> bool:
     """
     settings, edges = problem.settings, len(problem.cohort) * len(problem.blocks.cell)
     # Torch's own threads do not survive a fork, and nor do other systems' libraries.
-    able = sys.platform == "linux" and model_of(problem).invariant(settings)
+    model = model_of(problem)
+    able = sys.platform == "linux" and model.invariant(settings) and model.worth_forking
     return able and (settings.threads or 1) > 1 and _WORTH_FORKING <= edges <= SMALL_EDGES
 
 

@@ -234,7 +234,8 @@ FAULTS = {
 def test_a_broken_conditional_is_caught(fault, monkeypatch):
     model, *where = FAULTS[fault]
     spoil(monkeypatch, *where)
-    assert smallest_adjusted_p(model, "numba")[0] < FALSE_ALARM
+    # A fault can also drive the chains to NaN, which fails the test above just the same.
+    assert not smallest_adjusted_p(model, "numba")[0] > FALSE_ALARM
 
 
 MOVE_FAULTS = {
