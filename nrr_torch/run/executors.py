@@ -99,8 +99,8 @@ def _can_fork(problem: Problem) -> bool:
     A large cohort's sweep is nearly all in kernels, which threads share with less memory.
     """
     settings, edges = problem.settings, len(problem.cohort) * len(problem.blocks.cell)
-    # Torch's own threads do not survive a fork, and nor do other systems' libraries.
     model = model_of(problem)
+    # Torch's own threads do not survive a fork, and nor do other systems' libraries.
     able = sys.platform == "linux" and model.invariant(settings) and model.worth_forking
     return able and (settings.threads or 1) > 1 and _WORTH_FORKING <= edges <= SMALL_EDGES
 

@@ -189,9 +189,9 @@ class CalibratedConstants(Constants):
         return predictor
 
     def by_nodes(self, values: Tensor) -> Tensor:
-        """From [chains, pairs] to symmetric [chains, nodes, nodes], with 0 where no pair is."""
+        """From [..., pairs] to symmetric [..., nodes, nodes], with 0 where no pair is."""
         padded = torch.nn.functional.pad(values, (0, 1))
-        return padded.index_select(1, self.pair_of).unflatten(1, (self.nodes, -1))
+        return padded.index_select(-1, self.pair_of).unflatten(-1, (self.nodes, -1))
 
     def function_rungs(self, state: CalibratedState) -> Tensor:
         """The rung of each block effect, [chains, functions, blocks]."""

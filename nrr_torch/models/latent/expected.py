@@ -18,7 +18,7 @@ from nrr_torch.kernels.threads import in_threads
 from nrr_torch.models.latent.constants import block_members
 from nrr_torch.models.latent.logistic_mean import ProductPredictor, logistic_mean
 
-# Edges worked on at once: few enough to stay in the cache.
+# Edges worked on at once: enough that threads seldom wait for Python's lock.
 _PIECE = 2**18
 # For anchoring the curves.
 _POINTS, _DRAWS_AT_ONCE = 20, 50

@@ -91,10 +91,7 @@ def _draw_involved(state: Indicators, evidence: Tensor, step: CalibratedStep) ->
     model, odds = step.model, state.inclusion_odds[..., None]
     neither, one, both = ((1 + odds * evidence.exp()[:, None]) / (1 + odds)).log().unbind(1)
     terms = torch.stack([one - neither, both - 2 * one + neither], 1)
-    padded = torch.nn.functional.pad(terms, (0, 1))
-    alone, together = (
-        padded.index_select(2, model.pair_of).unflatten(2, (model.nodes, -1)).unbind(1)
-    )
+    alone, together = model.by_nodes(terms).unbind(1)
     threshold = step.draw_logistic(model.nodes) - state.involved_odds.log() - alone.sum(-1)
     return step.kernels.draw_indicators(threshold, together, state.involved)
 
