@@ -212,7 +212,7 @@ FAULTS = {
         lambda right: lambda state, *a: right(_with(state, "cell_precision", 0.5), *a)),
     "regions deaf to their edges": ("calibrated", "gibbs.local", "_draw_involved",
         lambda right: lambda state, evidence, step: right(state, evidence * 0 + 0.3, step)),
-    "the other trait's edge effects ignored": ("continuous groups", "gibbs.shared", "draw_local",
+    "the other trait's edge effects ignored": ("several traits", "gibbs.shared", "draw_local",
         lambda right: lambda state, sums, step: right(state, _uncoupled(sums, step), step)),
     "groups' edge effects taken as none": ("directed groups", "gibbs.groups", "collapse",
         lambda right: lambda sums, features, precision, step: (
@@ -234,8 +234,10 @@ FAULTS = {
 def test_a_broken_conditional_is_caught(fault, monkeypatch):
     model, *where = FAULTS[fault]
     spoil(monkeypatch, *where)
-    # A fault can also drive the chains to NaN, which fails the test above just the same.
-    assert not smallest_adjusted_p(model, "numba")[0] > FALSE_ALARM
+    if model == "several traits":
+        # This move would mend much of a fault in the edge effects before it could be seen.
+        spoil(monkeypatch, "sweep", "redraw_inclusion", lambda _: lambda state, step: state)
+    assert smallest_adjusted_p(model, "numba")[0] < FALSE_ALARM
 
 
 MOVE_FAULTS = {
