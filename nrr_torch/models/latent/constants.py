@@ -191,7 +191,8 @@ class CalibratedConstants(Constants):
     def by_nodes(self, values: Tensor) -> Tensor:
         """From [..., pairs] to symmetric [..., nodes, nodes], with 0 where no pair is."""
         padded = torch.nn.functional.pad(values, (0, 1))
-        return padded.index_select(-1, self.pair_of).unflatten(-1, (self.nodes, -1))
+        places = self.pair_of.expand(*values.shape[:-1], -1)
+        return padded.gather(-1, places).unflatten(-1, (self.nodes, -1))
 
     def function_rungs(self, state: CalibratedState) -> Tensor:
         """The rung of each block effect, [chains, functions, blocks]."""

@@ -41,11 +41,15 @@ def factor_mean(state: CalibratedState, step: CalibratedStep) -> Tensor:
     return mean
 
 
+def factor_system(state: CalibratedState, step: CalibratedStep) -> tuple[Tensor, Tensor]:
+    """lambda G', and the precision of a column of W given Y, [chains, K, K, 1]."""
+    across = state.loadings.mT * state.scatter_precision[..., None]
+    return across, add_diagonal(step.kernels.matmul(across, state.loadings)[..., None], 1.0)
+
+
 def draw_factors(state: CalibratedState, step: CalibratedStep) -> Tensor:
     """Draw each subject's own W."""
-    matmul = step.kernels.matmul
-    across = state.loadings.mT * state.scatter_precision[..., None]
-    precision = add_diagonal(matmul(across, state.loadings)[..., None], 1.0)
+    matmul, (across, precision) = step.kernels.matmul, factor_system(state, step)
     centred = (state.coordinates - own_centres(state, step)).flatten(2)
     linear = matmul(across, centred).view(state.factors.shape) + factor_mean(state, step)
     return step.draw_gaussian(precision.expand(-1, -1, -1, linear.shape[-1]), linear, state.factors)

@@ -9,9 +9,9 @@ from dataclasses import replace
 
 import torch
 
-from nrr_torch.models.latent.gibbs.dictionary import draw_factors
+from nrr_torch.models.latent.gibbs.dictionary import draw_factors, factor_system
 from nrr_torch.models.latent.state import CalibratedState
-from nrr_torch.models.latent.step import CalibratedStep, add_diagonal
+from nrr_torch.models.latent.step import CalibratedStep
 
 
 def rotate_subjects(state: CalibratedState, step: CalibratedStep) -> CalibratedState:
@@ -21,8 +21,7 @@ def rotate_subjects(state: CalibratedState, step: CalibratedStep) -> CalibratedS
     slopes = matmul(loadings, state.curves.flatten(2)).unflatten(2, (model.rank, -1))
     mean = torch.cat([state.centres[..., None], slopes], 3).flatten(2)
     # Its covariance is G G' + I / lambda, which Woodbury's identity inverts.
-    across = loadings.mT * state.scatter_precision[..., None]
-    precision = add_diagonal(matmul(across, loadings)[..., None], 1.0)
+    across, precision = factor_system(state, step)
     linear = matmul(across, mean)[..., None]
     shared = step.kernels.draw_gaussian(precision, linear, torch.zeros_like(linear))[..., 0]
     pull = (mean - matmul(loadings, shared)) * state.scatter_precision[..., None]
