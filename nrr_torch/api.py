@@ -158,7 +158,7 @@ def resume(
     """
     monitors = Monitors(progress, writer, callbacks, checkpoint_seconds)
     changes = {"draws": draws, "max_sweeps": max_sweeps, "device": device, "threads": threads}
-    with open_executor(ray, monitors) as executor:
+    with open_executor(ray) as executor:
         return Fit(resume_run(Path(path).expanduser(), changes, executor, monitors, _publish))
 
 

@@ -41,9 +41,7 @@ def _fetch(reference: Any) -> Any:
     return ray.get(reference)
 
 
-class Worker:
-    """Does a job, and hands back its warnings with its value."""
-
+class _Worker:
     def run(self, work: Callable[[], Any]) -> tuple[Any, list[str]]:
         with warnings.catch_warnings(record=True, action="always", category=NrrWarning) as caught:
             value = work()
@@ -63,7 +61,7 @@ class Pool:
         self, ray: ModuleType, size: int, resources: dict[str, int], machines: int
     ) -> None:
         self.size, self.machines, self._ray = size, machines, ray
-        self._kind = ray.remote(**resources)(Worker)
+        self._kind = ray.remote(**resources)(_Worker)
         self._idle: list[Any] = []
         self._busy: dict[Any, tuple[Any, Job[Any] | None]] = {}
         self._queue: deque[Job[Any]] = deque()

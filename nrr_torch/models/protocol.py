@@ -67,8 +67,6 @@ class Model(ABC):
 
     coding: ClassVar[Coding]
     run_length: ClassVar[RunLength]
-    # Whether so much of a sweep keeps to one core that processes are better than threads.
-    worth_forking: ClassVar[bool] = False
     keeps_snapshots: ClassVar[bool] = False  # whether `Record.snapshots` gets whole states
     gated: ClassVar[bool] = False  # whether findings count only if an omnibus test passes
     optimism: ClassVar[float] = 1.0  # by which its q-values are raised, to hold their rate

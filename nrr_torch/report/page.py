@@ -90,18 +90,16 @@ def render_page(fit: Results) -> str:
     environment.policies["json.dumps_kwargs"] = {"separators": (",", ":")}
     analysis, answers = analysis_of(fit), [Answer.of(one) for one in drawn_contrasts(fit)]
     caveat, explorer = analysis.posterior.model.caveat, Explorer(answers)
-    parts, data = [_part(x, n, explorer) for n, x in enumerate(answers)], explorer.data()
-    # The checks come late, since another process may be at work on them.
     checks, paragraph = analysis.tables.brief_checks, methods.methods(fit)
     traits = list(dict.fromkeys(name for each in analysis.contrasts for name in each.given()))
     return environment.get_template("report.html").render(
         title=wording.joined(["Networks", *traits]),
         trait=wording.joined(traits),
-        parts=parts,
+        parts=[_part(x, n, explorer) for n, x in enumerate(answers)],
         all_contrasts=tables.contrast_table(fit)
         if len(answers) < len(analysis.contrasts)
         else None,
-        data=data,
+        data=explorer.data(),
         family=analysis.problem.family,
         directed=fit.cohort.directed,
         units=Units.of(fit),

@@ -41,8 +41,6 @@ class Tables:
         self._courses: dict[tuple[Contrast, float], list[pd.DataFrame]] = {}
         self._components: dict[Contrast, dict[str, np.ndarray]] = {}
         self._subnetworks: dict[tuple[Contrast, Rule], Subnetworks] = {}
-        # Fetches `brief_checks` from another process that has begun on them, unless that failed.
-        self.checks_ahead: Callable[[], pd.DataFrame | None] | None = None
 
     @cached_property
     def levels(self) -> tuple[Level, ...]:
@@ -68,8 +66,6 @@ class Tables:
     @cached_property
     def brief_checks(self) -> pd.DataFrame:
         """The report's. The baseline is a fit to every subject, so a large cohort goes without."""
-        if self.checks_ahead and (table := self.checks_ahead()) is not None:
-            return table
         if (count := brief_count(self._problem)) is None:
             return self.checks
         return check_table(self._problem, {"model": self._posterior.predictive}, count)

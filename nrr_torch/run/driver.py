@@ -45,7 +45,7 @@ def fit(
     publish: Publish,
 ) -> Analysis:
     """Check the input, claim the folder, and drive a new run."""
-    with open_executor(ray, monitors) as executor, ExitStack() as held:
+    with open_executor(ray) as executor, ExitStack() as held:
         problem = executor.prepare(cohort, options, holdout)
         piece, checkpoints = executor.piece(problem), None
         if folder is not None:
@@ -88,9 +88,8 @@ def drive(
                 analysis = sample(run, executor, observers, interrupts, saver)
             with interrupts.at_once():
                 if checkpoints:
-                    with executor.checking_ahead(analysis):
-                        directory.finish(analysis, checkpoints.run)
-                        publish(analysis, checkpoints.run)
+                    directory.finish(analysis, checkpoints.run)
+                    publish(analysis, checkpoints.run)
                 if not analysis.tables.diagnostics.converged:
                     warn(str(analysis.tables.diagnostics))
         if analysis is None and run.position and len(run.recorder):

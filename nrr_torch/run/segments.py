@@ -15,7 +15,6 @@ from nrr_torch.chains.ensemble import Ensemble, Observer, Position, in_view, joi
 from nrr_torch.chains.recorder import Recorder
 from nrr_torch.chains.sampler import Sampler
 from nrr_torch.chains.turns import InTurns
-from nrr_torch.cluster.forked import Forked
 from nrr_torch.cluster.pool import Job, Pool, Shared
 from nrr_torch.design.problem import Problem
 from nrr_torch.kernels.choose import open_kernels, torch_threads
@@ -26,7 +25,7 @@ from nrr_torch.run.memory import warn_of_smaller
 # A segment lasts ten times what it costs to set up and send, within these bounds.
 _SECONDS, _MOST_SECONDS, _BYTES_A_SECOND = 3.0, 60.0, 2e8
 _FIRST_SWEEPS = 8
-MOST_BYTES, SMALL_EDGES = 2**27, 2**21
+MOST_BYTES = 2**27
 
 
 @dataclass(frozen=True)
@@ -99,9 +98,7 @@ def run_segment(
         end, draw_bytes = chains.position(), sum(x.nbytes for x in chains.draw().values())
     for sweep, shares in acceptance.items():
         seen.setdefault(sweep, {})["acceptance"] = _arrays(shares)
-    if total is not None:
-        # Rounding would make the sum depend on the segments' lengths, so small ones are spared it.
-        total = (total.float() if total.numel() > SMALL_EDGES else total).cpu()
+    total = None if total is None else total.float().cpu()
     overhead = 0.0 if first else time.perf_counter() - began - end.seconds
     overhead += (0 if total is None else total.nbytes) / _BYTES_A_SECOND
     return Segment(end, seen, total, draw_bytes, overhead)
@@ -115,7 +112,7 @@ class Distributed(Ensemble):
 
     def __init__(
         self,
-        pool: Pool | Forked,
+        pool: Pool,
         problem: Problem,
         piece: int,
         start: Position | None,

@@ -63,7 +63,7 @@ def test_it_listens_on_loopback_alone_and_has_no_server_that_could_report(cluste
 
 def worker_killer(cluster, killed):
     def kill():
-        killed.append(next(x for x in cluster() if title(x).startswith("ray::Worker")))
+        killed.append(next(x for x in cluster() if title(x).startswith("ray::_Worker")))
         killed[0].kill()
 
     return kill

@@ -177,7 +177,6 @@ class CalibratedModel(LatentModel):
     kind, binary_rank, dictionary = CalibratedConstants, 6, 12
     coding = Coding(CentredBasis, centred_levels=True, mix=Design.adjusted)
     run_length = PaperModel.run_length._replace(first_draws=250, more_draws=50, most_growth=2)
-    worth_forking = True
     description = (
         "the paper's latent-space model, extended with subject-level random effects in the latent "
         "space and in each block of edges, spike-and-slab effects of the trait on single edges "
