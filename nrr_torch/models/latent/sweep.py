@@ -114,7 +114,7 @@ SCHEDULES = {
             Update(translation.rescale_scores, period=4, phase=3, when=_weighted),
         ],
     ),
-    # The calibrated model where it `rotates`. The further moves leave less to the Gibbs updates.
+    # The calibrated model where it `rotates`. Its moves leave less for `draw_pair_effects` to do.
     "rotating": Schedule(
         beside=[
             Update(rotate_subjects, period=2, phase=1),
@@ -127,13 +127,13 @@ SCHEDULES = {
         ],
         after=[
             Update(draw_coordinates, "coordinates"),
-            Update(draw_cells, period=2),
+            Update(draw_cells),
             Update(draw_pair_effects, period=4, phase=2),
             Update(step_binary_intercepts, period=4, phase=1, tag="intercepts"),
             Update(move_mean_network, period=8, phase=1, tag="mean_network"),
             Update(redraw_inclusion, period=4, phase=3),
             Update(draw_shared_prior, period=4, phase=3),
-            Update(rescale, period=8, phase=3, tag="rescaling"),
+            Update(rescale, period=4, phase=3, tag="rescaling"),
         ],
     ),
     # Subjects' own terms alone. Each is a row above or a part of one, so Geweke's test covers it.
