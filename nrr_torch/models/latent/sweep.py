@@ -77,6 +77,10 @@ def rotates(settings: Settings, family: Family) -> bool:
     return not (family.weighted or settings.group)
 
 
+def _rotates(model: Constants) -> bool:
+    return rotates(model.settings, model.family)
+
+
 SCHEDULES = {
     "paper": Schedule(
         beside=[
@@ -94,7 +98,10 @@ SCHEDULES = {
     # What trades places with Y is drawn at every sweep. The costlier rest takes turns.
     "calibrated": Schedule(
         beside=[
-            Update(draw_factors, "factors"),
+            Update(rotate_subjects, period=2, phase=1, when=_rotates),
+            Update(draw_factors, "factors", period=2, when=_rotates),
+            Update(draw_factors, "factors", when=lambda model: not _rotates(model)),
+            Update(translation.translate_factors, period=4, phase=3, when=_rotates),
             Update(draw_factor_curves, period=2),
             Update(draw_centres, period=2),
             Update(draw_loadings, "loadings", period=2),
@@ -106,34 +113,14 @@ SCHEDULES = {
             Update(draw_pair_effects, period=2, tag="group_rescaling"),
             Update(step_binary_intercepts, period=4, phase=1, when=_binary, tag="intercepts"),
             Update(step_count_intercepts, period=4, phase=1, when=_counts, tag="intercepts"),
+            Update(move_mean_network, period=8, phase=1, when=_rotates, tag="mean_network"),
+            Update(redraw_inclusion, period=4, phase=3, when=_rotates),
             Update(draw_shared_prior, period=4, phase=3),
             Update(rescale, period=4, phase=3, when=_binary, tag="rescaling"),
             Update(translation.translate_intercepts, period=4, phase=3, when=_weighted),
             Update(translation.translate_factors, period=4, phase=3, when=_weighted),
             Update(translation.translate_scores, period=4, phase=3, when=_weighted),
             Update(translation.rescale_scores, period=4, phase=3, when=_weighted),
-        ],
-    ),
-    # The calibrated model where it `rotates`. Its moves leave less for `draw_pair_effects` to do.
-    "rotating": Schedule(
-        beside=[
-            Update(rotate_subjects, period=2, phase=1),
-            Update(draw_factors, "factors", period=2),
-            Update(translation.translate_factors, period=4, phase=3),
-            Update(draw_factor_curves, period=2),
-            Update(draw_centres, period=2),
-            Update(draw_loadings, "loadings", period=2),
-            Update(draw_shrinkage, "shrinkage", period=2),
-        ],
-        after=[
-            Update(draw_coordinates, "coordinates"),
-            Update(draw_cells),
-            Update(draw_pair_effects, period=4, phase=2),
-            Update(step_binary_intercepts, period=4, phase=1, tag="intercepts"),
-            Update(move_mean_network, period=8, phase=1, tag="mean_network"),
-            Update(redraw_inclusion, period=4, phase=3),
-            Update(draw_shared_prior, period=4, phase=3),
-            Update(rescale, period=4, phase=3, tag="rescaling"),
         ],
     ),
     # Subjects' own terms alone. Each is a row above or a part of one, so Geweke's test covers it.
@@ -151,12 +138,6 @@ SCHEDULES = {
 }
 # Sweeps this far apart make the same updates.
 PERIOD = math.lcm(*(row.period for x in SCHEDULES.values() for row in (*x.beside, *x.after)))
-
-
-def _own_schedule(model: Constants) -> Schedule:
-    if not _calibrated(model):
-        return SCHEDULES["paper"]
-    return SCHEDULES["rotating" if rotates(model.settings, model.family) else "calibrated"]
 
 
 def augment(state: State, step: Step, draws_noise: bool) -> tuple[Any, Tensor | None]:
@@ -178,7 +159,7 @@ def sweep(state: State, step: Step, schedule: Schedule | None = None) -> tuple[S
 
     The edges are those that the kernels last observed.
     """
-    plan = schedule or _own_schedule(step.model)
+    plan = schedule or SCHEDULES["calibrated" if _calibrated(step.model) else "paper"]
     acceptance: Acceptance = {}
 
     def make(updates: Sequence[Update], state: State, step: Step) -> State:
