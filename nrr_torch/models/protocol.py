@@ -31,7 +31,7 @@ class RunLength(NamedTuple):
     warmup: int
     thin: int
     first_draws: int  # at the first look at the diagnostics
-    more_draws: int  # from one look to the next
+    more_draws: int  # the fewest from one look to the next
     most_draws: int  # at which every other one is dropped
     budget: int  # sweeps after the warm-up, unless `most_draws` need more
     finer_within: int = 0  # sweeps after the warm-up in which it goes on for a finer R-hat

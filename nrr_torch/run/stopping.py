@@ -89,7 +89,8 @@ class RunState:
         # The worst of many noisy figures overstates how far there is to go.
         count, length = len(self.recorder), self._length
         growth = min(length.most_growth, self._shortfall**0.5) if self._shortfall > 1 else 1
-        wanted = max(count + length.more_draws, int(count * growth))
+        # A look works out every draw's curves again, so the gaps grow with the draws.
+        wanted = max(count + max(length.more_draws, count // 5), int(count * growth))
         self.wanted = min(wanted, length.most_draws) if count < length.most_draws else wanted
 
     def has_converged(self, analysis: Analysis) -> bool:

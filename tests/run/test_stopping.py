@@ -35,7 +35,7 @@ def test_a_cheap_run_goes_on_only_while_the_finer_rhat_is_in_reach(worst, sweeps
 
 @pytest.mark.parametrize(
     ("shortfall", "looks"),
-    [(1.1, [250, 300, 350]), (2.25, [250, 375, 562, 843, 1000]), (50, [250, 500, 1000])],
+    [(1.1, [250, 300, 360]), (2.25, [250, 375, 562, 843, 1000]), (50, [250, 500, 1000])],
 )
 def test_the_further_a_run_is_from_passing_the_later_it_looks_again(shortfall, looks, monkeypatch):
     monkeypatch.setattr(diagnostics, "LEAST_MEDIAN_ESS", 10**9)
