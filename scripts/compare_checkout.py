@@ -59,8 +59,8 @@ def fit(given: Any, **options: Any) -> Any:
 
 
 def digest(model: str, family: str, directed: bool) -> str:
-    """Of a run's file of draws, whole states and fitted edges."""
-    options = {"trait": "age", "chains": 2, "warmup": 24, "draws": 10, "thin": 3, "holdout": 0.2}
+    """Of a run's file of draws, whole states and fitted edges. It is long enough to be taped."""
+    options = {"trait": "age", "chains": 2, "warmup": 180, "draws": 10, "thin": 3, "holdout": 0.2}
     if directed:
         options |= {"trait": ["age", "arm"], "adjust": "motion", "fisher": family == "continuous"}
     with tempfile.TemporaryDirectory() as folder:

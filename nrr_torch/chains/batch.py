@@ -54,6 +54,8 @@ class Chains(Ensemble):
     @torch.inference_mode()
     def move(self, observers: Sequence[Observer] = ()) -> None:
         started = time.perf_counter()
+        if not self._graphs:
+            self._graphs = graphed(self.sampler, self.numbers, self.state, self.goal - self.sweeps)
         self.sweeps += 1
         if self._graphs:
             self.state, self.acceptance = self._graphs(self.state, self.numbers, self.sweeps)

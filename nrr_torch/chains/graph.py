@@ -1,6 +1,5 @@
-"""Sweeps as CUDA graphs, so that the host makes one call where it would make hundreds."""
+"""Sweeps that are captured once and then replayed: as CUDA graphs, or as tapes on the CPU."""
 
-from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -9,13 +8,12 @@ from torch import Tensor
 
 from nrr_torch.chains.sampler import Acceptance, ChainState, Sampler
 from nrr_torch.errors import warn
+from nrr_torch.kernels.protocol import Capturing
 from nrr_torch.kernels.self_check import describe
 
 # Of each tensor in a buffer, in bytes. It is what CUDA's allocator gives.
 _ALIGNMENT = 512
 _COMPARED = 64
-
-Work = Callable[[], None]
 
 
 class _Captured(NamedTuple):
@@ -24,16 +22,20 @@ class _Captured(NamedTuple):
     graphs: "GraphedSweeps | None"
 
 
-def graphed(sampler: Sampler, numbers: range, start: ChainState) -> "GraphedSweeps | None":
-    """A graph for each phase of the sweeps, if the sampler and its backend allow them.
+def graphed(
+    sampler: Sampler, numbers: range, start: ChainState, sweeps: int = 0
+) -> "GraphedSweeps | None":
+    """A graph for each phase of the sweeps, if the sampler allows it and so many `sweeps` repay it.
 
     Batches of chains that take turns share one set, for a set keeps a whole sweep's memory.
     """
-    holder: Any = sampler.kernels
-    if not (sampler.period and getattr(holder, "capturable", False)):
+    holder = sampler.kernels
+    if not (sampler.period and isinstance(holder, Capturing)):
         return None
     kept = holder.captured
     if not (kept and kept.sampler is sampler and kept.chains == len(numbers)):
+        if not holder.worth_capturing(len(numbers), sweeps):
+            return None
         kept = holder.captured = None
         graphs = _checked_graphs(sampler, sampler.period, numbers, start)
         holder.captured = _Captured(sampler, len(numbers), graphs)
@@ -42,9 +44,8 @@ def graphed(sampler: Sampler, numbers: range, start: ChainState) -> "GraphedSwee
 
 def release_graphs(sampler: Sampler) -> None:
     """Their memory is freed once no batch uses them."""
-    holder: Any = sampler.kernels
-    if getattr(holder, "captured", None):
-        holder.captured = None
+    if isinstance(sampler.kernels, Capturing):
+        sampler.kernels.captured = None
 
 
 def _checked_graphs(
@@ -58,16 +59,18 @@ def _checked_graphs(
         number: _sample(sampler.sweep(start, sampler.stream(numbers, number), number)[0])
         for number in range(period, 2 * period)
     }
+    # On the CPU a run may go between replays and plain sweeps, and its draws must not show where.
+    rtol, atol = (0, 0) if sampler.device.type == "cpu" else (1e-3, 1e-4)
     try:
         graphs = GraphedSweeps(sampler, period, numbers, start)
         found = {number: _sample(graphs(start, numbers, number)[0]) for number in expected}
-        if all(torch.allclose(found[n], expected[n], 1e-3, 1e-4, equal_nan=True) for n in found):
+        if all(torch.allclose(found[n], expected[n], rtol, atol, equal_nan=True) for n in found):
             return graphs
         fault = "a replay differed from the sweep itself"
-    except RuntimeError as error:
+    except (RuntimeError, TypeError, ValueError) as error:
         fault = describe(error)
     warn(
-        f"The sweep could not be run as a CUDA graph ({fault}). Launching its kernels one by one, "
+        f"The sweep could not be captured for replay ({fault}). Launching its kernels one by one, "
         "which is slower."
     )
     return None
@@ -79,80 +82,53 @@ def _sample(state: ChainState) -> Tensor:
     return torch.cat([value.flatten(1)[:, :_COMPARED].float() for value in fields], 1)
 
 
-def capture(works: Sequence[Work], device: torch.device) -> list[Work]:
-    """Record each piece of work, and give the functions that replay them.
-
-    The graphs share their scratch memory, so a piece must leave its results in tensors that were
-    made before. They can then be replayed in any order, one at a time.
-    """
-    replays: list[Work] = []
-    with torch.cuda.device(device):
-        side, pool = torch.cuda.Stream(), torch.cuda.graph_pool_handle()
-        side.wait_stream(torch.cuda.current_stream())
-        # This also puts the current stream back, which a capture that fails does not.
-        with torch.cuda.stream(side):
-            # The libraries set up each new stream at first use, which cannot be captured.
-            for work in works:
-                work()
-            for work in works:
-                graph = torch.cuda.CUDAGraph()
-                # Another thread, such as one that writes a checkpoint, may be using the device.
-                with torch.cuda.graph(graph, pool, side, capture_error_mode="thread_local"):
-                    work()
-                replays.append(graph.replay)
-        torch.cuda.current_stream().wait_stream(side)
-    return replays
-
-
 class GraphedSweeps:
-    """The graphs read a state from one buffer, and write the next to another."""
+    """The graphs read a state from a buffer, and end by writing the next one over it."""
 
     @torch.inference_mode()
     def __init__(self, sampler: Sampler, period: int, numbers: range, start: ChainState) -> None:
+        assert isinstance(sampler.kernels, Capturing)
         self._sampler = sampler
         self._acceptance: list[Acceptance] = [{} for _ in range(period)]
-        # A capturable backend's stream keeps the chains' and the sweep's numbers on the device.
         self._rng: Any = sampler.stream(numbers, 0)
         self._layout, size = {}, 0
         for name, value in start.tensors().items():
-            self._layout[name] = (slice(size, size + value.nbytes), value.dtype, value.shape)
+            strides = value.contiguous().stride()
+            self._layout[name] = value.dtype, (value.shape, strides, size // value.itemsize)
             size += -(-value.nbytes // _ALIGNMENT) * _ALIGNMENT
-        self._before, self._after = torch.zeros(2, size, dtype=torch.uint8, device=sampler.device)
+        self._buffer = torch.zeros(size, dtype=torch.uint8, device=sampler.device)
+        self._state = self._read(self._buffer)
         self._last: ChainState | None = None
-        self._write(start, self._before)
-        self._replays = capture([partial(self._work, n) for n in range(period)], sampler.device)
+        self._write(start)
+        self._replays = sampler.kernels.capture([partial(self._work, n) for n in range(period)])
         # The graphs hold the addresses of the kernels' tensors, which `observe` would free.
         self._held = dict(vars(sampler.kernels))
 
     def _read(self, buffer: Tensor) -> ChainState:
-        tensors = {
-            name: buffer[span].view(dtype).view(shape)
-            for name, (span, dtype, shape) in self._layout.items()
-        }
-        return self._sampler.state(tensors)
+        typed = {dtype: buffer.view(dtype) for dtype in {x for x, _ in self._layout.values()}}
+        return self._sampler.state(
+            {name: typed[dtype].as_strided(*at) for name, (dtype, at) in self._layout.items()}
+        )
 
-    def _write(self, state: ChainState, buffer: Tensor) -> None:
-        for name, place in self._read(buffer).tensors().items():
-            place.copy_(getattr(state, name))
+    def _write(self, state: ChainState) -> None:
+        for name, place in self._state.tensors().items():
+            if (value := getattr(state, name)) is not place:
+                place.copy_(value)
 
     def _work(self, phase: int) -> None:
-        state, shares = self._sampler.sweep(self._read(self._before), self._rng.rewound(), phase)
-        self._write(state, self._after)
-        # A phase is run once before it is captured, so these buffers are not the graph's scratch.
-        for move, share in shares.items():
-            self._acceptance[phase].setdefault(move, torch.empty_like(share)).copy_(share)
+        state, shares = self._sampler.sweep(self._state, self._rng.rewound(), phase)
+        self._write(state)
+        self._acceptance[phase] = shares
 
     @torch.inference_mode()
     def __call__(
         self, state: ChainState, numbers: range, number: int
     ) -> tuple[ChainState, Acceptance]:
         """Make sweep `number` of the chains `numbers`. Later sweeps leave the result alone."""
-        if state is self._last:
-            self._before.copy_(self._after)
-        else:
-            self._write(state, self._before)
+        if state is not self._last:
+            self._write(state)
         self._last = None
         self._rng.move_to(numbers, number)
         self._replays[phase := number % len(self._replays)]()
-        self._last = self._read(self._after.clone())
+        self._last = self._read(self._buffer.clone())
         return self._last, {move: x.clone() for move, x in self._acceptance[phase].items()}

@@ -1,6 +1,7 @@
 """`nrr doctor`: whether each backend works on this machine, and how fast."""
 
 import platform
+import sys
 import time
 from importlib.metadata import PackageNotFoundError, version
 from typing import TYPE_CHECKING, Annotated
@@ -125,8 +126,12 @@ def _pace(kernels: "Kernels", device: "torch.device", problem: "Problem") -> flo
     sampler = model_of(problem).sampler(device)
     sampler.bind(kernels)
     chains = Chains(sampler, range(problem.settings.chains))
-    started = time.perf_counter()
+    # As in a long fit, whose first sweep records any tapes.
+    chains.goal = sys.maxsize
+    chains.move()
+    started, count = time.perf_counter(), sampler.period or 1
     while True:
-        chains.advance(2 * chains.sweeps or sampler.period or 1)
+        chains.advance(1 + count)
         if (spent := time.perf_counter() - started) > _SECONDS:
-            return 1000 * spent / chains.sweeps
+            return 1000 * spent / count
+        count *= 2

@@ -1,8 +1,8 @@
 """What a backend supplies to the sampler."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, Protocol, TypeVar
+from typing import Any, Protocol, TypeVar, runtime_checkable
 
 import torch
 from torch import Tensor
@@ -12,6 +12,7 @@ from nrr_torch.kernels.predictor import LinearPredictor
 Augmented = TypeVar("Augmented")
 Main = TypeVar("Main")
 Side = TypeVar("Side")
+Work = Callable[[], None]
 
 
 class Stream(Protocol):
@@ -223,4 +224,21 @@ class Kernels(Protocol[Augmented]):
         `precision` is [chains, d, d, batch] and the others are [chains, d, sides, batch]: each
         system of the batch is solved for several right-hand sides. A precision that is not
         positive definite gives NaN.
+        """
+
+
+@runtime_checkable
+class Capturing(Protocol):
+    """A backend that can replay work. Its streams have `move_to` and `rewound`."""
+
+    captured: Any  # where the sampler keeps its graphs of these kernels
+
+    def worth_capturing(self, chains: int, sweeps: int) -> bool:
+        """For a batch of so many chains, which is known to have so many sweeps ahead of it."""
+
+    def capture(self, works: Sequence[Work]) -> list[Work]:
+        """Record each piece of work, and give the functions that replay them.
+
+        They can be replayed in any order, one at a time. They share their scratch memory, so a
+        result outlasts the next replay only in a tensor that was made before.
         """

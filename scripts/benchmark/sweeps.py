@@ -1,5 +1,6 @@
 """Chains that are ready to be timed."""
 
+import sys
 from contextlib import ExitStack
 from typing import Any
 
@@ -27,7 +28,9 @@ def problem_of(cohort: "nrr.Cohort", **options: Any) -> Problem:
 class Sweeper:
     """A fit's chains, with no observer. Its kernels stay open for as long as the stack does."""
 
-    def __init__(self, stack: ExitStack, problem: Problem, start: Position | None = None) -> None:
+    def __init__(
+        self, stack: ExitStack, problem: Problem, start: Position | None = None, taped: bool = True
+    ) -> None:
         self.problem, settings = problem, problem.settings
         kernels = stack.enter_context(open_kernels(settings.backend, CPU, settings.threads))
         # Several are open at once, so each must put back its own count of torch's threads.
@@ -35,6 +38,9 @@ class Sweeper:
         sampler = model_of(problem).sampler(CPU)
         sampler.bind(kernels)
         self.chains = Chains(sampler, range(settings.chains), start)
+        # As in a long fit, whose first sweep records any tapes.
+        self.chains.goal = sys.maxsize * taped
+        self.sweep(1)
         self.edges = settings.chains * sampler.edges.numel()
 
     def sweep(self, count: int) -> float:

@@ -8,7 +8,6 @@ import pytest
 import torch
 
 from nrr_torch import NrrWarning
-from nrr_torch.chains import graph
 from nrr_torch.chains.batch import Chains
 from nrr_torch.chains.graph import GraphedSweeps
 from nrr_torch.chains.turns import InTurns
@@ -37,7 +36,10 @@ class Rewindable(TorchStream):
 
 
 class Capturable(TorchKernels):
-    capturable, captured = True, None
+    captured = capture = None
+
+    def worth_capturing(self, chains, sweeps):
+        return True
 
     def stream(self, seed, chains, sweep):
         rng = Rewindable(seed, chains, sweep, CPU)
@@ -48,7 +50,7 @@ class Capturable(TorchKernels):
 @pytest.fixture(autouse=True)
 def captures(monkeypatch):
     made = []
-    monkeypatch.setattr(graph, "capture", lambda works, device: made.append(works) or works)
+    monkeypatch.setattr(Capturable, "capture", lambda self, works: made.append(works) or works)
     return made
 
 
@@ -109,23 +111,24 @@ def test_the_triton_stream_follows_the_chains_and_the_sweep_that_are_replayed():
     from nrr_torch.kernels.triton.backend import TritonKernels
 
     kernels = TritonKernels(CPU)
+    kernels.capture = lambda works: works
     model, state = start_on(problem := small_problem("paper", regions=3), kernels, CPU)
     graphs = GraphedSweeps(sampler_on(problem, kernels), PERIOD, range(2), state)
     graphs(state, range(2), 2)
     assert_same(graphs(state, CHAINS, 10)[0], one_sweep(model, kernels, state, 10), 1e-5)
 
 
-def refuse(works, device):
+def refuse(self, works):
     raise RuntimeError("operation not permitted when stream is capturing")
 
 
 @pytest.mark.parametrize(
     ("capture", "cause"),
-    [(refuse, "not permitted"), (lambda works, device: [lambda: None] * 8, "a replay differed")],
+    [(refuse, "not permitted"), (lambda self, works: [lambda: None] * 8, "a replay differed")],
 )
 def test_a_graph_that_fails_or_differs_gives_way_to_plain_sweeps(monkeypatch, capture, cause):
-    monkeypatch.setattr(graph, "capture", capture)
-    with pytest.warns(NrrWarning, match=f"CUDA graph.*{cause}.*slower"):
+    monkeypatch.setattr(Capturable, "capture", capture)
+    with pytest.warns(NrrWarning, match=f"captured for replay.*{cause}.*slower"):
         fallen = Chains(given("paper"), CHAINS)
     plain = Chains(given("paper", TorchKernels), CHAINS)
     for each in (fallen, plain):

@@ -22,7 +22,7 @@ from tests.kernels.sweeps import (
 )
 
 # A fit that fell back to torch, or to plain launches, would warn.
-pytestmark = [needs_gpu, pytest.mark.filterwarnings("error:.*(CUDA graph|self-check)")]
+pytestmark = [needs_gpu, pytest.mark.filterwarnings("error:.*(captured for replay|self-check)")]
 CUDA = torch.device("cuda")
 
 

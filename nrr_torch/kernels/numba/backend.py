@@ -1,6 +1,7 @@
 """The Numba kernels behind the backend protocol, on zero-copy views of the torch state."""
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -22,25 +23,40 @@ from nrr_torch.kernels.numba import (
 )
 from nrr_torch.kernels.numba import groups as grouping
 from nrr_torch.kernels.numba.stream import CounterStream
-from nrr_torch.kernels.numba.team import Team, aligned
+from nrr_torch.kernels.numba.tape import aligned, empty, perform, record
+from nrr_torch.kernels.numba.team import Team
 from nrr_torch.kernels.numba.tracing import fixed
 from nrr_torch.kernels.numba.values import LANES
 from nrr_torch.kernels.predictor import LinearPredictor
-from nrr_torch.kernels.protocol import BlockLadder, Groups, Main, Side, Stream
+from nrr_torch.kernels.protocol import BlockLadder, Groups, Main, Side, Stream, Work
 
 # What `tile.Terms` takes. Arrays over the edges are [chains or 1, tiles, padded pairs, LANES].
 Tiled = tuple[np.ndarray, np.ndarray]
 _NO_GROUPS = np.empty((0, 0, 0), np.float32), np.empty(0, np.int64)
+# Recording takes as long as this many replays save. Past so many edges, a replay saves little.
+_WORTH_RECORDING, _MOST_RECORDED = 200, 2**22
+
+
+def _contiguous(array: np.ndarray) -> np.ndarray:
+    if array.flags.c_contiguous:
+        return array
+    perform(np.copyto, copy := empty(array.shape, array.dtype), array)
+    return copy
 
 
 def _view(tensor: Tensor) -> np.ndarray:
-    return np.ascontiguousarray(tensor.numpy())
+    return _contiguous(tensor.numpy())
+
+
+def _over_tiles(parts: np.ndarray, axis: int = 1) -> Tensor:
+    total = empty(parts.shape[:axis] + parts.shape[axis + 1 :], parts.dtype)
+    perform(np.add.reduce, parts, axis, None, total)
+    return torch.from_numpy(total)
 
 
 def _key(rng: Stream) -> np.ndarray:
     assert isinstance(rng, CounterStream)
-    # The stream may move on while a kernel still reads this.
-    return rng.next_key().copy()
+    return rng.next_key()
 
 
 def _round_up(count: int, multiple: int) -> int:
@@ -57,9 +73,17 @@ class NumbaKernels:
         self._weight = aligned(0)
         self._cell: Tensor | None = None
         self._features: Tensor | None = None
+        self.captured: Any = None
 
     def close(self) -> None:
+        self.captured = None
         self._team.close()
+
+    def worth_capturing(self, chains: int, sweeps: int) -> bool:
+        return sweeps >= _WORTH_RECORDING and chains * math.prod(self._shape) <= _MOST_RECORDED
+
+    def capture(self, works: Sequence[Work]) -> list[Work]:
+        return record(works)
 
     def beside(self, main: Callable[[], Main], side: Callable[[], Side]) -> tuple[Main, Side]:
         made: list[Side] = []
@@ -78,7 +102,7 @@ class NumbaKernels:
             self._counts = torch.from_numpy((each == each).sum(2, dtype=np.float32))
         for tile, first in enumerate(range(0, subjects, LANES)):
             self._edges[:, tile, :pairs, : subjects - first] = each[..., first : first + LANES]
-        self._weight = aligned(0)
+        self._weight, self.captured = aligned(0), None
 
     def _index(self, predictor: LinearPredictor) -> None:
         ends, nodes = predictor.ends(), predictor.coordinates.shape[1]
@@ -140,15 +164,13 @@ class NumbaKernels:
     def impute(self, predictor: LinearPredictor, rng: Stream) -> tuple[np.ndarray, Tensor, Tensor]:
         assert predictor.noise
         values = self._edges
-        out = np.empty(
-            (len(predictor.coordinates), values.shape[1], len(predictor.cell)), np.float32
-        )
+        out = empty((len(predictor.coordinates), values.shape[1], len(predictor.cell)))
         if predictor.noise.counted:
             values, precision = self._for_each_edge(predictor), _view(predictor.noise.precision)
             self._run(weighted.draw_logs, predictor, _key(rng), self._edges, precision, values, out)
         else:
             self._run(weighted.sum_squares, predictor, values, out)
-        return values, self._counts, torch.from_numpy(out.sum(1))
+        return values, self._counts, _over_tiles(out)
 
     def weigh(self, values: np.ndarray, precision: Tensor) -> Tiled:
         return _view(precision), values
@@ -173,7 +195,7 @@ class NumbaKernels:
         noise: Tensor,
         relax: float,
     ) -> Tensor:
-        out = np.empty(predictor.coordinates.shape, np.float32)
+        out = empty(predictor.coordinates.shape)
         if predictor.cell is not self._cell:
             self._index(predictor)
         prior, tables = map(_view, (mean, precision, noise)), (self._neighbours, self._stops)
@@ -188,8 +210,8 @@ class NumbaKernels:
             rows[: self._shape[1], :terms], rows[:, terms] = predictor.features.numpy().T, 1
             products = rows[:, :terms, None] * rows[:, None, :]
             self._products = np.moveaxis(products.reshape(-1, LANES, terms, terms + 1), 1, 3).copy()
-        square = np.empty((chains, terms, terms, pairs), np.float32)
-        side = np.empty((chains, terms, pairs), np.float32)
+        square = empty((chains, terms, terms, pairs))
+        side = empty((chains, terms, pairs))
         stride = self._stride(predictor)
         self._run(
             sums.sum_pairs,
@@ -203,12 +225,12 @@ class NumbaKernels:
         return torch.from_numpy(square), torch.from_numpy(side)
 
     def cell_sums(self, augmented: Tiled, predictor: LinearPredictor) -> tuple[Tensor, Tensor]:
-        out = np.empty((2, *predictor.cell_effects.shape), np.float32)
+        out = empty((2, *predictor.cell_effects.shape))
         self._run(sums.sum_cells, predictor, *augmented, out)
         return torch.from_numpy(out[0]), torch.from_numpy(out[1])
 
     def edge_sums(self, augmented: Tiled, predictor: LinearPredictor) -> tuple[Tensor, Tensor]:
-        out = np.empty((2, len(predictor.coordinates), *self._shape[::-1]), np.float32)
+        out = empty((2, len(predictor.coordinates), *self._shape[::-1]))
         self._run(
             sums.list_edges,
             replace(predictor, grouped=None),
@@ -220,8 +242,8 @@ class NumbaKernels:
 
     def sum_groups(self, values: Tensor, groups: Groups) -> Tensor:
         assert values.shape[1] == len(groups.of)
-        out = np.empty((len(values), len(groups), values.shape[2]), np.float32)
-        grouping.sum_groups(*map(_view, (values, groups.members, groups.starts)), out)
+        out = empty((len(values), len(groups), values.shape[2]))
+        perform(grouping.sum_groups, *map(_view, (values, groups.members, groups.starts)), out)
         return torch.from_numpy(out)
 
     def collapse(
@@ -230,27 +252,27 @@ class NumbaKernels:
         (chains, subjects, items), size = sums[1].shape, len(features)
         assert sums[0].shape == sums[1].shape and precision.shape == (chains, items)
         assert subjects == len(groups.of) == features.shape[1]
-        square = np.empty((chains, size, size, items), np.float32)
-        side = np.empty((chains, size, items), np.float32)
+        square = empty((chains, size, size, items))
+        side = empty((chains, size, items))
         given = map(_view, (*sums, features.T, groups.members, groups.starts, precision))
         work, rows = sums[1].numel(), size * (size + 2)
         self._team.run(grouping.collapse, work, rows, *given, square, side, fixed(size))
         return torch.from_numpy(square), torch.from_numpy(side)
 
     def score(self, predictor: LinearPredictor, total: Tensor | None = None) -> Tensor:
-        out = np.empty((len(predictor.coordinates), self._edges.shape[1]))
-        means = np.empty((0, 0)) if total is None else total.numpy()
+        out = empty((len(predictor.coordinates), self._edges.shape[1]), float)
+        means = np.zeros((0, 0)) if total is None else total.numpy()
         if noise := predictor.noise:
             given = self._edges, _view(noise.precision), out, means, fixed(noise.counted)
             self._run(weighted.score, predictor, *given)
         else:
             self._run(likelihood.score, predictor, self._edges, out, means)
-        return torch.from_numpy(out.sum(1))
+        return _over_tiles(out)
 
     def score_scaled(self, predictor: LinearPredictor, scale: Tensor) -> Tensor:
-        out = np.empty((3, len(predictor.coordinates), self._edges.shape[1]))
+        out = empty((3, len(predictor.coordinates), self._edges.shape[1]), float)
         self._run(likelihood.score_scaled, predictor, self._edges, _view(scale), out)
-        return torch.from_numpy(out.sum(2))
+        return _over_tiles(out, 2)
 
     def score_translated(
         self, predictor: LinearPredictor, shift: Tensor
@@ -259,24 +281,23 @@ class NumbaKernels:
         if predictor.cell is not self._cell:
             self._index(predictor)
         units = len(shift), self._edges.shape[1]
-        scores, nodes = np.empty(units), np.empty((*units, *shift.shape[1:]), np.float32)
-        pairs = np.empty((*units, len(predictor.cell)), np.float32)
+        scores, nodes = empty(units, float), empty((*units, *shift.shape[1:]))
+        pairs = empty((*units, len(predictor.cell)))
         given = self._edges, self._stops, _view(shift)
         self._run(gradient.score_translated, predictor, *given, scores, nodes, pairs)
-        score, of_nodes, of_pairs = (torch.from_numpy(x.sum(1)) for x in (scores, nodes, pairs))
-        return score, of_nodes, of_pairs
+        return _over_tiles(scores), _over_tiles(nodes), _over_tiles(pairs)
 
     def score_pairs(self, predictor: LinearPredictor) -> tuple[Tensor, Tensor]:
         chains, terms, pairs = predictor.pair_effects.shape
-        out = np.empty((chains, self._edges.shape[1], 1 + terms, pairs), np.float32)
+        out = empty((chains, self._edges.shape[1], 1 + terms, pairs))
         self._run(gradient.score_pairs, predictor, self._edges, out)
-        sums = torch.from_numpy(out.sum(1))
+        sums = _over_tiles(out)
         return sums[:, 0], sums[:, 1:]
 
     def score_shifted(
         self, predictor: LinearPredictor, shift: Tensor, precision: Tensor | None = None
     ) -> Tensor:
-        out, stride = np.empty(shift.shape, np.float32), self._stride(predictor)
+        out, stride = empty(shift.shape), self._stride(predictor)
         if (noise := predictor.noise) and precision is not None:
             changes = _view(torch.stack([shift, noise.precision, precision]))
             given = self._edges, changes, stride, out, fixed(noise.counted)
@@ -296,9 +317,10 @@ class NumbaKernels:
     ) -> tuple[Tensor, Tensor]:
         assert scores.shape[-1] <= LANES
         totals = self.matmul(old[0], ladder.members).numpy()
-        effects, rungs = (tensor.numpy().copy() for tensor in old)
+        effects, rungs = (_view(tensor.clone()) for tensor in old)
         given = map(_view, (*sums, ladder.members, ladder.precisions, scores, noise))
-        blocks.draw_blocks(*given, float(relax), effects, rungs, totals, fixed(effects.shape[1]))
+        size = fixed(effects.shape[1])
+        perform(blocks.draw_blocks, *given, float(relax), effects, rungs, totals, size)
         return torch.from_numpy(effects), torch.from_numpy(rungs)
 
     def draw_rotated(
@@ -307,45 +329,45 @@ class NumbaKernels:
         (chains, _, rank, subjects), planes = rows.shape, torch.cat(rounds, 1)
         assert target.shape == rows.shape and noise.shape == (chains, rank**2, subjects)
         assert uniform.shape == (chains, 1 + planes.shape[1], subjects)
-        out, given = np.empty(rows.shape, np.float32), (rows, target, planes, noise, uniform)
+        out, given = empty(rows.shape), (rows, target, planes, noise, uniform)
         self._team.run(
             rotations.draw_rotated, rows.numel(), 2 * rank**2, *map(_view, given), out, fixed(rank)
         )
         return torch.from_numpy(out)
 
     def draw_indicators(self, threshold: Tensor, coupling: Tensor, indicators: Tensor) -> Tensor:
-        out = indicators.numpy().copy()
-        dense.draw_indicators(_view(threshold), _view(coupling), out)
+        out = _view(indicators.clone())
+        perform(dense.draw_indicators, _view(threshold), _view(coupling), out)
         return torch.from_numpy(out)
 
     def polya_gamma(self, tilt: Tensor, rng: Stream) -> Tensor:
         tilts = _view(tilt).reshape(len(tilt), -1)
-        out = np.empty((len(tilts), _round_up(tilts.shape[1], polya_gamma.WIDTH)), np.float32)
+        out = empty((len(tilts), _round_up(tilts.shape[1], polya_gamma.WIDTH)))
         self._team.run(polya_gamma.draw_all, tilts.size, polya_gamma.SCRATCH, _key(rng), tilts, out)
         return torch.from_numpy(out[:, : tilts.shape[1]]).reshape(tilt.shape)
 
     def matmul(self, left: Tensor, right: Tensor) -> Tensor:
         a, b = (x.numpy() if x.ndim == 3 else x.numpy()[None] for x in (left, right))
         assert a.shape[2] == b.shape[1]
-        out = np.empty((max(len(a), len(b)), a.shape[1], b.shape[2]), a.dtype)
+        out = empty((max(len(a), len(b)), a.shape[1], b.shape[2]), a.dtype)
         # The shapes alone choose the kernel, for the two add in different orders.
         if b.shape[2] < LANES < b.shape[1]:
             b, kernel = b.swapaxes(1, 2), dense.multiply_transposed
         else:
             kernel = dense.multiply
-        kernel(np.ascontiguousarray(a), np.ascontiguousarray(b), out)
+        perform(kernel, _contiguous(a), _contiguous(b), out)
         return torch.from_numpy(out)
 
     def _solve(self, precision: Tensor, linear: Tensor, noise: np.ndarray) -> tuple[Tensor, Tensor]:
         chains, size, _, batch = linear.shape
         assert precision.shape == (chains, size, size, batch)
-        out, roots = np.empty(linear.shape, np.float32), np.empty((chains, size, batch), np.float32)
-        work = np.empty((size + 2, size, LANES))
-        dense.solve(_view(precision), _view(linear), noise, work, out, roots)
+        out, roots = empty(linear.shape), empty((chains, size, batch))
+        work = empty((size + 2, size, LANES), float)
+        perform(dense.solve, _view(precision), _view(linear), noise, work, out, roots)
         return torch.from_numpy(roots), torch.from_numpy(out)
 
     def whiten(self, precision: Tensor, linear: Tensor) -> tuple[Tensor, Tensor]:
-        return self._solve(precision, linear, np.empty((0, 0, 0, 0), np.float32))
+        return self._solve(precision, linear, np.zeros((0, 0, 0, 0), np.float32))
 
     def draw_gaussian(self, precision: Tensor, linear: Tensor, noise: Tensor) -> Tensor:
         assert noise.shape == linear.shape

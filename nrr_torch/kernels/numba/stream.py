@@ -1,6 +1,7 @@
 """The Numba backend's random numbers for the small updates."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 import torch
@@ -8,6 +9,7 @@ from torch import Tensor
 
 from nrr_torch.kernels.numba.elementary import exp_negative, log
 from nrr_torch.kernels.numba.generator import Generator
+from nrr_torch.kernels.numba.tape import empty, perform
 from nrr_torch.kernels.numba.tracing import Array, Variable, kernel, repeat_while, span
 from nrr_torch.kernels.numba.values import LANES, at_least, at_most, constant, fma, index, where
 
@@ -60,27 +62,38 @@ class CounterStream:
     """A sweep's random numbers. Each call is numbered, and draws from a stream of its own."""
 
     def __init__(self, seed: int, chains: range, sweep: int) -> None:
-        self._chains = len(chains)
+        self._chains, self._calls = len(chains), 0
         self._key = np.array([seed % 2**32, seed >> 32, chains.start, sweep, 0], np.uint32)
+
+    def move_to(self, chains: range, sweep: int) -> None:
+        """Change the chains and the sweep, where recorded calls will find them."""
+        assert len(chains) == self._chains
+        self._key[2:4] = chains.start, sweep
+
+    def rewound(self) -> "CounterStream":
+        """Number the calls from the start again."""
+        self._calls = 0
+        return self
 
     def next_key(self) -> np.ndarray:
         """The key for one call of a kernel."""
-        self._key[4] += 1
-        return self._key
+        self._calls += 1
+        number = np.array([0, 0, 0, 0, self._calls], np.uint32)
+        perform(np.add, self._key, number, key := empty([5], np.uint32))
+        return key
 
-    def _empty(self, shape: tuple[int, ...]) -> np.ndarray:
-        return np.empty((self._chains, math.prod(shape)), np.float32)
+    def _filled(self, fill: Callable[..., None], shape: tuple[int, ...]) -> Tensor:
+        perform(fill, self.next_key(), out := empty([self._chains, math.prod(shape)]))
+        return torch.from_numpy(out.reshape(self._chains, *shape))
 
     def normal(self, *shape: int) -> Tensor:
-        _fill_normal(self.next_key(), out := self._empty(shape))
-        return torch.from_numpy(out.reshape(self._chains, *shape))
+        return self._filled(_fill_normal, shape)
 
     def uniform(self, *shape: int) -> Tensor:
-        _fill_uniform(self.next_key(), out := self._empty(shape))
-        return torch.from_numpy(out.reshape(self._chains, *shape))
+        return self._filled(_fill_uniform, shape)
 
     def gamma(self, shape: Tensor, rate: Tensor) -> Tensor:
-        out = self._empty(rate.shape[1:])
-        out.reshape(rate.shape)[:] = shape.numpy()
-        _fill_gamma(self.next_key(), out, out)
+        out = empty([self._chains, math.prod(rate.shape[1:])])
+        perform(np.copyto, out.reshape(rate.shape), shape.numpy())
+        perform(_fill_gamma, self.next_key(), out, out)
         return torch.from_numpy(out.reshape(rate.shape)) / rate

@@ -3,26 +3,19 @@
 Numba's own `prange` changes torch's thread count and breaks `fork`.
 """
 
-import math
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
 
+from nrr_torch.kernels.numba.tape import aligned, perform
 from nrr_torch.kernels.numba.values import LANES
 from nrr_torch.kernels.protocol import Main
 
 # Waking a thread costs about as much as this many edges.
 _WORTH_SHARING = 40_000
-
-
-def aligned(*shape: int, dtype: type = np.float32) -> np.ndarray:
-    """Zeros that start on a cache line, so that no vector straddles two."""
-    size = math.prod(shape) * np.dtype(dtype).itemsize
-    memory = np.zeros(size + 64, np.uint8)
-    start = -memory.ctypes.data % 64
-    return memory[start : start + size].view(dtype).reshape(shape)
+Kernel = Callable[..., None]
 
 
 class Team:
@@ -34,6 +27,7 @@ class Team:
         self._scratch = [aligned(0, LANES)] * threads
         self._errand: Callable[[], None] | None = None
         self._away = False
+        self._helpers: list[Future[None]] = []
 
     def with_errand(self, work: Callable[[], Main], errand: Callable[[], None]) -> Main:
         """Do `work`. The calling thread runs `errand` while the helpers start on its first kernel.
@@ -46,22 +40,36 @@ class Team:
         finally:
             self._errand = None
 
-    def run(self, kernel: Callable[..., None], edges: int, rows: int, *arguments: Any) -> None:
+    def run(self, kernel: Kernel, edges: int, rows: int, *arguments: Any) -> None:
         """Run a kernel over some number of edges, with at least `rows` vectors of scratch."""
         if len(self._scratch[0]) < rows:
             self._scratch = [aligned(rows, LANES) for _ in range(self.threads)]
+        own, *others = self._scratch[: 1 + edges // _WORTH_SHARING]
         counter = np.zeros(1, np.int64)
-        # During an errand, the helpers' scratch is taken.
-        own, *others = self._scratch[: 1 if self._away else 1 + edges // _WORTH_SHARING]
-        helpers = [self._pool.submit(kernel, counter, scratch, *arguments) for scratch in others]
+        # During an errand, the helpers are taken.
+        if self._away:
+            perform(counter.fill, 0)
+            return perform(kernel, counter, own, *arguments)
+        perform(self._start, kernel, counter, others, arguments)
         try:
             if self._errand:
                 self._run_errand(self._errand)
-            kernel(counter, own, *arguments)
+            perform(kernel, counter, own, *arguments)
         finally:
-            for helper in helpers:
-                if not helper.cancel():
-                    helper.result()
+            perform(self._wait)
+
+    def _start(
+        self, kernel: Kernel, counter: np.ndarray, scratches: list[np.ndarray], arguments: Any
+    ) -> None:
+        # A replay that failed may have left them at work.
+        self._wait()
+        counter[0] = 0
+        self._helpers = [self._pool.submit(kernel, counter, x, *arguments) for x in scratches]
+
+    def _wait(self) -> None:
+        while self._helpers:
+            if not (helper := self._helpers.pop()).cancel():
+                helper.result()
 
     def _run_errand(self, errand: Callable[[], None]) -> None:
         self._errand, self._away = None, True

@@ -4,6 +4,7 @@ The small dense algebra is the torch reference's.
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -13,10 +14,11 @@ from triton import cdiv, next_power_of_2
 
 from nrr_torch.cohort.pairs import neighbours, node_ends
 from nrr_torch.kernels.predictor import LinearPredictor
-from nrr_torch.kernels.protocol import Groups, Stream
+from nrr_torch.kernels.protocol import Groups, Stream, Work
 from nrr_torch.kernels.reference import Dense, TorchKernels
 from nrr_torch.kernels.triton import edges, likelihood, scans, weighted
 from nrr_torch.kernels.triton import groups as grouping
+from nrr_torch.kernels.triton.capture import capture
 from nrr_torch.kernels.triton.launch import INTERPRETED, launch, tile
 from nrr_torch.kernels.triton.predictor import Factors
 from nrr_torch.kernels.triton.stream import DeviceStream
@@ -59,16 +61,17 @@ class TritonKernels(TorchKernels):
     def __init__(self, device: torch.device) -> None:
         super().__init__(device)
         self._known_tables: dict[tuple[int, bool], list[Tensor]] = {}
-        self.captured: Any = None  # where the sampler keeps its graphs of these kernels
+        self.captured: Any = None
 
     def close(self) -> None:
         """The graphs refer back to the kernels, so their memory would wait for the collector."""
         self.captured = None
 
-    @property
-    def capturable(self) -> bool:
-        """Whether a sweep can be recorded as a CUDA graph."""
+    def worth_capturing(self, chains: int, sweeps: int) -> bool:
         return self._device.type == "cuda" and not INTERPRETED
+
+    def capture(self, works: Sequence[Work]) -> list[Work]:
+        return capture(works, self._device)
 
     def stream(self, seed: int, chains: range, sweep: int) -> DeviceStream:  # type: ignore[override]
         return DeviceStream(seed, chains, sweep, self._device)
