@@ -11,6 +11,7 @@ import torch
 from nrr_torch.errors import NrrError, warn
 from nrr_torch.kernels.cgroups import cpu_quota
 from nrr_torch.kernels.library import LibraryKernels
+from nrr_torch.kernels.logistic_mean import Expansion, by_expansion
 from nrr_torch.kernels.precision import full_precision
 from nrr_torch.kernels.protocol import Kernels
 from nrr_torch.kernels.reference import TorchKernels
@@ -59,15 +60,29 @@ def choose_backend(backend: str, device: torch.device) -> str:
         return backend
     if device.type != "cpu":
         return "torch"
+    if (fault := _numba_fault()) is None:
+        return "numba"
+    if backend == "numba":
+        raise NrrError(f"{fault} Run pip install -U numba, or use backend torch.")
+    warn(f"{fault} Using the much slower torch backend.")
+    return "torch"
+
+
+def _numba_fault() -> str | None:
     try:
         _numba_kernels(1).stream(0, range(1), 0).normal(1)
     except Exception as error:
-        fault = f"Numba does not work here ({type(error).__name__}: {error})."
-        if backend == "numba":
-            raise NrrError(f"{fault} Run pip install -U numba, or use backend torch.") from error
-        warn(f"{fault} Using the much slower torch backend.")
-        return "torch"
-    return "numba"
+        return f"Numba does not work here ({type(error).__name__}: {error})."
+    return None
+
+
+def choose_expansion(backend: str, device: torch.device) -> Expansion:
+    """For the curves of a fit with this backend, which the machine that opens the run may lack."""
+    if backend != "numba" or device.type != "cpu" or _numba_fault():
+        return by_expansion
+    from nrr_torch.kernels.numba.expansion import expand
+
+    return expand
 
 
 def _triton_or_torch(backend: str, device: torch.device) -> str:

@@ -44,7 +44,7 @@ def test_gradients_are_those_of_finite_differences(kind):
 
 
 def test_gradients_hold_where_the_predictor_is_far_from_normal(monkeypatch):
-    from nrr_torch.models.latent import logistic_mean
+    from nrr_torch.kernels import logistic_mean
 
     calls, inversion = [], logistic_mean._by_inversion
     monkeypatch.setattr(logistic_mean, "_by_inversion", lambda *x: calls.append(1) or inversion(*x))

@@ -187,7 +187,7 @@ def _entry(*arguments: Any) -> None:
 
 
 # Numba would notice a change to this file only, so the cached code is named for all its sources.
-_FOLDER, _SHARED = Path(__file__).parent, ("polya_gamma.py", "rotations.py")
+_FOLDER, _SHARED = Path(__file__).parent, ("logistic_mean.py", "polya_gamma.py", "rotations.py")
 _FILES = [*sorted(_FOLDER.glob("*.py")), *(_FOLDER.parent / name for name in _SHARED)]
 _FILES.append(_FOLDER.parents[1] / "design" / "weighted.py")
 _SOURCES = hashlib.sha256(b"".join(path.read_bytes() for path in _FILES)).hexdigest()[:12]

@@ -12,8 +12,8 @@ from torch.utils.checkpoint import checkpoint
 
 from nrr_torch.design.problem import Given, Layout, Problem
 from nrr_torch.design.terms import Design
+from nrr_torch.kernels.logistic_mean import ProductPredictor, logistic_mean
 from nrr_torch.models.latent.expected import NewSubject
-from nrr_torch.models.latent.logistic_mean import ProductPredictor, logistic_mean
 from nrr_torch.models.latent.state import FACTS
 from nrr_torch.models.module import ExpectedNetworks
 

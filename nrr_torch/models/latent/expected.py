@@ -14,9 +14,10 @@ from torch import Tensor
 from nrr_torch.cohort.pairs import node_ends
 from nrr_torch.design.problem import Layout, Pairs, Problem
 from nrr_torch.design.terms import Design
+from nrr_torch.kernels.choose import choose_expansion
+from nrr_torch.kernels.logistic_mean import ProductPredictor, logistic_mean
 from nrr_torch.kernels.threads import in_threads
 from nrr_torch.models.latent.constants import block_members
-from nrr_torch.models.latent.logistic_mean import ProductPredictor, logistic_mean
 
 # Edges worked on at once: enough that threads seldom wait for Python's lock.
 _PIECE = 2**18
@@ -39,7 +40,7 @@ def expected_edges(
     as in the cohort. `shift` [all pairs] is added to Z. The scale is the working one.
     """
     subject = NewSubject(problem.design, problem.layout, given, pairs, shift)
-    count, _, rank, _ = draws["curves"].shape
+    (count, _, rank, _), device = draws["curves"].shape, draws["curves"].device
     size = max(1, min(_PIECE // len(subject.cell), 8 * _PIECE // subject.work) // subject.points)
 
     def some(start: int) -> Tensor:
@@ -47,7 +48,7 @@ def expected_edges(
         predictor = subject.predictor(piece, first + start)
         if problem.family.weighted:
             return problem.working(problem.family.mean(*predictor.moments(rank)), pairs)
-        return logistic_mean(predictor, rank)
+        return logistic_mean(predictor, rank, choose_expansion(problem.settings.backend, device))
 
     starts = range(0, count, size)
     return in_threads(some, starts) if len(starts) > 2 else map(some, starts)

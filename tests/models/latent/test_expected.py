@@ -1,5 +1,6 @@
 """A new subject's expected network, against a large Monte Carlo sample of new subjects."""
 
+import sys
 from dataclasses import replace
 
 import numpy as np
@@ -11,9 +12,9 @@ from nrr_torch.cohort.cohort import Cohort
 from nrr_torch.design.settings import Settings
 from nrr_torch.design.terms import Design
 from nrr_torch.design.weighted import mean_log_count
+from nrr_torch.kernels.logistic_mean import ProductPredictor, logistic_mean
 from nrr_torch.kernels.reference import TorchStream
 from nrr_torch.models import model_of
-from nrr_torch.models.latent.logistic_mean import ProductPredictor, logistic_mean
 from nrr_torch.models.latent.simulate import draw_prior
 from nrr_torch.run.prepare import prepare
 from tests.models.latent.tiny import PRIOR, REGIONS, TRAIT
@@ -158,3 +159,14 @@ def test_the_mean_log_count_matches_the_sum_over_counts():
         chances = np.diff(stats.norm.cdf(np.log1p(counts), mean, sd), prepend=0)
         found = mean_log_count(torch.tensor(mean), torch.tensor(sd**2))
         assert float(found) == pytest.approx(chances @ np.log1p(counts), abs=0.02)
+
+
+@pytest.mark.parametrize("model", ["paper", "calibrated"])
+def test_numba_gives_the_curves_that_torch_does_and_is_not_needed(model, monkeypatch):
+    problem, state = prior_draws(model, 40)
+    fused = replace(problem, settings=replace(problem.settings, backend="numba"))
+    expected, found = (curves(each, state, 1.0, 4.0, 8.0) for each in (problem, fused))
+    torch.testing.assert_close(found, expected, rtol=0, atol=1e-6)
+    assert not found.equal(expected)
+    monkeypatch.setitem(sys.modules, "nrr_torch.kernels.numba.backend", None)
+    assert curves(fused, state, 1.0, 4.0, 8.0).equal(expected)

@@ -1,7 +1,11 @@
-"""The mean of the sigmoid of a normal plus a product of two normal vectors."""
+"""The mean of the sigmoid of a normal plus a product of two normal vectors.
+
+The expansion uses operators alone, so that the Numba backend can trace the same lines.
+"""
 
 import math
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -9,16 +13,18 @@ from torch import Tensor
 # The logistic distribution as a scale mixture of normals (Monahan and Stefanski 1992): each
 # part's weight and inverse standard deviation. Its distribution function is off by under 5e-5.
 _MIXTURE = ((0.252202, 0.907931), (0.585225, 0.577787), (0.162573, 0.364038))
+_LOGISTIC_VARIANCE = math.pi**2 / 3
 # The expansion is within about 0.002 up to the first excess kurtosis. From the second on, only the
 # exact integral is used, which costs ten times as much. A blend between keeps the curves smooth.
 _NEARLY_NORMAL, _FAR_FROM_NORMAL = 0.35, 0.42
+Numbers = Any  # a tensor, or a traced value
 
 
 class Cumulants(NamedTuple):
-    mean: Tensor
-    variance: Tensor
-    third: Tensor
-    fourth: Tensor
+    mean: Numbers
+    variance: Numbers
+    third: Numbers
+    fourth: Numbers
 
 
 class ProductPredictor(NamedTuple):
@@ -27,42 +33,73 @@ class ProductPredictor(NamedTuple):
     The fields are broadcast against `inner`.
     """
 
-    offset: Tensor
-    noise: Tensor
-    inner: Tensor  # E X . E Y
-    spread: Tensor  # b |E X|^2 + a |E Y|^2
-    both: Tensor  # a b
-    c: Tensor
+    offset: Numbers
+    noise: Numbers
+    inner: Numbers  # E X . E Y
+    spread: Numbers  # b |E X|^2 + a |E Y|^2
+    both: Numbers  # a b
+    c: Numbers
 
-    def moments(self, rank: int) -> tuple[Tensor, Tensor]:
+    def moments(self, rank: Numbers) -> tuple[Numbers, Numbers]:
         """The mean and the variance."""
         offset, noise, inner, spread, both, c = self
-        variance = (spread + (noise + rank * (both + c * c))).addcmul_(2 * c, inner)
+        variance = spread + (noise + rank * (both + c * c)) + 2 * c * inner
         return (offset + rank * c) + inner, variance
 
-    def cumulants(self, rank: int) -> Cumulants:
+    def cumulants(self, rank: Numbers) -> Cumulants:
         _, _, inner, spread, both, c = self
         square = c * c
         odd = 2 * c * (3 * both + square)
         fourth = 6 * rank * (both * (both + 6 * square) + square * square)
         return Cumulants(
             *self.moments(rank),
-            torch.addcmul(rank * odd, 6 * c, spread).addcmul_(6 * (both + square), inner),
-            torch.addcmul(fourth, 12 * (both + 3 * square), spread).addcmul_(12 * odd, inner),
+            rank * odd + 6 * c * spread + 6 * (both + square) * inner,
+            fourth + 12 * (both + 3 * square) * spread + 12 * odd * inner,
         )
 
 
-def logistic_mean(predictor: ProductPredictor, rank: int) -> Tensor:
+def _normal(z: Tensor, limit: float) -> tuple[Tensor, Tensor, Tensor]:
+    """z within the limit, exp(-z^2 / 2), and the normal distribution function."""
+    z = z.clamp(-limit, limit)
+    return z, (z * z * -0.5).exp(), torch.special.ndtr(z)
+
+
+def by_expansion(
+    predictor: ProductPredictor, rank: Numbers, normal: Callable[..., Any] = _normal
+) -> tuple[Numbers, Numbers]:
+    """Edgeworth's expansion for each normal part of the logistic noise, and the excess kurtosis.
+
+    Adding that part brings the sum far closer to normal than the linear predictor is.
+    """
+    mean, variance, third, fourth = predictor.cumulants(rank)
+    total: Numbers = 0.0
+    for weight, slope in _MIXTURE:
+        precision = 1 / (variance + slope**-2)
+        scale = precision.sqrt()
+        z, bell, below = normal(mean * scale, 12.0)
+        square, skew = z * z, third * (1 / 6) * precision * scale
+        odd = ((square - 10) * square + 15) * skew * skew * 0.5
+        odd = (odd + fourth * (1 / 24) * precision * precision * (square - 3)) * z
+        correction = ((square - 1) * skew - odd) * bell * (2 * math.pi) ** -0.5
+        total = total + (below + correction) * weight
+    whole = variance + _LOGISTIC_VARIANCE
+    return total, fourth / (whole * whole)
+
+
+Expansion = Callable[[ProductPredictor, int], tuple[Tensor, Tensor]]
+
+
+def logistic_mean(
+    predictor: ProductPredictor, rank: int, expansion: Expansion = by_expansion
+) -> Tensor:
     """E[sigmoid(predictor)], the chance that the predictor plus logistic noise is positive."""
-    cumulants = predictor.cumulants(rank)
-    result = _by_expansion(cumulants)
-    variance = cumulants.variance + math.pi**2 / 3
-    share = (cumulants.fourth / variance.square()).sub_(_NEARLY_NORMAL)
-    if len(where := (share.flatten() > 0).nonzero()[:, 0]):
-        share = share.take(where).div_(_FAR_FROM_NORMAL - _NEARLY_NORMAL).clamp_(max=1)
-        reach = cumulants.mean.take(where).abs() + 8 * variance.take(where).sqrt()
+    result, kurtosis = expansion(predictor, rank)
+    if len(where := (kurtosis.flatten() > _NEARLY_NORMAL).nonzero()[:, 0]):
+        share = (kurtosis.take(where) - _NEARLY_NORMAL) / (_FAR_FROM_NORMAL - _NEARLY_NORMAL)
         chosen = ProductPredictor(*(part.expand_as(result).take(where) for part in predictor))
-        result.put_(where, result.take(where).lerp(_by_inversion(chosen, rank, reach), share))
+        mean, variance = chosen.moments(rank)
+        exact = _by_inversion(chosen, rank, mean.abs() + 8 * (variance + _LOGISTIC_VARIANCE).sqrt())
+        result.put_(where, result.take(where).lerp(exact, share.clamp_(max=1)))
     return result.clamp_(0, 1)
 
 
@@ -89,24 +126,3 @@ def _by_inversion(predictor: ProductPredictor, rank: int, reach: Tensor) -> Tens
         angle.add_(imaginary.div_(real).atan_(), alpha=-rank / 2)
         total.addcdiv_(height.clamp_(min=-40).exp_().mul_(angle.sin_()), t.mul_(math.pi).sinh_())
     return total.mul_(step).add_(0.5)
-
-
-def _by_expansion(predictor: Cumulants) -> Tensor:
-    """Edgeworth's expansion, for each normal part of the logistic noise.
-
-    Adding that part brings the sum far closer to normal than the linear predictor is.
-    """
-    total = torch.zeros_like(predictor.mean)
-    third, fourth = predictor.third / 6, predictor.fourth / 24
-    for weight, slope in _MIXTURE:
-        precision = (predictor.variance + slope**-2).reciprocal_()
-        scale = precision.sqrt()
-        z = (predictor.mean * scale).clamp_(-12, 12)
-        square = z.square()
-        skew = (third * precision).mul_(scale)
-        odd = (square - 10).mul_(square).add_(15).mul_(skew).mul_(skew).mul_(0.5)
-        odd.addcmul_(precision.square_().mul_(fourth), square - 3).mul_(z)
-        correction = (square - 1).mul_(skew).sub_(odd)
-        total.addcmul_(square.mul_(-0.5).exp_(), correction, value=weight / math.sqrt(2 * math.pi))
-        total.add_(z.mul_(math.sqrt(0.5)).erf_().add_(1), alpha=weight / 2)
-    return total
