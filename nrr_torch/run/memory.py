@@ -19,9 +19,9 @@ from nrr_torch.run import available_memory
 _HOST_EDGE = 20
 # The states that are held on the device, in copies of one state.
 _HELD_STATES = 4
-# Those that CUDA graphs add for each chain of a batch: their two buffers, and the result's copy.
-_GRAPH_STATES = 3
-# Compiled code, and the pieces in which draws are analysed.
+# Those that CUDA graphs add for each chain of a batch: their buffer, and the result's copy.
+_GRAPH_STATES = 2
+# Compiled code, any tapes' memory, and the pieces in which draws are analysed.
 _FIXED = 2**27
 _FEWER_WORKERS = "raise threads, so that there are fewer workers, or "
 

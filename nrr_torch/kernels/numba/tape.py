@@ -8,8 +8,9 @@ import math
 import weakref
 from bisect import bisect, insort
 from collections import defaultdict
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from contextvars import ContextVar
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -76,31 +77,33 @@ def record(works: Sequence[Work]) -> list[Work]:
     return replays
 
 
+@dataclass(eq=False)
 class _Place:
     """An address with a shape, of which NumPy makes an array. That array's views keep it alive."""
 
-    def __init__(self, interface: Mapping[str, Any]) -> None:
-        self.__array_interface__ = interface
+    __array_interface__: dict[str, Any]
+    block: np.ndarray
 
 
 class _Pool:
     """Memory that is lent to one temporary after another, and so stays in the cache."""
 
     def __init__(self) -> None:
-        self._blocks: list[np.ndarray] = []
-        self._spans = [(0, 0)]  # each block's first address and the one after its last, in order
-        self._free = defaultdict[int, list[int]](list)
+        self._starts: list[int] = []  # the blocks' addresses, in order
+        self._blocks: dict[int, np.ndarray] = {}
+        self._free = defaultdict[int, list[int]](list)  # by size
 
     def take(self, shape: Sequence[int], dtype: Any, strides: Any = None) -> np.ndarray:
         """An array with no gaps. Its block is free again once nothing refers to it."""
         size = math.prod(shape) * np.dtype(dtype).itemsize
         if not (free := self._free[size]):
-            self._blocks.append(block := aligned(size, dtype=np.uint8))
+            block = aligned(max(size, 1), dtype=np.uint8)
             free.append(start := block.ctypes.data)
-            insort(self._spans, (start, start + size))
+            insort(self._starts, start)
+            self._blocks[start] = block
         start, layout = free.pop(), {"shape": tuple(shape), "strides": strides, "version": 3}
-        place = _Place(layout | {"data": (start, False), "typestr": np.dtype(dtype).str})
-        weakref.finalize(place, free.append, start)
+        layout |= {"data": (start, False), "typestr": np.dtype(dtype).str}
+        weakref.finalize(place := _Place(layout, self._blocks[start]), free.append, start)
         return np.asarray(place)
 
     def unowned(self, value: Any) -> Any:
@@ -112,9 +115,11 @@ class _Pool:
         if isinstance(value, Tensor):
             return torch.from_numpy(self.unowned(value.numpy()))
         if isinstance(value, np.ndarray):
-            start = (interface := value.__array_interface__)["data"][0]
-            if start < self._spans[bisect(self._spans, (start, math.inf)) - 1][1]:
-                return np.asarray(_Place(interface))
+            address = (layout := value.__array_interface__)["data"][0]
+            if after := bisect(self._starts, address):
+                block = self._blocks[start := self._starts[after - 1]]
+                if address < start + len(block):
+                    return np.asarray(_Place(layout, block))
         return value
 
 
