@@ -6,12 +6,13 @@ import numpy as np
 import pytest
 import torch
 
-from nrr_torch import NrrWarning
+import nrr_torch as nrr
 from nrr_torch.chains.batch import Chains
 from nrr_torch.kernels.numba import backend
 from nrr_torch.kernels.numba.backend import NumbaKernels
 from nrr_torch.kernels.numba.tape import empty, perform, record
 from nrr_torch.models.latent.sweep import PERIOD
+from nrr_torch.results.results import analysis_of
 from tests.kernels.sweeps import CHAINS, KINDS, assert_same, sampler_on, small_problem
 
 WORK = {
@@ -83,11 +84,26 @@ def test_chains_that_turn_to_replays_keep_their_draws(chains, kind, monkeypatch)
             monkeypatch.setattr(replayed.sampler, "sweep", lambda *_: pytest.fail("No replay."))
 
 
+@pytest.mark.filterwarnings("ignore:NOT CONVERGED", "error:.*captured for replay")
+@pytest.mark.parametrize(("model", "tapes"), [("calibrated", 1), ("paper", 1), ("marginal", 0)])
+def test_a_long_fit_has_the_draws_that_it_would_without_tapes(model, tapes, monkeypatch):
+    cohort, made = small_problem("default").cohort, []
+    options = {"model": model, "warmup": 196, "draws": 4, "thin": 1, "progress": False}
+    options |= {"rank": 2, "dictionary": 3} if tapes else {}
+    monkeypatch.setattr(backend, "record", lambda works: made.append(works) or record(works))
+    taped = nrr.fit(cohort, "x", **options)
+    monkeypatch.setattr(NumbaKernels, "worth_capturing", lambda *_: False)
+    plain = nrr.fit(cohort, "x", **options)
+    draws = (analysis_of(fit).posterior.record.draws for fit in (taped, plain))
+    torch.testing.assert_close(*draws, rtol=0, atol=0)
+    assert len(made) == tapes
+
+
 def test_a_step_that_the_tape_misses_gives_way_to_plain_sweeps(chains, monkeypatch):
     monkeypatch.setattr(backend, "_over_tiles", lambda x, axis=1: torch.from_numpy(x.sum(axis)))
     plain, fallen = chains("default")
     fallen.goal = 1000
-    with pytest.warns(NrrWarning, match="a replay differed"):
+    with pytest.warns(nrr.NrrWarning, match="a replay differed"):
         fallen.move()
     plain.move()
     assert_same(fallen.state, plain.state, 0)

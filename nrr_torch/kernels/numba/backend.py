@@ -70,7 +70,7 @@ class NumbaKernels:
 
     def __init__(self, threads: int) -> None:
         self._team = Team(threads)
-        self._weight = aligned(0)
+        self._weight, self._shape = aligned(0), (0, 0)
         self._cell: Tensor | None = None
         self._features: Tensor | None = None
         self.captured: Any = None
@@ -80,7 +80,8 @@ class NumbaKernels:
         self._team.close()
 
     def worth_capturing(self, chains: int, sweeps: int) -> bool:
-        return sweeps >= _WORTH_RECORDING and chains * math.prod(self._shape) <= _MOST_RECORDED
+        # A sampler that observes no edges spends its time in torch's own large products.
+        return sweeps >= _WORTH_RECORDING and 0 < chains * math.prod(self._shape) <= _MOST_RECORDED
 
     def capture(self, works: Sequence[Work]) -> list[Work]:
         return record(works)
@@ -93,7 +94,8 @@ class NumbaKernels:
         return CounterStream(seed, chains, sweep)
 
     def observe(self, edges: Tensor) -> None:
-        self._shape = pairs, subjects = edges.shape[-2:]
+        pairs, subjects = edges.shape[-2:]
+        self._shape = pairs, subjects
         each = edges.reshape(-1, pairs, subjects).numpy()
         shape = len(each), -(-subjects // LANES), _round_up(pairs, LANES), LANES
         self._edges = aligned(*shape, dtype=each.dtype.type)
