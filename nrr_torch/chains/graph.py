@@ -57,7 +57,7 @@ def _checked_graphs(
     start = sampler.state({name: value.contiguous() for name, value in start.tensors().items()})
     expected = {
         number: _sample(sampler.sweep(start, sampler.stream(numbers, number), number)[0])
-        for number in range(period, 2 * period)
+        for number in {period + sampler.phase(each) for each in range(period)}
     }
     # On the CPU a run may go between replays and plain sweeps, and its draws must not show where.
     rtol, atol = (0, 0) if sampler.device.type == "cpu" else (1e-3, 1e-4)
@@ -89,7 +89,8 @@ class GraphedSweeps:
     def __init__(self, sampler: Sampler, period: int, numbers: range, start: ChainState) -> None:
         assert isinstance(sampler.kernels, Capturing)
         self._sampler = sampler
-        self._acceptance: list[Acceptance] = [{} for _ in range(period)]
+        self._phases = [*map(sampler.phase, range(period))]
+        self._acceptance: dict[int, Acceptance] = {phase: {} for phase in self._phases}
         self._rng: Any = sampler.stream(numbers, 0)
         self._layout, size = {}, 0
         for name, value in start.tensors().items():
@@ -100,7 +101,8 @@ class GraphedSweeps:
         self._state = self._read(self._buffer)
         self._last: ChainState | None = None
         self._write(start)
-        self._replays = sampler.kernels.capture([partial(self._work, n) for n in range(period)])
+        works = {phase: partial(self._work, phase) for phase in self._phases}
+        self._replays = dict(zip(works, sampler.kernels.capture([*works.values()]), strict=True))
         # The graphs hold the addresses of the kernels' tensors, which `observe` would free.
         self._held = dict(vars(sampler.kernels))
 
@@ -129,6 +131,6 @@ class GraphedSweeps:
             self._write(state)
         self._last = None
         self._rng.move_to(numbers, number)
-        self._replays[phase := number % len(self._replays)]()
+        self._replays[phase := self._phases[number % len(self._phases)]]()
         self._last = self._read(self._buffer.clone())
         return self._last, {move: x.clone() for move, x in self._acceptance[phase].items()}

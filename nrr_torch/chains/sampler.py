@@ -39,8 +39,8 @@ class Sampler(ABC, Generic[AnyState]):
     """
 
     kernels: Kernels
-    # Sweeps this far apart make the same updates, so each phase can be a CUDA graph. None opts
-    # out, as a sampler must that reads a value from its device.
+    # Sweeps this far apart make the same updates, so each phase can be captured for replay. None
+    # opts out, as a sampler must that branches on a tensor's value.
     period: int | None = None
 
     def __init__(self, seed: int, device: torch.device) -> None:
@@ -49,6 +49,10 @@ class Sampler(ABC, Generic[AnyState]):
     def bind(self, kernels: Kernels) -> None:
         """Take the kernels to use from now on. This comes before any other call."""
         self.kernels = kernels
+
+    def phase(self, number: int) -> int:
+        """The first sweep, counted from 0, that makes the same updates as this one."""
+        return number % (self.period or 1)
 
     def stream(self, chains: range, sweep: int) -> Stream:
         return self.kernels.stream(self.seed, chains, sweep)

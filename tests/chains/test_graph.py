@@ -124,7 +124,10 @@ def refuse(self, works):
 
 @pytest.mark.parametrize(
     ("capture", "cause"),
-    [(refuse, "not permitted"), (lambda self, works: [lambda: None] * 8, "a replay differed")],
+    [
+        (refuse, "not permitted"),
+        (lambda self, works: [lambda: None] * len(works), "a replay differed"),
+    ],
 )
 def test_a_graph_that_fails_or_differs_gives_way_to_plain_sweeps(monkeypatch, capture, cause):
     monkeypatch.setattr(Capturable, "capture", capture)

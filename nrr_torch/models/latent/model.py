@@ -28,7 +28,7 @@ from nrr_torch.models.latent.simulate import draw_values
 from nrr_torch.models.latent.start import starting_state
 from nrr_torch.models.latent.state import FACTS, State
 from nrr_torch.models.latent.step import Step
-from nrr_torch.models.latent.sweep import PERIOD, rotates, sweep
+from nrr_torch.models.latent.sweep import PERIOD, phase_of, rotates, sweep
 from nrr_torch.models.protocol import (
     Caveat,
     Draws,
@@ -226,6 +226,9 @@ class LatentSampler(Sampler[State]):
     def bind(self, kernels: Kernels) -> None:
         super().bind(kernels)
         kernels.observe(self.edges)
+
+    def phase(self, number: int) -> int:
+        return phase_of(number, self.model)
 
     def state(self, tensors: Mapping[str, Tensor]) -> State:
         return self.model.state(tensors)

@@ -43,6 +43,9 @@ class Update(NamedTuple):
     when: Callable[[Constants], object] = lambda model: True
     tag: str = ""  # under which the acceptance rate of any Metropolis step is traced
 
+    def due(self, number: int, model: Constants) -> bool:
+        return number % self.period == self.phase and bool(self.when(model))
+
 
 class Schedule(NamedTuple):
     """The updates in order. Those `beside` the augmentation may use neither it nor the edges.
@@ -140,6 +143,18 @@ SCHEDULES = {
 PERIOD = math.lcm(*(row.period for x in SCHEDULES.values() for row in (*x.beside, *x.after)))
 
 
+def _schedule_of(model: Constants) -> Schedule:
+    return SCHEDULES["calibrated" if _calibrated(model) else "paper"]
+
+
+def phase_of(number: int, model: Constants) -> int:
+    """The first sweep that makes the same updates as this one."""
+    plan = _schedule_of(model)
+    rows = [*plan.beside, *plan.after]
+    made = [[row.due(each, model) for row in rows] for each in range(PERIOD)]
+    return made.index(made[number % PERIOD])
+
+
 def augment(state: State, step: Step, draws_noise: bool) -> tuple[Any, Tensor | None]:
     """Make the likelihood Gaussian in the predictor. With that comes any precision of the noise."""
     kernels, predictor = step.kernels, step.model.predictor(state)
@@ -159,16 +174,16 @@ def sweep(state: State, step: Step, schedule: Schedule | None = None) -> tuple[S
 
     The edges are those that the kernels last observed.
     """
-    plan = schedule or SCHEDULES["calibrated" if _calibrated(step.model) else "paper"]
+    plan = schedule or _schedule_of(step.model)
     acceptance: Acceptance = {}
 
     def make(updates: Sequence[Update], state: State, step: Step) -> State:
-        for draw, field, period, phase, when, tag in updates:
-            if step.number % period == phase and when(step.model):
-                drawn = draw(state, step)
+        for row in updates:
+            if row.due(step.number, step.model):
+                drawn = row.draw(state, step)
                 if isinstance(drawn, Proposed):
-                    acceptance[tag], drawn = drawn.accepted.float().mean(1), drawn.state
-                state = replace(state, **{field: drawn}) if field else drawn
+                    acceptance[row.tag], drawn = drawn.accepted.float().mean(1), drawn.state
+                state = replace(state, **{row.field: drawn}) if row.field else drawn
         return state
 
     def prior_of_coordinates() -> tuple[State, Any]:
