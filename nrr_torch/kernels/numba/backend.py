@@ -22,8 +22,9 @@ from nrr_torch.kernels.numba import (
     weighted,
 )
 from nrr_torch.kernels.numba import groups as grouping
+from nrr_torch.kernels.numba.memory import aligned
 from nrr_torch.kernels.numba.stream import CounterStream
-from nrr_torch.kernels.numba.tape import aligned, empty, perform, record
+from nrr_torch.kernels.numba.tape import empty, perform, record
 from nrr_torch.kernels.numba.team import Team
 from nrr_torch.kernels.numba.tracing import fixed
 from nrr_torch.kernels.numba.values import LANES

@@ -1,16 +1,11 @@
 """What a CUDA graph is to a GPU: work that is recorded once, and replayed on the same memory.
 
-On a small cohort a quarter of a sweep goes on Python, on views and on allocation, all on one
+On a small cohort a sixth of a sweep goes on Python, on views and on allocation, all on one
 thread. A tape keeps only the calls that compute, and those give the same bits as they did at first.
 """
 
-import math
-import weakref
-from bisect import bisect, insort
-from collections import defaultdict
 from collections.abc import Callable, Sequence
 from contextvars import ContextVar
-from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -19,6 +14,7 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
+from nrr_torch.kernels.numba.memory import Pool
 from nrr_torch.kernels.protocol import Work
 
 # IEEE 754 fixes these results, and NumPy takes a fraction of torch's time to get started.
@@ -39,14 +35,6 @@ _READS = {"__bool__", "__float__", "__index__", "__int__", "item", "tolist"}
 _RECORDING: ContextVar["_Recorder | None"] = ContextVar("recording", default=None)
 
 
-def aligned(*shape: int, dtype: type = np.float32) -> np.ndarray:
-    """Zeros that start on a cache line, so that no vector straddles two."""
-    size = math.prod(shape) * np.dtype(dtype).itemsize
-    memory = np.zeros(size + 64, np.uint8)
-    start = -memory.ctypes.data % 64
-    return memory[start : start + size].view(dtype).reshape(shape)
-
-
 def empty(shape: Sequence[int], dtype: Any = np.float32) -> np.ndarray:
     """`np.empty`, but from the shared memory of any tapes that are being recorded."""
     recorder = _RECORDING.get()
@@ -65,7 +53,7 @@ def perform(function: Callable[..., object], *arguments: Any) -> None:
 
 def record(works: Sequence[Work]) -> list[Work]:
     """Do each piece of work, and give the functions that replay them, as `Capturing` asks."""
-    pool, replays = _Pool(), list[Work]()
+    pool, replays = Pool(), list[Work]()
     for work in works:
         token = _RECORDING.set(recorder := _Recorder(pool))
         try:
@@ -77,54 +65,8 @@ def record(works: Sequence[Work]) -> list[Work]:
     return replays
 
 
-@dataclass(eq=False)
-class _Place:
-    """An address with a shape, of which NumPy makes an array. That array's views keep it alive."""
-
-    __array_interface__: dict[str, Any]
-    block: np.ndarray
-
-
-class _Pool:
-    """Memory that is lent to one temporary after another, and so stays in the cache."""
-
-    def __init__(self) -> None:
-        self._starts: list[int] = []  # the blocks' addresses, in order
-        self._blocks: dict[int, np.ndarray] = {}
-        self._free = defaultdict[int, list[int]](list)  # by size
-
-    def take(self, shape: Sequence[int], dtype: Any, strides: Any = None) -> np.ndarray:
-        """An array with no gaps. Its block is free again once nothing refers to it."""
-        size = math.prod(shape) * np.dtype(dtype).itemsize
-        if not (free := self._free[size]):
-            block = aligned(max(size, 1), dtype=np.uint8)
-            free.append(start := block.ctypes.data)
-            insort(self._starts, start)
-            self._blocks[start] = block
-        start, layout = free.pop(), {"shape": tuple(shape), "strides": strides, "version": 3}
-        layout |= {"data": (start, False), "typestr": np.dtype(dtype).str}
-        weakref.finalize(place := _Place(layout, self._blocks[start]), free.append, start)
-        return np.asarray(place)
-
-    def unowned(self, value: Any) -> Any:
-        """The same arguments, in a form that keeps no block from being freed."""
-        if type(value) in (list, tuple):
-            return type(value)(map(self.unowned, value))
-        if isinstance(value, dict):
-            return {name: self.unowned(x) for name, x in value.items()}
-        if isinstance(value, Tensor):
-            return torch.from_numpy(self.unowned(value.numpy()))
-        if isinstance(value, np.ndarray):
-            address = (layout := value.__array_interface__)["data"][0]
-            if after := bisect(self._starts, address):
-                block = self._blocks[start := self._starts[after - 1]]
-                if address < start + len(block):
-                    return np.asarray(_Place(layout, block))
-        return value
-
-
 class _Recorder(TorchFunctionMode):
-    def __init__(self, pool: _Pool) -> None:
+    def __init__(self, pool: Pool) -> None:
         super().__init__()
         self.pool, self.calls = pool, list[Callable[[], object]]()
 

@@ -9,7 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from nrr_torch.kernels.numba.tape import aligned, perform
+from nrr_torch.kernels.numba.memory import aligned
+from nrr_torch.kernels.numba.tape import perform
 from nrr_torch.kernels.numba.values import LANES
 from nrr_torch.kernels.protocol import Main
 
