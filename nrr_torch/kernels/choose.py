@@ -11,7 +11,7 @@ import torch
 from nrr_torch.errors import NrrError, warn
 from nrr_torch.kernels.cgroups import cpu_quota
 from nrr_torch.kernels.library import LibraryKernels
-from nrr_torch.kernels.logistic_mean import Expansion, by_expansion
+from nrr_torch.kernels.logistic_mean import IN_TORCH, Integrals
 from nrr_torch.kernels.precision import full_precision
 from nrr_torch.kernels.protocol import Kernels
 from nrr_torch.kernels.reference import TorchKernels
@@ -76,13 +76,13 @@ def _numba_fault() -> str | None:
     return None
 
 
-def choose_expansion(backend: str, device: torch.device) -> Expansion:
+def choose_integrals(backend: str, device: torch.device) -> Integrals:
     """For the curves of a fit with this backend, which the machine that opens the run may lack."""
     if backend != "numba" or device.type != "cpu" or _numba_fault():
-        return by_expansion
-    from nrr_torch.kernels.numba.expansion import expand
+        return IN_TORCH
+    from nrr_torch.kernels.numba.logistic_mean import by_expansion, by_inversion
 
-    return expand
+    return Integrals(by_expansion, by_inversion)
 
 
 def _triton_or_torch(backend: str, device: torch.device) -> str:

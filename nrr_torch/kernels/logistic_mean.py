@@ -1,6 +1,7 @@
 """The mean of the sigmoid of a normal plus a product of two normal vectors.
 
-The expansion uses operators alone, so that the Numba backend can trace the same lines.
+The formulas use only operators and the functions of `maths`, which is torch unless the Numba
+backend is tracing the same lines.
 """
 
 import math
@@ -58,14 +59,8 @@ class ProductPredictor(NamedTuple):
         )
 
 
-def _normal(z: Tensor, limit: float) -> tuple[Tensor, Tensor, Tensor]:
-    """z within the limit, exp(-z^2 / 2), and the normal distribution function."""
-    z = z.clamp(-limit, limit)
-    return z, (z * z * -0.5).exp(), torch.special.ndtr(z)
-
-
 def by_expansion(
-    predictor: ProductPredictor, rank: Numbers, normal: Callable[..., Any] = _normal
+    predictor: ProductPredictor, rank: Numbers, maths: Any = torch
 ) -> tuple[Numbers, Numbers]:
     """Edgeworth's expansion for each normal part of the logistic noise, and the excess kurtosis.
 
@@ -76,53 +71,66 @@ def by_expansion(
     for weight, slope in _MIXTURE:
         precision = 1 / (variance + slope**-2)
         scale = precision.sqrt()
-        z, bell, below = normal(mean * scale, 12.0)
+        z = maths.clamp(mean * scale, -12.0, 12.0)
         square, skew = z * z, third * (1 / 6) * precision * scale
         odd = ((square - 10) * square + 15) * skew * skew * 0.5
         odd = (odd + fourth * (1 / 24) * precision * precision * (square - 3)) * z
-        correction = ((square - 1) * skew - odd) * bell * (2 * math.pi) ** -0.5
-        total = total + (below + correction) * weight
+        correction = ((square - 1) * skew - odd) * maths.exp(z * z * -0.5)
+        total = total + (maths.special.ndtr(z) + correction * (2 * math.pi) ** -0.5) * weight
     whole = variance + _LOGISTIC_VARIANCE
     return total, fourth / (whole * whole)
 
 
-Expansion = Callable[[ProductPredictor, int], tuple[Tensor, Tensor]]
+def inversion_nodes(rank: int) -> int:
+    """The higher the rank, the faster the characteristic function falls away."""
+    return 32 if rank < 5 else 14
 
 
-def logistic_mean(
-    predictor: ProductPredictor, rank: int, expansion: Expansion = by_expansion
-) -> Tensor:
+def inversion_step(predictor: ProductPredictor, rank: Numbers, maths: Any = torch) -> Numbers:
+    """With it, the midpoint rule misses only the mass that lies over 8 sd beyond the mean."""
+    mean, variance = predictor.moments(rank)
+    reach = abs(mean) + 8 * (variance + _LOGISTIC_VARIANCE).sqrt()
+    return maths.clamp(2 * math.pi / reach, 0.0, 0.15)
+
+
+def integrand(
+    predictor: ProductPredictor, rank: Numbers, t: Numbers, maths: Any = torch
+) -> Numbers:
+    """Im(phi(t)) / sinh(pi t), with phi the characteristic function."""
+    offset, noise, inner, spread, both, c = predictor
+    # phi = exp(i t offset - t^2 noise / 2 + N / D) / D^(rank / 2), where
+    # D = (1 - i t c)^2 + t^2 a b, and N = i t inner - t^2 (spread / 2 - c inner).
+    square = t * t
+    real, imaginary = square * (both - c * c) + 1, t * c * -2
+    size = real * real + imaginary * imaginary
+    even, odd = square * (spread * 0.5 - c * inner), t * inner
+    height = (odd * imaginary - even * real) / size - square * noise * 0.5
+    height = maths.clamp(height - maths.log(size) * (rank * 0.25), -40.0, 1.0)
+    angle = (odd * real + even * imaginary) / size + t * offset
+    angle = angle - maths.atan(imaginary / real) * (rank * 0.5)
+    return maths.exp(height) * maths.sin(angle) / maths.sinh(t * math.pi)
+
+
+def by_inversion(predictor: ProductPredictor, rank: int) -> Tensor:
+    """1/2 + the integral of `integrand` over positive t."""
+    step, nodes = inversion_step(predictor, rank), range(inversion_nodes(rank))
+    return sum(integrand(predictor, rank, step * (node + 0.5)) for node in nodes) * step + 0.5
+
+
+class Integrals(NamedTuple):
+    expansion: Callable[[ProductPredictor, int], tuple[Tensor, Tensor]]
+    inversion: Callable[[ProductPredictor, int], Tensor]
+
+
+IN_TORCH = Integrals(by_expansion, by_inversion)
+
+
+def logistic_mean(predictor: ProductPredictor, rank: int, by: Integrals = IN_TORCH) -> Tensor:
     """E[sigmoid(predictor)], the chance that the predictor plus logistic noise is positive."""
-    result, kurtosis = expansion(predictor, rank)
+    result, kurtosis = by.expansion(predictor, rank)
     if len(where := (kurtosis.flatten() > _NEARLY_NORMAL).nonzero()[:, 0]):
         share = (kurtosis.take(where) - _NEARLY_NORMAL) / (_FAR_FROM_NORMAL - _NEARLY_NORMAL)
         chosen = ProductPredictor(*(part.expand_as(result).take(where) for part in predictor))
-        mean, variance = chosen.moments(rank)
-        exact = _by_inversion(chosen, rank, mean.abs() + 8 * (variance + _LOGISTIC_VARIANCE).sqrt())
-        result.put_(where, result.take(where).lerp(exact, share.clamp_(max=1)))
-    return result.clamp_(0, 1)
-
-
-def _by_inversion(predictor: ProductPredictor, rank: int, reach: Tensor) -> Tensor:
-    """1/2 + the integral of Im(phi(t)) / sinh(pi t), with phi the characteristic function.
-
-    The midpoint rule misses only the mass that lies further than `reach` from zero.
-    """
-    offset, noise, inner, spread, both, c = predictor
-    step, total = (2 * math.pi / reach).clamp_(max=0.15), torch.zeros_like(inner)
-    second, determinant = spread / 2 - c * inner, both - c * c
-    # The higher the rank, the faster phi falls away.
-    for node in range(32 if rank < 5 else 14):
-        t = step * (node + 0.5)
-        square = t * t
-        # phi = exp(i t offset - t^2 noise / 2 + N / D) / D^(rank / 2), where
-        # D = (1 - i t c)^2 + t^2 a b, and N = i t inner - t^2 second.
-        real, imaginary = (square * determinant).add_(1), (t * c).mul_(-2)
-        size = (real * real).addcmul_(imaginary, imaginary)
-        even, odd = square * second, t * inner
-        height = (odd * imaginary).addcmul_(even, real, value=-1).div_(size)
-        height.addcmul_(square, noise, value=-0.5).add_(size.log(), alpha=-rank / 4)
-        angle = (odd * real).addcmul_(even, imaginary).div_(size).addcmul_(t, offset)
-        angle.add_(imaginary.div_(real).atan_(), alpha=-rank / 2)
-        total.addcdiv_(height.clamp_(min=-40).exp_().mul_(angle.sin_()), t.mul_(math.pi).sinh_())
-    return total.mul_(step).add_(0.5)
+        blend = result.take(where).lerp(by.inversion(chosen, rank), share.clamp(max=1))
+        result = result.put(where, blend)
+    return result.clamp(0, 1)

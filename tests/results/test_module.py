@@ -46,8 +46,8 @@ def test_gradients_are_those_of_finite_differences(kind):
 def test_gradients_hold_where_the_predictor_is_far_from_normal(monkeypatch):
     from nrr_torch.kernels import logistic_mean
 
-    calls, inversion = [], logistic_mean._by_inversion
-    monkeypatch.setattr(logistic_mean, "_by_inversion", lambda *x: calls.append(1) or inversion(*x))
+    calls, integrand = [], logistic_mean.integrand
+    monkeypatch.setattr(logistic_mean, "integrand", lambda *x: calls.append(1) or integrand(*x))
     module = fitted("binary").to_module(draws=2).double()
     module.draws.scatter_precision.fill_(0.5)
     age = torch.tensor([30.0], dtype=torch.float64, requires_grad=True)

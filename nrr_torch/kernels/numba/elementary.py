@@ -1,4 +1,4 @@
-"""exp, log and sin in float32, as polynomials: LLVM has no vector forms of its own."""
+"""exp, log, sin and atan in float32, as polynomials: LLVM has no vector forms of its own."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from numpy.polynomial import Chebyshev, Polynomial
 
-from nrr_torch.kernels.numba.values import FLOAT, WORD, Value, at_least, call, fma
+from nrr_torch.kernels.numba.values import FLOAT, WORD, Value, at_least, call, fma, where
 
 _LN2 = math.log(2)
 
@@ -19,6 +19,7 @@ def interpolate(function: Callable, low: float, high: float, degree: int) -> lis
 _EXP = interpolate(lambda x: np.expm1(x) / x, -_LN2 / 2, _LN2 / 2, 5)
 _LOG = interpolate(lambda x: np.log1p(x) / x, math.sqrt(0.5) - 1, math.sqrt(2) - 1, 8)
 _SIN = interpolate(lambda x: np.sin(np.sqrt(x)) / np.sqrt(x), 0, (math.pi / 2) ** 2, 4)
+_ATAN = interpolate(lambda x: np.arctan(np.sqrt(x)) / np.sqrt(x), 0, 1, 8)
 
 
 def horner(coefficients: Sequence[float], x: Value) -> Value:
@@ -51,6 +52,13 @@ def log(x: Value) -> Value:
 def sin(x: Value) -> Value:
     """The sine of an angle from -pi/2 to pi/2."""
     return x * horner(_SIN, x * x)
+
+
+def atan(x: Value) -> Value:
+    steep = abs(x) > 1.0
+    slope = where(steep, -1.0 / x, x)
+    quarter = where(x < 0.0, -math.pi / 2, math.pi / 2)
+    return fma(slope, horner(_ATAN, slope * slope), where(steep, quarter, 0.0))
 
 
 def rotate(word: Value, bits: int) -> Value:

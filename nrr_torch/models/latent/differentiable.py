@@ -7,7 +7,6 @@ from typing import Any
 import torch
 from torch import Tensor
 from torch.autograd.function import once_differentiable
-from torch.autograd.graph import saved_tensors_hooks
 from torch.utils.checkpoint import checkpoint
 
 from nrr_torch.design.problem import Given, Layout, Problem
@@ -86,7 +85,7 @@ class DifferentiableSubject(NewSubject):
 
 
 class _LogisticMean(torch.autograd.Function):
-    """For speed, the integral overwrites values that autograd needs. This gives it copies."""
+    """Works the integral out again for its gradient, so that its hundreds of terms are not kept."""
 
     @staticmethod
     def forward(ctx: Any, rank: int, *predictor: Tensor) -> Tensor:
@@ -98,6 +97,6 @@ class _LogisticMean(torch.autograd.Function):
     @once_differentiable
     def backward(ctx: Any, slope: Tensor) -> tuple[Tensor | None, ...]:
         predictor = [part.detach().requires_grad_() for part in ctx.saved_tensors]
-        with torch.enable_grad(), saved_tensors_hooks(lambda x: x.detach().clone(), lambda x: x):
+        with torch.enable_grad():
             means = logistic_mean(ProductPredictor(*predictor), ctx.rank)
         return None, *torch.autograd.grad(means, predictor, slope)

@@ -14,7 +14,7 @@ from torch import Tensor
 from nrr_torch.cohort.pairs import node_ends
 from nrr_torch.design.problem import Layout, Pairs, Problem
 from nrr_torch.design.terms import Design
-from nrr_torch.kernels.choose import choose_expansion
+from nrr_torch.kernels.choose import choose_integrals
 from nrr_torch.kernels.logistic_mean import ProductPredictor, logistic_mean
 from nrr_torch.kernels.threads import in_threads
 from nrr_torch.models.latent.constants import block_members
@@ -48,7 +48,7 @@ def expected_edges(
         predictor = subject.predictor(piece, first + start)
         if problem.family.weighted:
             return problem.working(problem.family.mean(*predictor.moments(rank)), pairs)
-        return logistic_mean(predictor, rank, choose_expansion(problem.settings.backend, device))
+        return logistic_mean(predictor, rank, choose_integrals(problem.settings.backend, device))
 
     starts = range(0, count, size)
     return in_threads(some, starts) if len(starts) > 2 else map(some, starts)

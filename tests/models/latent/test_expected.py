@@ -12,7 +12,8 @@ from nrr_torch.cohort.cohort import Cohort
 from nrr_torch.design.settings import Settings
 from nrr_torch.design.terms import Design
 from nrr_torch.design.weighted import mean_log_count
-from nrr_torch.kernels.logistic_mean import ProductPredictor, logistic_mean
+from nrr_torch.kernels.choose import choose_integrals
+from nrr_torch.kernels.logistic_mean import ProductPredictor, by_inversion, logistic_mean
 from nrr_torch.kernels.reference import TorchStream
 from nrr_torch.models import model_of
 from nrr_torch.models.latent.simulate import draw_prior
@@ -170,3 +171,20 @@ def test_numba_gives_the_curves_that_torch_does_and_is_not_needed(model, monkeyp
     assert not found.equal(expected)
     monkeypatch.setitem(sys.modules, "nrr_torch.kernels.numba.backend", None)
     assert curves(fused, state, 1.0, 4.0, 8.0).equal(expected)
+
+
+@pytest.mark.parametrize("rank", [1, 6])
+def test_numba_inverts_as_torch_does_in_float64_however_far_out(rank):
+    rng = np.random.default_rng(0)
+    a, b = np.exp(rng.normal(0, 1.5, (2, 5001)))
+    x, y = rng.normal(0, 2, (2, rank, 5001))
+    fields = [rng.normal(0, 20, 5001), rng.random(5001), (x * y).sum(0)]
+    fields += [
+        (b * x * x + a * y * y).sum(0),
+        a * b,
+        rng.uniform(-0.99, 0.99, 5001) * (a * b) ** 0.5,
+    ]
+    fields = torch.tensor(np.array(fields))
+    found = choose_integrals("numba", CPU).inversion(ProductPredictor(*fields.float()), rank)
+    expected = by_inversion(ProductPredictor(*fields), rank)
+    torch.testing.assert_close(found.double(), expected, rtol=0, atol=2e-6)
