@@ -42,13 +42,14 @@ def expected_edges(
     subject = NewSubject(problem.design, problem.layout, given, pairs, shift)
     (count, _, rank, _), device = draws["curves"].shape, draws["curves"].device
     size = max(1, min(_PIECE // len(subject.cell), 8 * _PIECE // subject.work) // subject.points)
+    by = None if problem.family.weighted else choose_integrals(problem.settings.backend, device)
 
     def some(start: int) -> Tensor:
         piece = {name: values[start : start + size] for name, values in draws.items()}
         predictor = subject.predictor(piece, first + start)
-        if problem.family.weighted:
-            return problem.working(problem.family.mean(*predictor.moments(rank)), pairs)
-        return logistic_mean(predictor, rank, choose_integrals(problem.settings.backend, device))
+        if by:
+            return logistic_mean(predictor, rank, by)
+        return problem.working(problem.family.mean(*predictor.moments(rank)), pairs)
 
     starts = range(0, count, size)
     return in_threads(some, starts) if len(starts) > 2 else map(some, starts)
