@@ -1,8 +1,9 @@
 """What a backend supplies to the sampler."""
 
 from collections.abc import Callable, Sequence
+from concurrent.futures import Executor
 from dataclasses import dataclass
-from typing import Any, Protocol, TypeVar, runtime_checkable
+from typing import Any, NamedTuple, Protocol, TypeVar, runtime_checkable
 
 import torch
 from torch import Tensor
@@ -241,4 +242,22 @@ class Capturing(Protocol):
 
         They can be replayed in any order, one at a time. They share their scratch memory, so a
         result outlasts the next replay only in a tensor that was made before.
+        """
+
+
+class Branch(NamedTuple):
+    """A thread that does its work in order, and kernels that have yet to observe any edges."""
+
+    thread: Executor
+    kernels: Kernels
+
+
+@runtime_checkable
+class Branching(Protocol):
+    """A backend whose threads can each replay the sweeps of whole chains."""
+
+    def branch(self, chains: int) -> Sequence[Branch]:
+        """Branches among which so many chains divide equally, or none if that would not pay.
+
+        They are closed with this backend, or when it is next asked.
         """

@@ -18,7 +18,8 @@ from measuring import cores, take_turns, timed
 from sheet import Sheet
 from sweeps import CYCLE, Sweeper, problem_of
 
-from nrr_torch.kernels.numba.tracing import Array, Variable, kernel, span
+from nrr_torch.kernels.numba.compiling import kernel
+from nrr_torch.kernels.numba.tracing import Array, Variable, span
 from nrr_torch.kernels.numba.values import LANES, WIDE, Value, fma
 
 # Twelve registers of independent sums keep two multipliers busy through their latency.

@@ -17,23 +17,41 @@ from tests.kernels.sweeps import CHAINS, KINDS, assert_same, sampler_on, small_p
 
 WORK = {
     "numbers on either side": lambda x: (1 - x) * 0.3 + 2 / x - x / 7,
-    "views and copies": lambda x: x.mT.flatten().view(5, 4)[1:].contiguous().square().neg_(),
+    "views and copies": lambda x: x.mT.flatten().view(-1, 4)[1:].contiguous().square().neg_(),
     "mixed types": lambda x: (x * 9).long() * x + (x.double() * x).float() + (x < 0.4) * x,
     "whole numbers": lambda x: (x * 99).long() / 7 + (x * 9).long() * 0.1,
     "options": lambda x: x.add(x, alpha=0.3).clamp(max=0.9).sum(1, keepdim=True).log().exp(),
     "joins": lambda x: torch.cat([torch.cat([x, x != 0], 1), torch.stack([x, x], 2).flatten(1)]),
     "choices": lambda x: torch.where(x > 0.5, x, 0.0).gather(1, x.argsort(1))[:, [2, 0]],
+    "broadcasts": lambda x: (x[:, None] - x[:, :1]) * x[0] / x[..., None, 2:3] + x.mT[0, 1],
+    "strides": lambda x: (x.mT * x.mT[:1]).mT[:, ::2].abs() - x[:, ::2].index_select(0, ROWS),
+    "limits": lambda x: (x - 0.5).log().clamp(min=-2.0).clamp(max=-1.0) + (1 / (x < 0.9)).neg(),
+    "tests for equality": lambda x: torch.where((x - 0.5).sqrt() != 0, x, torch.ones_like(x)),
+    "padding": lambda x: torch.nn.functional.pad(x, (0, 1)).cumsum(1) - x.mean(1, keepdim=True),
+    "assignments": lambda x: assigned(x.new_zeros(x.shape), x),
+    "truth values": lambda x: (x < 0.5) * (x != 0) + (x < 0.1),
+    "nothing": lambda x: torch.cat([x[:, :0] * 2, x], 1),
 }
+ROWS = torch.tensor([3, 0, 0, 1])
 
 
+def assigned(out, x):
+    out[..., 1:] = x[:, :-1]
+    out[0, :] = 2.0
+    out[ROWS[:2]] += x[:2]
+    return out.mul_(x).sub_(1)
+
+
+# Rows that are shorter than a vector, and rows of whole vectors and a rest.
+@pytest.mark.parametrize("length", [5, 37])
 @pytest.mark.parametrize("name", WORK)
-def test_a_replay_gives_the_bits_of_the_work_itself_for_new_values(name):
-    given, results = torch.rand(4, 5), []
+def test_a_replay_gives_the_bits_of_the_work_itself_for_new_values(name, length):
+    given, results = torch.rand(4, length), []
     [replay] = record([lambda: results.append(WORK[name](given))])
     for _ in range(3):
         expected = WORK[name](given.uniform_())
         replay()
-        assert results[0].equal(expected)
+        torch.testing.assert_close(results[0], expected, rtol=0, atol=0, equal_nan=True)
 
 
 def test_a_temporary_gives_up_its_memory_but_not_while_a_view_of_it_is_in_use():

@@ -7,8 +7,9 @@ import numpy as np
 import pytest
 
 from nrr_torch.kernels.numba import elementary
+from nrr_torch.kernels.numba.compiling import kernel
 from nrr_torch.kernels.numba.generator import Generator, philox
-from nrr_torch.kernels.numba.tracing import kernel, span
+from nrr_torch.kernels.numba.tracing import span
 from nrr_torch.kernels.numba.values import LANES, index
 
 

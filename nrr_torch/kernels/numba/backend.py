@@ -2,6 +2,8 @@
 
 import math
 from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack
 from dataclasses import replace
 from typing import Any
 
@@ -25,11 +27,11 @@ from nrr_torch.kernels.numba import groups as grouping
 from nrr_torch.kernels.numba.memory import aligned
 from nrr_torch.kernels.numba.stream import CounterStream
 from nrr_torch.kernels.numba.tape import empty, perform, record
-from nrr_torch.kernels.numba.team import Team
+from nrr_torch.kernels.numba.team import Team, branch_count
 from nrr_torch.kernels.numba.tracing import fixed
 from nrr_torch.kernels.numba.values import LANES
 from nrr_torch.kernels.predictor import LinearPredictor
-from nrr_torch.kernels.protocol import BlockLadder, Groups, Main, Side, Stream, Work
+from nrr_torch.kernels.protocol import BlockLadder, Branch, Groups, Main, Side, Stream, Work
 
 # What `tile.Terms` takes. Arrays over the edges are [chains or 1, tiles, padded pairs, LANES].
 Tiled = tuple[np.ndarray, np.ndarray]
@@ -50,8 +52,9 @@ def _view(tensor: Tensor) -> np.ndarray:
 
 
 def _over_tiles(parts: np.ndarray, axis: int = 1) -> Tensor:
+    before, tiles = math.prod(parts.shape[:axis]), parts.shape[axis]
     total = empty(parts.shape[:axis] + parts.shape[axis + 1 :], parts.dtype)
-    perform(np.add.reduce, parts, axis, None, total)
+    perform(dense.sum_rows, parts.reshape(before, tiles, -1), total.reshape(before, -1))
     return torch.from_numpy(total)
 
 
@@ -75,8 +78,10 @@ class NumbaKernels:
         self._cell: Tensor | None = None
         self._features: Tensor | None = None
         self.captured: Any = None
+        self._branches = ExitStack()
 
     def close(self) -> None:
+        self._branches.close()
         self.captured = None
         self._team.close()
 
@@ -86,6 +91,17 @@ class NumbaKernels:
 
     def capture(self, works: Sequence[Work]) -> list[Work]:
         return record(works)
+
+    def branch(self, chains: int) -> list[Branch]:
+        self._branches.close()
+        threads, branches = self._team.threads, []
+        count = branch_count(threads, chains, math.prod(self._shape))
+        for _ in range(count):
+            kernels, thread = NumbaKernels(threads // count), ThreadPoolExecutor(1, "nrr")
+            self._branches.callback(kernels.close)
+            self._branches.callback(thread.shutdown, cancel_futures=True)
+            branches.append(Branch(thread, kernels))
+        return branches
 
     def beside(self, main: Callable[[], Main], side: Callable[[], Side]) -> tuple[Main, Side]:
         made: list[Side] = []

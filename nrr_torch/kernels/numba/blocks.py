@@ -1,8 +1,9 @@
 """The block effects, one block at a time. They are few, so the cost would be all in the calls."""
 
 from nrr_torch.kernels.numba.cholesky import factorise, solve_lower, solve_upper, triangle
+from nrr_torch.kernels.numba.compiling import kernel
 from nrr_torch.kernels.numba.elementary import log
-from nrr_torch.kernels.numba.tracing import Array, Variable, kernel, span, when
+from nrr_torch.kernels.numba.tracing import Array, Variable, span, when
 from nrr_torch.kernels.numba.values import FLOAT, LANES, Value, constant, dot, fma, where
 
 

@@ -4,7 +4,8 @@ BLAS and LAPACK choose their order by batch size, alignment and thread count, so
 chain's draws would depend on the chains beside it.
 """
 
-from nrr_torch.kernels.numba.tracing import Array, Variable, kernel, span, when
+from nrr_torch.kernels.numba.compiling import kernel
+from nrr_torch.kernels.numba.tracing import Array, Variable, span, when
 from nrr_torch.kernels.numba.values import DOUBLE, LANES, Value, at_most, constant, fma, where
 
 # Rows that are worked on together, to keep the arithmetic units busy.
@@ -48,6 +49,17 @@ def multiply_transposed(left: Array, right: Array, out: Array) -> None:
                         total.value = fma(a.load_within(row, k), shared, total.value)
                 for row, total in zip(rows, sums, strict=True):
                     out.store(total.value.total(), chain, row, column)
+
+
+@kernel
+def sum_rows(values: Array, out: Array) -> None:
+    """From [matrices, rows, columns] to [matrices, columns]."""
+    for matrix in span(out.shape[0]):
+        for column in span(out.shape[1], step=LANES):
+            total = Variable(values.load_within(matrix, 0, column))
+            for row in span(values.shape[1], 1):
+                total.value = total.value + values.load_within(matrix, row, column)
+            out.store_within(total.value, matrix, column)
 
 
 def _eliminate(

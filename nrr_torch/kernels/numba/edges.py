@@ -4,8 +4,9 @@ from functools import reduce
 
 from nrr_torch.kernels.numba import polya_gamma
 from nrr_torch.kernels.numba.cholesky import factorise, solve_lower, solve_upper, triangle
+from nrr_torch.kernels.numba.compiling import kernel
 from nrr_torch.kernels.numba.tile import Terms, Tile
-from nrr_torch.kernels.numba.tracing import Array, Variable, claim, kernel, span
+from nrr_torch.kernels.numba.tracing import Array, Variable, claim, span
 from nrr_torch.kernels.numba.values import (
     FLOAT,
     LANES,

@@ -1,9 +1,10 @@
 """The binary log-likelihood with its gradients, each in one pass over the edges."""
 
+from nrr_torch.kernels.numba.compiling import kernel
 from nrr_torch.kernels.numba.elementary import exp_negative, log
 from nrr_torch.kernels.numba.likelihood import RUN
 from nrr_torch.kernels.numba.tile import Tile
-from nrr_torch.kernels.numba.tracing import Array, Variable, claim, kernel, span
+from nrr_torch.kernels.numba.tracing import Array, Variable, claim, span
 from nrr_torch.kernels.numba.values import (
     DOUBLE,
     FLOAT,

@@ -1,6 +1,7 @@
 """Sums over the subjects of each group. The lanes are items, such as pairs."""
 
-from nrr_torch.kernels.numba.tracing import Array, Variable, claim, kernel, span
+from nrr_torch.kernels.numba.compiling import kernel
+from nrr_torch.kernels.numba.tracing import Array, Variable, claim, span
 from nrr_torch.kernels.numba.values import LANES, constant, fma
 
 

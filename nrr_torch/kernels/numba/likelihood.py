@@ -2,9 +2,10 @@
 
 from collections.abc import Callable, Iterator
 
+from nrr_torch.kernels.numba.compiling import kernel
 from nrr_torch.kernels.numba.elementary import exp_negative, log
 from nrr_torch.kernels.numba.tile import Tile
-from nrr_torch.kernels.numba.tracing import Array, Variable, claim, kernel, span
+from nrr_torch.kernels.numba.tracing import Array, Variable, claim, span
 from nrr_torch.kernels.numba.values import DOUBLE, FLOAT, Value, at_most, constant, fma, where
 
 # A run of edges is summed in float32 and shares one logarithm. Each of its factors is at most 2.

@@ -9,9 +9,10 @@ from torch import Tensor
 
 from nrr_torch.kernels import logistic_mean
 from nrr_torch.kernels.logistic_mean import ProductPredictor
+from nrr_torch.kernels.numba.compiling import kernel
 from nrr_torch.kernels.numba.elementary import atan, exp_negative, log, sin
 from nrr_torch.kernels.numba.normal import scaled_tail
-from nrr_torch.kernels.numba.tracing import Array, Variable, kernel, span
+from nrr_torch.kernels.numba.tracing import Array, Variable, span
 from nrr_torch.kernels.numba.values import (
     FLOAT,
     LANES,

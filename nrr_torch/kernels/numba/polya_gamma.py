@@ -2,9 +2,10 @@
 
 from itertools import accumulate
 
+from nrr_torch.kernels.numba.compiling import kernel
 from nrr_torch.kernels.numba.elementary import exp_negative
 from nrr_torch.kernels.numba.generator import Generator, squared_normals
-from nrr_torch.kernels.numba.tracing import Array, Variable, claim, kernel, repeat_while, span
+from nrr_torch.kernels.numba.tracing import Array, Variable, claim, repeat_while, span
 from nrr_torch.kernels.numba.values import (
     FLOAT,
     LANES,

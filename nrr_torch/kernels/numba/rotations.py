@@ -1,8 +1,9 @@
 """Each subject's rotation, in a lane of its own. `kernels/rotations.py` has the method."""
 
 from nrr_torch.kernels.numba.cholesky import factorise, solve_lower, solve_upper, triangle
+from nrr_torch.kernels.numba.compiling import kernel
 from nrr_torch.kernels.numba.elementary import log
-from nrr_torch.kernels.numba.tracing import Array, Variable, claim, kernel, span
+from nrr_torch.kernels.numba.tracing import Array, Variable, claim, span
 from nrr_torch.kernels.numba.values import LANES, Value, constant, dot, fma, where
 from nrr_torch.kernels.rotations import RIDGE, turn
 

@@ -7,10 +7,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from nrr_torch.kernels.numba.compiling import kernel
 from nrr_torch.kernels.numba.elementary import exp_negative, log
 from nrr_torch.kernels.numba.generator import Generator
 from nrr_torch.kernels.numba.tape import empty, perform
-from nrr_torch.kernels.numba.tracing import Array, Variable, kernel, repeat_while, span
+from nrr_torch.kernels.numba.tracing import Array, Variable, repeat_while, span
 from nrr_torch.kernels.numba.values import LANES, at_least, at_most, constant, fma, index, where
 
 

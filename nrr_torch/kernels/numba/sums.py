@@ -2,8 +2,9 @@
 
 from collections.abc import Iterator
 
+from nrr_torch.kernels.numba.compiling import kernel
 from nrr_torch.kernels.numba.tile import Terms, Tile
-from nrr_torch.kernels.numba.tracing import Array, claim, kernel, span, when
+from nrr_torch.kernels.numba.tracing import Array, claim, span, when
 from nrr_torch.kernels.numba.values import (
     LANES,
     Value,

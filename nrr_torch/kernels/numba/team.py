@@ -16,7 +16,20 @@ from nrr_torch.kernels.protocol import Main
 
 # Waking a thread costs about as much as this many edges.
 _WORTH_SHARING = 40_000
+# With fewer edges in a sweep, threads that each move chains mostly wait for Python's lock.
+_WORTH_A_BRANCH = 40_000
 Kernel = Callable[..., None]
+
+
+def branch_count(threads: int, chains: int, edges: int) -> int:
+    """How many equal teams should each move their own chains, of so many edges each, or 0.
+
+    It is the most that leave no more than a quarter of the threads idle.
+    """
+    for count in range(min(threads, chains, chains * edges // _WORTH_A_BRANCH), 1, -1):
+        if chains % count == 0 and threads % count <= threads / 4:
+            return count
+    return 0
 
 
 class Team:
@@ -48,16 +61,18 @@ class Team:
         own, *others = self._scratch[: 1 + edges // _WORTH_SHARING]
         counter = np.zeros(1, np.int64)
         # During an errand, the helpers are taken.
-        if self._away:
-            perform(counter.fill, 0)
-            return perform(kernel, counter, own, *arguments)
-        perform(self._start, kernel, counter, others, arguments)
+        shared = bool(others) and not self._away
+        if shared:
+            perform(self._start, kernel, counter, others, arguments)
+        else:
+            perform(np.copyto, counter, 0)
         try:
             if self._errand:
                 self._run_errand(self._errand)
             perform(kernel, counter, own, *arguments)
         finally:
-            perform(self._wait)
+            if shared:
+                perform(self._wait)
 
     def _start(
         self, kernel: Kernel, counter: np.ndarray, scratches: list[np.ndarray], arguments: Any

@@ -1,16 +1,11 @@
-"""Loops, variables and arrays for traced values, and the decorator that compiles a kernel."""
+"""Loops, variables and arrays for traced values."""
 
-import hashlib
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager
-from pathlib import Path
-from types import FunctionType
 from typing import Any
 
-import numba
 from llvmlite import ir
-from numba.core import cgutils, types
-from numba.extending import intrinsic
+from numba.core import cgutils
 
 from nrr_torch.kernels.numba.values import (
     BUILDER,
@@ -61,16 +56,16 @@ class Variable:
     """A value that changes inside a run-time loop. LLVM keeps it in a register."""
 
     def __init__(self, initial: Value) -> None:
-        self._slot = cgutils.alloca_once(BUILDER.get(), initial.ir.type)
+        self.slot = cgutils.alloca_once(BUILDER.get(), initial.ir.type)
         self.value = initial
 
     @property
     def value(self) -> Value:
-        return Value(BUILDER.get().load(self._slot))
+        return Value(BUILDER.get().load(self.slot))
 
     @value.setter
     def value(self, new: Value) -> None:
-        BUILDER.get().store(new.ir, self._slot)
+        BUILDER.get().store(new.ir, self.slot)
 
 
 class Array:
@@ -79,7 +74,7 @@ class Array:
     def __init__(self, data: ir.Value, kind: ir.Type, shape: list[Value]) -> None:
         self._data, self.kind, self.shape = data, kind, shape
 
-    def _address(self, at: tuple[Position, ...], width: int | None = None) -> ir.Value:
+    def address(self, at: tuple[Position, ...], width: int | None = None) -> ir.Value:
         offset = index(0)
         for axis, size in enumerate(self.shape):
             offset = offset * size + index(at[axis] if axis < len(at) else 0)
@@ -89,11 +84,11 @@ class Array:
 
     def part(self, *at: Position) -> "Array":
         """The array under some leading positions."""
-        return Array(self._address(at), self.kind, self.shape[len(at) :])
+        return Array(self.address(at), self.kind, self.shape[len(at) :])
 
     def after(self, rows: Position) -> "Array":
         """The array without its first rows."""
-        return Array(self._address((rows,)), self.kind, [self.shape[0] - rows, *self.shape[1:]])
+        return Array(self.address((rows,)), self.kind, [self.shape[0] - rows, *self.shape[1:]])
 
     def tiled(self) -> "Array":
         """The same array, with the compiler told that its last axis is one vector long."""
@@ -101,16 +96,22 @@ class Array:
 
     def flat(self, *at: Position) -> "Array":
         """Everything from a position onward, as one axis."""
-        return Array(self._address(at), self.kind, [index(0)])
+        return Array(self.address(at), self.kind, [index(0)])
+
+    def or_spread(self, chosen: Value) -> "Array":
+        """The same array or, if `chosen`, one vector with its first element in every lane."""
+        builder = BUILDER.get()
+        copy = builder.bitcast(Variable(self.item().spread()).slot, self._data.type)
+        return Array(builder.select(chosen.ir, copy, self._data), self.kind, self.shape)
 
     def item(self, *at: Position) -> Value:
-        return Value(BUILDER.get().load(self._address(at)))
+        return Value(BUILDER.get().load(self.address(at)))
 
     def load(self, *at: Position, width: int = LANES) -> Value:
-        return Value(BUILDER.get().load(self._address(at, width), align=1))
+        return Value(BUILDER.get().load(self.address(at, width), align=1))
 
     def store(self, value: Value, *at: Position) -> None:
-        BUILDER.get().store(value.to(self.kind).ir, self._address(at, value.width), align=1)
+        BUILDER.get().store(value.to(self.kind).ir, self.address(at, value.width), align=1)
 
     def prefetch(self, *at: Position) -> None:
         """Start to bring a position into the cache. It may lie outside the array."""
@@ -118,7 +119,7 @@ class Array:
         signature = ir.FunctionType(ir.VoidType(), [pointer, WORD, WORD, WORD])
         function = cgutils.get_or_insert_function(builder.module, signature, "llvm.prefetch.p0")
         # For reading, into the second-level cache, as data.
-        builder.call(function, [builder.bitcast(self._address(at), pointer), *map(WORD, (0, 2, 1))])
+        builder.call(function, [builder.bitcast(self.address(at), pointer), *map(WORD, (0, 2, 1))])
 
     def _inside(self, at: tuple[Position, ...]) -> Value:
         return lane_numbers() < (self.shape[-1] - index(at[-1])).to(WORD)
@@ -126,7 +127,7 @@ class Array:
     def load_within(self, *at: Position) -> Value:
         """A vector that may run past the end of the last axis, where it is zero."""
         zero = constant(0, self.kind)
-        arguments = [self._address(at, LANES), WORD(1), self._inside(at).ir, zero.ir]
+        arguments = [self.address(at, LANES), WORD(1), self._inside(at).ir, zero.ir]
         return Value(declare("masked.load", zero, zero.ir.type, arguments))
 
     def store_within(self, value: Value, *at: Position) -> None:
@@ -138,15 +139,16 @@ class Array:
             with plain:
                 self.store(value, *at)
             with masked:
-                arguments = [value.ir, self._address(at, LANES), WORD(1), self._inside(at).ir]
+                arguments = [value.ir, self.address(at, LANES), WORD(1), self._inside(at).ir]
                 declare("masked.store", value, ir.VoidType(), arguments)
 
     def store_chosen(self, value: Value, chosen: Value, at: Value) -> None:
         """Store the chosen lanes one after another. The rest of that vector may be overwritten."""
         if WIDE:
-            arguments = [value.ir, self._address((at,)), chosen.ir]
-            declare("masked.compressstore", value, ir.VoidType(), arguments)
-            return
+            # The instruction that does both at once is many times slower on AMD's Zen 4.
+            arguments = [value.ir, value.ir, chosen.ir]
+            packed = declare("x86.avx512.mask.compress", value, value.ir.type, arguments)
+            return self.store(Value(packed), at)
         for half in (range(8), range(8, LANES)):
             self.store(pack(shuffle(value, half), shuffle(chosen, half)), at)
             at = at + shuffle(chosen, half).count()
@@ -156,7 +158,7 @@ def claim(counter: Array, units: Value) -> Iterator[Value]:
     """A loop over the units of work that this thread wins from a counter shared by all."""
 
     def take() -> Value:
-        address = counter._address(())
+        address = counter.address(())
         return Value(BUILDER.get().atomic_rmw("add", address, INDEX(1), "monotonic"))
 
     unit = Variable(take())
@@ -168,58 +170,3 @@ def claim(counter: Array, units: Value) -> Iterator[Value]:
 def fixed(number: int) -> tuple[int, ...]:
     """Pass a number to a kernel as a Python int: the kernel is compiled once for each."""
     return (0,) * number
-
-
-def _wrap(context: Any, builder: ir.IRBuilder, kind: types.Type, value: ir.Value) -> Any:
-    if isinstance(kind, types.BaseTuple):
-        return len(kind)
-    if not isinstance(kind, types.Array):
-        return Value(value)
-    if kind.layout != "C":
-        raise TypeError("Kernels take C-contiguous arrays.")
-    array = context.make_array(kind)(context, builder, value)
-    shape = [Value(size) for size in cgutils.unpack_tuple(builder, array.shape)]
-    return Array(array.data, context.get_data_type(kind.dtype), shape)
-
-
-def _entry(*arguments: Any) -> None:
-    body(arguments)  # type: ignore[name-defined]  # noqa: F821
-
-
-# Numba would notice a change to this file only, so the cached code is named for all its sources.
-_FOLDER, _SHARED = Path(__file__).parent, ("logistic_mean.py", "polya_gamma.py", "rotations.py")
-_FILES = [*sorted(_FOLDER.glob("*.py")), *(_FOLDER.parent / name for name in _SHARED)]
-_FILES.append(_FOLDER.parents[1] / "design" / "weighted.py")
-_SOURCES = hashlib.sha256(b"".join(path.read_bytes() for path in _FILES)).hexdigest()[:12]
-
-
-def kernel(function: Callable[..., None]) -> Callable[..., None]:
-    """Compile a traced function. It is called with NumPy arrays, and releases the GIL."""
-
-    @intrinsic
-    def traced(_: Any, kinds: Any) -> Any:
-        def emit(context: Any, builder: ir.IRBuilder, _: Any, packed: Any) -> Any:
-            # Otherwise each spilled vector straddles two cache lines.
-            builder.function.attributes.alignstack = 64
-            token = BUILDER.set(builder)
-            try:
-                values = cgutils.unpack_tuple(builder, packed[0])
-                function(*(_wrap(context, builder, *x) for x in zip(kinds, values, strict=True)))
-            finally:
-                BUILDER.reset(token)
-            return context.get_dummy_value()
-
-        return types.void(kinds), emit
-
-    # A closure over `traced` would get a new cache key in every process; a global does not.
-    entry = FunctionType(_entry.__code__, {"body": traced, "__name__": __name__})
-    entry.__name__ = entry.__qualname__ = f"{function.__name__}_{_SOURCES}"
-    return compiled(entry)
-
-
-def compiled(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
-    """`numba.njit` without the GIL, cached wherever there is a folder to write to."""
-    try:
-        return numba.njit(nogil=True, cache=True, error_model="numpy", **options)(function)
-    except RuntimeError:
-        return numba.njit(nogil=True, error_model="numpy", **options)(function)

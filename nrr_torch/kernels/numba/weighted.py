@@ -5,11 +5,12 @@
 
 from nrr_torch.design.weighted import KNOTS, LOG_ROOT_TWO_PI
 from nrr_torch.kernels.numba import normal
+from nrr_torch.kernels.numba.compiling import kernel
 from nrr_torch.kernels.numba.elementary import exp_negative, horner, log
 from nrr_torch.kernels.numba.generator import Generator
 from nrr_torch.kernels.numba.likelihood import add_to_total, sum_gains
 from nrr_torch.kernels.numba.tile import Tile
-from nrr_torch.kernels.numba.tracing import Array, Variable, claim, kernel, span
+from nrr_torch.kernels.numba.tracing import Array, Variable, claim, span
 from nrr_torch.kernels.numba.values import DOUBLE, Value, at_least, at_most, constant, fma, where
 
 # A draw is one long chain of dependent instructions, so it is cut into loops over so many pairs.
