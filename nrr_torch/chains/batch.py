@@ -6,8 +6,8 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from nrr_torch.chains.capture import graphed
 from nrr_torch.chains.ensemble import Ensemble, Observer, Position
-from nrr_torch.chains.graph import graphed
 from nrr_torch.chains.sampler import Acceptance, ChainState, Sampler, check_finite, guarded
 
 # Checking waits for the device, so it is not done at every sweep.
@@ -58,7 +58,9 @@ class Chains(Ensemble):
             self._graphs = graphed(self.sampler, self.numbers, self.state, self.goal - self.sweeps)
         self.sweeps += 1
         if self._graphs:
-            self.state, self.acceptance = self._graphs(self.state, self.numbers, self.sweeps)
+            self.state, self.acceptance = self._graphs(
+                self.state, self.numbers, self.sweeps, self.goal
+            )
         else:
             self.state, self.acceptance = self._sweep(self.state, self.sweeps)
         if self.sweeps % _CHECK_EVERY == 0 or self.sweeps == self.goal:

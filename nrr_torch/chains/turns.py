@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 
 from nrr_torch.chains.batch import Chains
+from nrr_torch.chains.capture import release_graphs
 from nrr_torch.chains.ensemble import Ensemble, Observer, Position, join, split
-from nrr_torch.chains.graph import release_graphs
 from nrr_torch.chains.sampler import Sampler
 from nrr_torch.errors import NrrError
 

@@ -37,16 +37,18 @@ class Sweeper:
         self._threads = torch.get_num_threads()
         sampler = model_of(problem).sampler(CPU)
         sampler.bind(kernels)
+        if not taped:
+            sampler.period = None
         self.chains = Chains(sampler, range(settings.chains), start)
         # As in a long fit, whose first sweep records any tapes.
-        self.chains.goal = sys.maxsize * taped
-        self.sweep(1)
+        self.chains.goal = sys.maxsize
+        self.chains.move()
         self.edges = settings.chains * sampler.edges.numel()
 
     def sweep(self, count: int) -> float:
-        """Make some sweeps, and give the seconds of one."""
+        """Make some sweeps, and give the seconds of one. No thread works beyond the last."""
         with torch_threads(self._threads):
-            return timed(self.chains.move, count)
+            return timed(lambda: self.chains.advance(self.chains.sweeps + count)) / count
 
     def warm(self, count: int) -> "Sweeper":
         """Leave the start behind, since the cost of a draw depends on its tilt."""

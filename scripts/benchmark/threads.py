@@ -5,11 +5,13 @@ from contextlib import ExitStack
 from cohorts import MODELS, mrn114
 from measuring import cores, take_turns
 from sheet import CannotRun, Sheet
-from sweeps import Sweeper, problem_of
+from sweeps import CYCLE, Sweeper, problem_of
 
 TARGETS = {4: 1.85, 1: 1.6}
 # Each core's pace drifts on its own, which taking turns does not cancel.
-ROUNDS = 41
+ROUNDS = 15
+# Threads that move their own chains meet at the end of a turn. A fit's meet far less often.
+SWEEPS = 800  # of all the chains together
 
 
 def run(sheet: Sheet, quick: bool) -> None:
@@ -22,7 +24,8 @@ def run(sheet: Sheet, quick: bool) -> None:
             with ExitStack() as stack:
                 team = Sweeper(stack, two).warm(100)
                 alone = Sweeper(stack, one, team.chains.position())
-                turns = {1: alone.turn(12 // chains), 2: team.turn(12 // chains)}
+                cycles = 1 if quick else SWEEPS // chains // CYCLE
+                turns = {1: alone.turn(cycles), 2: team.turn(cycles)}
                 times = take_turns(turns, 1 if quick else ROUNDS)
             sheet.note(f"The {model}, {chains} chain(s)")
             sheet.show("one thread", times[1] * 1e3, "ms")

@@ -113,7 +113,7 @@ def test_the_triton_stream_follows_the_chains_and_the_sweep_that_are_replayed():
     kernels = TritonKernels(CPU)
     kernels.capture = lambda works: works
     model, state = start_on(problem := small_problem("paper", regions=3), kernels, CPU)
-    graphs = GraphedSweeps(sampler_on(problem, kernels), PERIOD, range(2), state)
+    graphs = GraphedSweeps(sampler_on(problem, kernels), range(2), state)
     graphs(state, range(2), 2)
     assert_same(graphs(state, CHAINS, 10)[0], one_sweep(model, kernels, state, 10), 1e-5)
 

@@ -5,7 +5,7 @@ import pytest
 import torch
 
 import nrr_torch as nrr
-from nrr_torch.chains.graph import graphed
+from nrr_torch.chains.capture import graphed
 from nrr_torch.cli import main
 from nrr_torch.cohort.simulation import simulate_study
 from nrr_torch.kernels.choose import choose_backend, open_kernels
