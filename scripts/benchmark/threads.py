@@ -1,9 +1,13 @@
-"""Two threads against one: a sweep of MRN-114, with 4 chains and with 1."""
+"""Two threads against one: a sweep of MRN-114, with 4 chains and with 1.
+
+Two processes with half of the chains each share nothing, so they show what the machine allows.
+"""
 
 from contextlib import ExitStack
+from functools import cache, partial
 
 from cohorts import MODELS, mrn114
-from measuring import cores, take_turns
+from measuring import Contender, cores, fresh_process, take_turns
 from sheet import CannotRun, Sheet
 from sweeps import CYCLE, Sweeper, problem_of
 
@@ -12,6 +16,22 @@ TARGETS = {4: 1.85, 1: 1.6}
 ROUNDS = 15
 # Threads that move their own chains meet at the end of a turn. A fit's meet far less often.
 SWEEPS = 800  # of all the chains together
+
+
+@cache
+def _half(model: str, quick: bool) -> Sweeper:
+    problem = problem_of(mrn114(quick), chains=2, threads=1, **MODELS[model])
+    return Sweeper(ExitStack(), problem).warm(100)
+
+
+def _turn_of_half(model: str, quick: bool, cycles: int) -> float:
+    return _half(model, quick).sweep(cycles * CYCLE)
+
+
+def processes(stack: ExitStack, model: str, quick: bool, cycles: int) -> Contender:
+    pools = [stack.enter_context(fresh_process()) for _ in range(2)]
+    work = partial(_turn_of_half, model, quick, cycles)
+    return lambda: max(job.result() for job in [pool.submit(work) for pool in pools])
 
 
 def run(sheet: Sheet, quick: bool) -> None:
@@ -26,10 +46,15 @@ def run(sheet: Sheet, quick: bool) -> None:
                 alone = Sweeper(stack, one, team.chains.position())
                 cycles = 1 if quick else SWEEPS // chains // CYCLE
                 turns = {1: alone.turn(cycles), 2: team.turn(cycles)}
+                if chains == 4:
+                    turns["apart"] = processes(stack, model, quick, cycles)
+                    turns["apart"]()
                 times = take_turns(turns, 1 if quick else ROUNDS)
             sheet.note(f"The {model}, {chains} chain(s)")
             sheet.show("one thread", times[1] * 1e3, "ms")
             sheet.show("two threads", times[2] * 1e3, "ms")
             sheet.show("one / two", times[1] / times[2], least=least)
+            if chains == 4:
+                sheet.show("one / two processes that share nothing", times[1] / times["apart"])
             if chains == 4 and options.get("model") == "paper":
                 sheet.show("one chain on one core", times[1] * 1e3 / chains, "ms", most=3.5)

@@ -111,3 +111,7 @@ def test_a_threads_error_reaches_the_caller_who_can_try_again(kernels, monkeypat
 )
 def test_chains_are_shared_equally_and_few_threads_are_left_idle(threads, chains, branches):
     assert team.branch_count(threads, chains, edges=100) == branches
+
+
+def test_less_work_gets_fewer_branches():
+    assert [team.branch_count(8, 8, edges) for edges in (0, 1, 2, 8)] == [0, 2, 4, 8]

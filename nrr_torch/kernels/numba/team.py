@@ -3,6 +3,7 @@
 Numba's own `prange` changes torch's thread count and breaks `fork`.
 """
 
+import math
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
@@ -16,7 +17,8 @@ from nrr_torch.kernels.protocol import Main
 
 # Waking a thread costs about as much as this many edges.
 _WORTH_SHARING = 40_000
-# With fewer edges in a sweep, threads that each move chains mostly wait for Python's lock.
+# A branch needs Python's lock a few dozen times in a sweep, so each should have this many edges for
+# every branch that competes for it.
 _WORTH_A_BRANCH = 40_000
 Kernel = Callable[..., None]
 
@@ -26,7 +28,7 @@ def branch_count(threads: int, chains: int, edges: int) -> int:
 
     It is the most that leave no more than a quarter of the threads idle.
     """
-    for count in range(min(threads, chains, chains * edges // _WORTH_A_BRANCH), 1, -1):
+    for count in range(min(threads, chains, math.isqrt(chains * edges // _WORTH_A_BRANCH)), 1, -1):
         if chains % count == 0 and threads % count <= threads / 4:
             return count
     return 0
