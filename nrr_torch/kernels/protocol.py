@@ -259,5 +259,5 @@ class Branching(Protocol):
     def branch(self, chains: int) -> Sequence[Branch]:
         """Branches among which so many chains divide equally, or none if that would not pay.
 
-        They are closed with this backend, or when it is next asked.
+        They end when they are dropped, or when this backend is closed.
         """

@@ -1,5 +1,6 @@
 """Threads that move their own chains. What they should give is taken from plain sweeps."""
 
+import gc
 import threading
 from contextlib import closing
 
@@ -7,6 +8,7 @@ import pytest
 import torch
 
 from nrr_torch.chains.batch import Chains
+from nrr_torch.chains.capture import release_graphs
 from nrr_torch.chains.graph import GraphedSweeps
 from nrr_torch.chains.turns import InTurns
 from nrr_torch.kernels.numba import backend, team
@@ -45,9 +47,9 @@ def course(chains, *goals):
     return seen
 
 
-def plain_course(kind, sweeps):
+def plain_course(kind, sweeps, numbers=FOUR):
     (sampler := sampler_on(small_problem(kind), NumbaKernels(1))).period = None
-    return course(Chains(sampler, FOUR, compile=False), sweeps)
+    return course(Chains(sampler, numbers, compile=False), sweeps)
 
 
 def assert_identical(found, expected):
@@ -82,11 +84,22 @@ def test_chains_that_are_put_back_drop_the_sweeps_that_were_made_ahead(kernels):
     assert_identical(course(chains, 12), plain_course("default", 12)[2:])
 
 
-def test_batches_that_take_turns_waste_no_sweep(kernels, replays):
-    turns = InTurns(sampler_on(small_problem("default"), kernels), FOUR, 2, None, pytest.fail)
+@pytest.mark.parametrize(("numbers", "shares"), [(FOUR, 4), (range(3), 3)])
+def test_batches_that_take_turns_waste_no_sweep(kernels, replays, numbers, shares):
+    turns = InTurns(sampler_on(small_problem("default"), kernels), numbers, 2, None, pytest.fail)
     replays.clear()
-    assert_identical(course(turns, 10), plain_course("default", 10))
-    assert len(replays) == 10 * len(FOUR)
+    assert_identical(course(turns, 10), plain_course("default", 10, numbers))
+    assert len(replays) == 10 * shares
+
+
+def test_threads_end_when_their_chains_are_dropped(kernels, replays):
+    sampler = sampler_on(small_problem("paper"), kernels)
+    Chains(sampler, FOUR, compile=False).advance(3)
+    release_graphs(sampler)
+    gc.collect()
+    for _, thread in replays:
+        thread.join(60)
+        assert not thread.is_alive()
 
 
 def test_a_threads_error_reaches_the_caller_who_can_try_again(kernels, monkeypatch):

@@ -3,9 +3,9 @@
 import math
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack
 from dataclasses import replace
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import torch
@@ -78,10 +78,12 @@ class NumbaKernels:
         self._cell: Tensor | None = None
         self._features: Tensor | None = None
         self.captured: Any = None
-        self._branches = ExitStack()
+        self._branches = WeakKeyDictionary[NumbaKernels, ThreadPoolExecutor]()
 
     def close(self) -> None:
-        self._branches.close()
+        for kernels, thread in [*self._branches.items()]:
+            thread.shutdown(cancel_futures=True)
+            kernels.close()
         self.captured = None
         self._team.close()
 
@@ -93,15 +95,11 @@ class NumbaKernels:
         return record(works)
 
     def branch(self, chains: int) -> list[Branch]:
-        self._branches.close()
-        threads, branches = self._team.threads, []
+        threads = self._team.threads
         count = branch_count(threads, chains, math.prod(self._shape))
-        for _ in range(count):
-            kernels, thread = NumbaKernels(threads // count), ThreadPoolExecutor(1, "nrr")
-            self._branches.callback(kernels.close)
-            self._branches.callback(thread.shutdown, cancel_futures=True)
-            branches.append(Branch(thread, kernels))
-        return branches
+        made = {NumbaKernels(threads // count): ThreadPoolExecutor(1, "nrr") for _ in range(count)}
+        self._branches.update(made)
+        return [Branch(thread, kernels) for kernels, thread in made.items()]
 
     def beside(self, main: Callable[[], Main], side: Callable[[], Side]) -> tuple[Main, Side]:
         made: list[Side] = []
