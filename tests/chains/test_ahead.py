@@ -63,6 +63,14 @@ def test_observers_see_the_plain_sweeps_and_may_keep_them(kind, kernels, replays
     assert len({thread for _, thread in replays} - {threading.current_thread()}) == 2
 
 
+def test_branches_with_teams_of_their_own_make_the_plain_sweeps(monkeypatch):
+    expected = plain_course("default", 20)
+    monkeypatch.setattr(team, "_WORTH_SHARING", 1)
+    with closing(NumbaKernels(8)) as eight:
+        chains = Chains(sampler_on(small_problem("default"), eight), FOUR, compile=False)
+        assert_identical(course(chains, 20), expected)
+
+
 def test_threads_go_ahead_of_the_caller_but_not_beyond_the_goal(kernels, replays):
     chains = Chains(sampler_on(small_problem("paper"), kernels), FOUR, compile=False)
     replays.clear()
