@@ -13,6 +13,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from nrr_torch.chains.ensemble import split
 from nrr_torch.chains.graph import GraphedSweeps
 from nrr_torch.chains.sampler import Acceptance, ChainState, Sampler
 from nrr_torch.kernels.protocol import Branch
@@ -30,10 +31,11 @@ class _Segment(NamedTuple):
 class _Share:
     """The chains at some places in a batch, with their thread and their graphs."""
 
-    def __init__(self, sampler: Sampler, start: ChainState, places: slice, branch: Branch) -> None:
+    def __init__(self, sampler: Sampler, start: ChainState, places: range, branch: Branch) -> None:
         (own := copy(sampler)).bind(branch.kernels)
-        self.thread, self._sampler, self._places = branch.thread, own, places
-        self._graphs = GraphedSweeps(own, range(places.start, places.stop), self._part(start))
+        self.thread, self._sampler = branch.thread, own
+        self._places = slice(places.start, places.stop)
+        self._graphs = GraphedSweeps(own, places, self._part(start))
         self._now = {name: x.numpy() for name, x in self._graphs.state.tensors().items()}
 
     def _part(self, state: ChainState) -> ChainState:
@@ -59,10 +61,10 @@ class SweepsAhead:
 
     def __init__(self, sampler: Sampler, start: ChainState, branches: Sequence[Branch]) -> None:
         self._sampler, self._like = sampler, start.tensors()
-        each = len(next(iter(self._like.values()))) // len(branches)
+        chains = len(next(iter(self._like.values())))
         self._shares = [
-            _Share(sampler, start, slice(n * each, (n + 1) * each), branch)
-            for n, branch in enumerate(branches)
+            _Share(sampler, start, places, branch)
+            for places, branch in zip(split(chains, chains // len(branches)), branches, strict=True)
         ]
         self._length = min(_SWEEPS, 1 + _BYTES // sum(x.nbytes for x in self._like.values()))
         self._coming, self._ready = deque[_Segment](), deque[tuple[ChainState, Acceptance]]()
@@ -87,7 +89,7 @@ class SweepsAhead:
         self, state: ChainState, numbers: range, number: int, goal: int = 0
     ) -> tuple[ChainState, Acceptance]:
         """As `Replays` says. The threads go ahead only of a caller who goes on from the last."""
-        last, self._last = self._last, None
+        last, self._last, goal = self._last, None, max(goal, number)
         if state is not last or (numbers, number) != self._expected:
             # Batches that take turns come here at every sweep.
             self._coming.clear()
@@ -95,8 +97,8 @@ class SweepsAhead:
             self._unsent, goal = number, number
             self._send(state, numbers, 1)
         if not self._ready:
-            while len(self._coming) < _SEGMENTS and self._unsent <= max(goal, number):
-                self._send(None, numbers, min(self._length, max(goal, number) + 1 - self._unsent))
+            while len(self._coming) < _SEGMENTS and self._unsent <= goal:
+                self._send(None, numbers, min(self._length, goal + 1 - self._unsent))
             self._ready.extend(self._unpack(self._coming.popleft()))
         self._last, acceptance = self._ready.popleft()
         self._expected = numbers, number + 1
