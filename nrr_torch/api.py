@@ -94,9 +94,9 @@ def fit(
         group: the column that a person's scans, or relatives, share.
         fisher: fit correlations as Fisher's z.
         drop_missing: leave out the subjects who lack a value in any of those columns.
-        model: "marginal", "calibrated" or "paper". Default: "marginal" for weighted edges, and
-            "calibrated" for binary ones or if `rank`, `dictionary` or `prior` is given. Random
-            slopes and nested groups choose "marginal".
+        model: "marginal", "calibrated" or "paper". Default: "marginal" for weighted edges and
+            thresholded correlations, and "calibrated" for other binary edges or if `rank`,
+            `dictionary` or `prior` is given. Random slopes and nested groups choose "marginal".
         rank, dictionary: R and K, the latent dimensions and the dictionary's size.
         kappa: how fast curves may change, in the trait's units. Default: from its variance.
         prior: the priors' constants by name, as in `{"a": 3}`.

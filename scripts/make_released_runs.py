@@ -20,7 +20,7 @@ import nrr_torch as nrr
 RELEASED = Path(__file__).parents[1] / "tests/run/released"
 SHORT = {"chains": 2, "warmup": 50, "draws": 8, "holdout": 0.2}
 # What the cases of each format have in common.
-USUAL = {2: {"rank": 2, "dictionary": 3}, 3: {"model": "marginal"}}
+USUAL = {2: {"rank": 2, "dictionary": 3}, 3: {"model": "marginal"}, 4: {"model": "marginal"}}
 AGE = np.arange(12) * 4.0 + 8
 
 
@@ -122,6 +122,10 @@ def main() -> None:
     write(3, "marginal", families(), extensible=True, **design)
     write(3, "formula", families(), formula="s(age) * sex + (1 | family)", draws=4)
     write(3, "stopped-marginal", families(True), trait="age", group="family", **stopped, **budget)
+
+    # These have a confound as a spline, and each pair's chance of having an effect.
+    write(4, "marginal", families(), extensible=True, **design)
+    write(4, "stopped-marginal", families(True), trait="age", adjust="dose", **stopped, **budget)
 
 
 if __name__ == "__main__":

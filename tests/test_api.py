@@ -172,6 +172,8 @@ def test_an_ordinary_oddity_fits(name, backend):
     assert fitted.shape == cohort.networks.shape
     assert torch.equal(fitted, fitted.mT)
     assert ((fitted >= 0) & (fitted <= 1)).all()
+    assert trends["effect"].isna().sum() == (name == "a pair never observed")
+    trends = trends.dropna(subset="effect")
     assert np.isfinite(trends[["effect", "low", "high"]]).all(axis=None)
     assert (trends["low"] <= trends["high"]).all()
     always = (cohort.networks == 1).all(0)

@@ -117,7 +117,7 @@ def test_a_run_reopens_and_resumes(tmp_path, monkeypatch):
 
 def test_a_slope_that_varies_among_subjects_is_tested_by_flipping_whole_subjects():
     made = problem("age + (1 + age | subject)")
-    _, values, flipper = for_single_edges(made, made.contrasts[0])
+    _, values, (flipper,) = for_single_edges(made, made.contrasts[0])
     scores, out = flipper.scores(values), np.empty((5, len(TABLE)))
     flipper.rearrange(scores, np.random.default_rng(0), out)
     for signs in torch.tensor(out / scores):

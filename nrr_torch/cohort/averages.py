@@ -36,6 +36,10 @@ class Averages:
         pairs = np.tile(np.arange(ends.shape[1]), 2)
         return cls._of((np.ones(ends.size), (ends.ravel(), pairs)))
 
+    def only(self, kept: Tensor) -> "Averages":
+        """Over the pairs that are `kept`, bool [pairs]. A set that has none has a mean of NaN."""
+        return self._of(self.members * kept.numpy())
+
     def among(self, pairs: slice) -> "Averages":
         """What these pairs add to each mean."""
         return Averages(self.members[:, pairs], self.sizes)

@@ -1,6 +1,6 @@
 """The Gaussian process over the trait, as a few basis functions with standard normal weights."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -101,6 +101,10 @@ class CentredBasis(Basis):
         rotation = (directions[:, :count] / variances[:count].sqrt()).T
         rotation = rotation * (rotation @ (plain.at(plain.knots[-1:]) - centre[:, None])).sign()
         return cls(plain.knots, plain.projection, kappa, centre, rotation, variances[:count])
+
+    def first(self, count: int) -> "CentredBasis":
+        """With only so many of its functions."""
+        return replace(self, rotation=self.rotation[:count], variances=self.variances[:count])
 
     def _centred(self, trait: Tensor) -> Tensor:
         return super().at(trait) - self.centre[:, None]

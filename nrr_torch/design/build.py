@@ -11,9 +11,11 @@ from nrr_torch.cohort.cohort import Cohort
 from nrr_torch.cohort.trait import Trait
 from nrr_torch.design.basis import Basis, LevelBasis, LineBasis, default_kappa
 from nrr_torch.design.formula import Variable
-from nrr_torch.design.groups import read_groupings, varying_groups
+from nrr_torch.design.freedom import is_affordable, within_means
+from nrr_torch.design.groups import Grouping, read_groupings, varying_groups
 from nrr_torch.design.settings import Settings
-from nrr_torch.design.terms import AnyTerm, Coding, Design, Interaction, Term
+from nrr_torch.design.spline import SplineBasis
+from nrr_torch.design.terms import AnyBasis, AnyTerm, Coding, Design, Interaction, Term
 from nrr_torch.design.variables import columns_of, read_random_effects, read_variable, with_edges
 from nrr_torch.errors import NrrError, listing
 
@@ -47,7 +49,7 @@ def make_design(cohort: Cohort, settings: Settings, coding: Coding) -> Design:
 
     def term_of(variable: Variable, confound: bool = False) -> Term:
         trait = traits[variable.name]
-        basis: Basis | LevelBasis | LineBasis
+        basis: AnyBasis
         if trait.levels:
             _check_levels(cohort, trait, units, _MOST_LEVELS if confound else _MOST_COMPARED)
             basis = LevelBasis.of(trait.values, coding.centred_levels)
@@ -63,12 +65,17 @@ def make_design(cohort: Cohort, settings: Settings, coding: Coding) -> Design:
     joint = [Interaction(tuple(map(term_of, x)), 1) for x in formula.terms if len(x) > 1]
     for term in joint:
         _check_cells(term, with_edges(cohort), units, groupings[0].name if groupings else "subject")
-    _check_apart([*mains, *confounds], [*mains, *confounds])
+    terms = within_means([*mains, *joint, *confounds], groupings, coding)
+    joint = [term for term in terms if isinstance(term, Interaction)]
+    single = [term for term in terms if isinstance(term, Term)]
+    _check_apart(single, single)
     if joint:
-        _check_apart([*joint, *mains], [*mains, *joint, *confounds])
-    for number, term in enumerate(joint):
-        joint[number] = _deepest(term, [*mains, *joint[:number], *joint[number + 1 :], *confounds])
-    return coding.mix([*mains, *joint, *confounds])
+        _check_apart([*joint, *terms[: len(mains)]], terms)
+    for number, each in enumerate(terms):
+        if isinstance(each, Interaction):
+            others = [*terms[:number], *terms[number + 1 :]]
+            terms[number] = _deepest(each, others, groupings if coding.least_squares else None)
+    return coding.mix(terms)
 
 
 def _check_levels(cohort: Cohort, trait: Trait, units: Tensor, most: int) -> None:
@@ -117,7 +124,7 @@ def _check_cells(term: Interaction, seen: Tensor, units: Tensor, unit: str) -> N
 
 
 def _columns(term: AnyTerm, curved: bool) -> Tensor:
-    if isinstance(term, Interaction):
+    if isinstance(term, Interaction) or (curved and isinstance(term.basis, SplineBasis)):
         return term.functions().T
     return columns_of(term.trait, curved and isinstance(term.basis, Basis))
 
@@ -131,11 +138,17 @@ def _own_share(own: Tensor, others: Sequence[Tensor]) -> float:
     return float(torch.linalg.eigvalsh(residual.T @ residual / len(own))[0])
 
 
-def _deepest(term: Interaction, others: Sequence[AnyTerm]) -> Interaction:
-    """Curves may differ in as many bends as every level's values can tell apart."""
+def _deepest(
+    term: Interaction, others: Sequence[AnyTerm], groupings: Sequence[Grouping] | None
+) -> Interaction:
+    """Curves may differ in as many bends as every level's values can tell apart, and given the
+    `groupings`, as leave enough residuals.
+    """
     rest = [each.functions().T for each in others]
     for depth in range(_DEPTH, 1, -1):
         deeper = Interaction(term.factors, depth)
+        if groupings is not None and not is_affordable(deeper, [deeper, *others], groupings):
+            continue
         if _own_share(deeper.functions().T, rest) >= _LEAST_OWN_BEND:
             return deeper
     return term

@@ -13,6 +13,11 @@ from nrr_torch.cohort.trait import read_groups
 from nrr_torch.design.formula import Formula, Variable
 from nrr_torch.errors import NrrError, listing
 
+# Fewer groups than this leave too few residuals to learn how groups differ.
+FEWEST_RANDOM = 11
+# With less of its variance than this within groups, a function is taken not to vary there.
+_LEAST_WITHIN = 0.01
+
 
 @dataclass(frozen=True)
 class Grouping:
@@ -26,12 +31,38 @@ class Grouping:
     def count(self) -> int:
         return int(self.codes.max()) + 1
 
+    def is_fixed(self, functions: Tensor, fewest: int = FEWEST_RANDOM) -> bool:
+        """Whether the groups get fixed intercepts, for a term with these [functions, subjects].
+
+        They do if there are under `fewest` of them, as of sites, so long as they have no slopes and
+        the term varies within them.
+        """
+        if self.count >= fewest or self.slopes:
+            return False
+        return min(share_within(row[None], self.codes) for row in functions) >= _LEAST_WITHIN
+
 
 class RandomEffects(NamedTuple):
     """The design of one level of groups."""
 
     group: Tensor  # numbered from 0  [subjects]
     columns: Tensor  # Z: a constant, and then the slopes' functions  [subjects, effects]
+
+
+class Independence(NamedTuple):
+    """Which scans are taken to be independent of each other."""
+
+    # Outer groups that are too few to count as a sample. Each gets a fixed intercept instead.
+    fixed: Grouping | None
+    group: Tensor | None  # the outermost of the others  [subjects]
+    random: list[RandomEffects]  # theirs, unless all that they have is one intercept
+
+    def intercepts(self, subjects: int) -> Tensor:
+        """Centred functions that span the fixed intercepts, [functions, subjects]."""
+        if self.fixed is None:
+            return torch.zeros(0, subjects, dtype=torch.float64)
+        indicators = torch.nn.functional.one_hot(self.fixed.codes).T[1:].double()
+        return indicators - indicators.mean(1, keepdim=True)
 
 
 def without_own_slopes(residuals: Tensor, random: Sequence[RandomEffects]) -> Tensor:
@@ -54,6 +85,15 @@ def without_own_slopes(residuals: Tensor, random: Sequence[RandomEffects]) -> Te
             taken += slope.square()
     # About half of a scan's variance is its group's intercept, of which nothing is taken.
     return residuals / (1 - taken.clamp(max=1) / 2).sqrt() if taken.any() else residuals
+
+
+def share_within(functions: Tensor, group: Tensor) -> float:
+    """The share of the variance of [functions, subjects] that lies within groups."""
+    group = group.unique(return_inverse=True)[1]
+    values = functions.double() - functions.double().mean(1, keepdim=True)
+    inside = values - torch.stack([group_means(row, group) for row in values])
+    share = float(inside.square().sum() / values.square().sum().clamp(min=1e-300))
+    return share if share > 1e-12 else 0.0
 
 
 def group_means(values: Tensor, codes: Tensor) -> Tensor:

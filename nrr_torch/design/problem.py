@@ -1,8 +1,9 @@
 """What is to be fitted, and the comparisons that are asked of it."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
+from itertools import takewhile
 from typing import NamedTuple
 
 import torch
@@ -13,9 +14,15 @@ from nrr_torch.cohort.cohort import Cohort
 from nrr_torch.cohort.pairs import to_pairs
 from nrr_torch.design.contrasts import Contrast, contrasts_of
 from nrr_torch.design.families import Binary, Family
-from nrr_torch.design.groups import Grouping, RandomEffects, read_groupings
+from nrr_torch.design.groups import (
+    FEWEST_RANDOM,
+    Grouping,
+    Independence,
+    RandomEffects,
+    read_groupings,
+)
 from nrr_torch.design.settings import Settings
-from nrr_torch.design.terms import Design
+from nrr_torch.design.terms import AnyTerm, Design
 from nrr_torch.design.variables import read_random_effects, with_edges
 
 Given = Mapping[str, Tensor]  # values [points] by trait
@@ -124,6 +131,16 @@ class Problem:
         groupings = self.groupings
         return [read_random_effects(self.cohort, self.settings, x, groupings) for x in groupings]
 
+    def independence(self, terms: Sequence[AnyTerm], fewest: int = FEWEST_RANDOM) -> Independence:
+        """For some terms. The outer groups are fixed as far as `Grouping.is_fixed` says."""
+        functions = torch.cat([term.functions() for term in terms])
+        outer = len([*takewhile(lambda x: x.is_fixed(functions, fewest), self.groupings)])
+        fixed = self.groupings[outer - 1] if outer else None
+        rest = self.groupings[outer:]
+        one_intercept = len(rest) == 1 and not rest[0].slopes
+        random = [] if one_intercept else self.random_effects[outer:]
+        return Independence(fixed, rest[0].codes if rest else None, random)
+
     @cached_property
     def layout(self) -> Layout:
         cohort, group = self.cohort, self.groupings[0].codes if self.groupings else None
@@ -146,6 +163,26 @@ class Problem:
         constant = ~varies(edges) & ((~edges.isnan()).sum(0) > 1)
         values = self.family.working(edges.nanmedian(0).values)
         return values.where(constant, torch.nan) if constant.any() else None
+
+    @cached_property
+    def observed_pairs(self) -> Tensor:
+        """Whether the fit sees each pair in anyone, bool [pairs]."""
+        return ~self.edges().isnan().all(0)
+
+    def compared_pairs(self, contrast: Contrast) -> Tensor:
+        """Whether the subjects who have each pair can make a comparison, bool [pairs].
+
+        They must include both of its levels, or two values of its number.
+        """
+        seen, compared = ~self.edges().isnan(), self.observed_pairs.clone()
+        lacking = (compared & ~seen.all(0)).nonzero()[:, 0]
+        seen = seen[:, lacking]
+        for side in filter(None, (contrast, contrast.by)):
+            values = side.trait.values
+            if side.levels:
+                values = values.where(torch.isin(values, side.points), torch.nan)
+            compared[lacking] &= varies(values.float()[:, None].where(seen, torch.nan))
+        return compared
 
     def all_edges(self) -> Tensor:
         """[subjects, pairs], held-out edges included."""

@@ -11,13 +11,16 @@ from torch import Tensor
 
 from nrr_torch.cohort.trait import Trait
 from nrr_torch.design.basis import Basis, LevelBasis, LineBasis
+from nrr_torch.design.spline import SplineBasis
+
+AnyBasis = Basis | LevelBasis | LineBasis | SplineBasis
 
 
 class Term(NamedTuple):
     """One trait's part of the design."""
 
     trait: Trait
-    basis: Basis | LevelBasis | LineBasis
+    basis: AnyBasis
     confound: bool = False
 
     @property
@@ -31,7 +34,7 @@ class Term(NamedTuple):
     @property
     def orders(self) -> Tensor:
         """Each function's place in its curve: 0 for the straightest, and for every level's."""
-        return torch.arange(len(self.scales())) * isinstance(self.basis, Basis)
+        return torch.arange(len(self.scales())) * isinstance(self.basis, Basis | SplineBasis)
 
     def with_factors(self, factors: Sequence["Term"]) -> "Term":
         return factors[0]
@@ -259,3 +262,5 @@ class Coding(NamedTuple):
     basis: type[Basis]  # for a numeric trait
     centred_levels: bool  # contrasts for a categorical one, and not indicators
     mix: Callable[[Sequence[AnyTerm]], Design]
+    splines: bool = True  # for numeric confounds, in place of `basis`
+    least_squares: bool = False  # every function costs a residual, so curves may be shortened

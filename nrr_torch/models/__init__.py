@@ -3,6 +3,8 @@
 from collections.abc import Mapping
 from typing import Any
 
+from nrr_torch.cohort.closure import is_thresholded_correlation
+from nrr_torch.cohort.cohort import Cohort
 from nrr_torch.design.families import FAMILIES
 from nrr_torch.design.problem import Problem
 from nrr_torch.design.settings import Settings
@@ -38,6 +40,8 @@ def choose_model(options: Mapping[str, Any], cohort: Any) -> tuple[str, str]:
     if (random := design.parsed.beyond_one_intercept) and not latent:
         return "marginal", f"since only it can fit {random}"
     if not any(x.weighted and x.name == getattr(cohort, "family", None) for x in FAMILIES):
+        if not latent and isinstance(cohort, Cohort) and is_thresholded_correlation(cohort):
+            return "marginal", "since these edges vary together as thresholded correlations do"
         return "calibrated", "the default for binary edges"
     if latent:
         return "calibrated", f"since only a latent model takes {latent[0]}"

@@ -15,7 +15,7 @@ from itertools import count
 import torch
 from torch import Tensor
 
-from nrr_torch.design.basis import Basis, LevelBasis, LineBasis
+from nrr_torch.design.basis import Basis, LevelBasis, LineBasis, default_kappa
 from nrr_torch.design.problem import Problem
 from nrr_torch.design.settings import Settings
 from nrr_torch.design.terms import AnyTerm, Interaction
@@ -72,9 +72,11 @@ def _uncentred(term: AnyTerm) -> Tensor:
     values, basis = term.trait.values, term.basis
     if isinstance(basis, LineBasis):
         return torch.stack([torch.ones_like(values), term.functions()[0]]) / math.sqrt(2)
+    if isinstance(basis, LevelBasis):
+        return LevelBasis.of(values, centred=False).at(values)
     with torch_threads(1):
-        curve = isinstance(basis, Basis) and Basis.of(values, basis.kappa)
-    return (curve or LevelBasis.of(values, centred=False)).at(values)
+        kappa = basis.kappa if isinstance(basis, Basis) else default_kappa(values)
+        return Basis.of(values, kappa).at(values)
 
 
 def _features(problem: Problem) -> Tensor:

@@ -69,7 +69,6 @@ class Model(ABC):
     run_length: ClassVar[RunLength]
     keeps_snapshots: ClassVar[bool] = False  # whether `Record.snapshots` gets whole states
     gated: ClassVar[bool] = False  # whether findings count only if an omnibus test passes
-    optimism: ClassVar[float] = 1.0  # by which its q-values are raised, to hold their rate
     caveat: ClassVar[Caveat | None] = None
 
     def __init__(self, problem: Problem) -> None:
@@ -107,6 +106,10 @@ class Model(ABC):
     @classmethod
     def invariant(cls, settings: Settings) -> bool:
         """Whether a chain's draws depend on neither the threads nor the chains beside it."""
+        return False
+
+    def needs_t_tests(self) -> bool:
+        """Whether its noise rests on so few subjects that a finding must also pass a t-test."""
         return False
 
     def sampler_version(self) -> int:

@@ -6,16 +6,24 @@ A contrast gives only its term and its points, so it may be that of a fit to som
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import pandas as pd
 import torch
 from torch import Tensor
 
-from nrr_torch.design.basis import CentredBasis, LevelBasis, LineBasis
+from nrr_torch.design.basis import Basis, CentredBasis, LevelBasis, LineBasis
 from nrr_torch.design.contrasts import Contrast
+from nrr_torch.design.freedom import with_spline
 from nrr_torch.design.groups import RandomEffects, varying_groups
 from nrr_torch.design.problem import Problem
+from nrr_torch.design.spline import SplineBasis
 from nrr_torch.design.terms import AnyTerm, Term
 from nrr_torch.permutation.exchangeability import Flipper, Permuter
 from nrr_torch.permutation.residuals import span
+
+# Fewer groups have too few patterns of signs.
+_FEWEST_FLIPPED = 8
+# Of the functions of a spline that the design did not count on.
+_SUBJECTS_FOR_EACH = 10
 
 
 class Hypothesis(NamedTuple):
@@ -38,7 +46,7 @@ def _centred(term: Term, straight: bool) -> Term:
         return term._replace(basis=LevelBasis.of(values, centred=True))
     if straight or isinstance(basis, LineBasis):
         return term._replace(basis=LineBasis.of(values))
-    if isinstance(basis, CentredBasis):
+    if isinstance(basis, CentredBasis | SplineBasis):
         return term
     return term._replace(basis=CentredBasis.of(values, basis.kappa))
 
@@ -49,19 +57,39 @@ def _term(problem: Problem, name: str, straight: bool = False) -> AnyTerm:
     return term.with_factors([_centred(each, straight) for each in term.factors])
 
 
+def _others(problem: Problem, name: str) -> Tensor:
+    """The functions of every term but one.
+
+    Here the others are all confounds, so a curve that was fitted with few functions is a spline.
+    """
+    others = [term for term in problem.design.terms if term.name != name]
+    curves = [x for x in others if isinstance(x, Term) and isinstance(x.basis, Basis)]
+    most = len(problem.cohort) // (_SUBJECTS_FOR_EACH * max(len(curves), 1)) + 1
+    splines = {x.name: with_spline(x, most, problem.groupings) for x in curves}
+    functions = [problem.design.functions[:0]]
+    for term in others:
+        spline = splines.get(term.name, term)
+        is_better = term.confound or len(spline.orders) > len(term.orders)
+        functions.append((spline if is_better else term).functions())
+    return torch.cat(functions)
+
+
 def of_term(problem: Problem, name: str) -> Hypothesis:
     """All of a term of interest: its whole curve, or every level."""
     design, term = problem.design, _term(problem, name)
+    independence = problem.independence([term], _FEWEST_FLIPPED)
     categories = [x.values for x in design.by_name.values() if x.levels and x.name != name]
+    if independence.fixed:
+        categories.insert(0, independence.fixed.codes)
     numeric = not all(each.trait.levels for each in term.factors)
     return Hypothesis(
         term.functions(),
         int((term.orders == 0).sum()) * numeric,
-        design.others(name),
+        torch.cat([_others(problem, name), independence.intercepts(len(problem.cohort))]),
         categories,
-        problem.layout.group,
+        independence.group,
         flips=bool(design.partners(term.factors[0].name)),
-        random=problem.random_effects,
+        random=independence.random,
     )
 
 
@@ -90,17 +118,22 @@ def of_contrast(problem: Problem, contrast: Contrast) -> Hypothesis:
 
 def for_single_edges(
     problem: Problem, contrast: Contrast
-) -> tuple[Tensor | slice, Tensor, Permuter | Flipper]:
-    """The subjects on whom each edge is tested, their values of the trait, and how those move."""
+) -> tuple[Tensor | slice, Tensor, list[Permuter | Flipper]]:
+    """The subjects on whom each edge is tested, their values of the trait, and how those move.
+
+    As in `units.py`, they are both permuted and flipped where both can be done.
+    """
     trait, test = contrast.trait, of_contrast(problem, contrast)
     group = test.group
     if test.flips or (
         group is not None and test.random and len(varying_groups(trait.values, group))
     ):
-        return slice(None), test.functions[0], Flipper(test.others, group)
+        return slice(None), test.functions[0], [Flipper(test.others, group)]
     some = torch.isin(trait.values, contrast.points) if trait.levels else slice(None)
-    values, others = trait.values[some], problem.design.others(trait.name)[:, some]
-    return some, values, Permuter(values, others, None if group is None else group[some])
+    others = of_term(problem, contrast.name).others[:, some]
+    group = None if group is None else group[some]
+    ranks = torch.from_numpy(pd.Series(trait.values[some].numpy()).rank().to_numpy(copy=True))
+    return some, ranks, [Permuter(trait.values[some], others, group), Flipper(others, group)]
 
 
 def observed_edges(problem: Problem) -> Tensor:

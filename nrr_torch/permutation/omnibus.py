@@ -1,8 +1,8 @@
 """One permutation p-value for a trait: does anything in the network change with it?
 
-The trait's functions, less what the other terms predict, are permuted within exchangeability
-blocks and freed of those terms again (Smith's scheme, in Winkler et al., 2014). The edges are
-prepared without the trait, so the test is exact when the only other term is one categorical one.
+The trait's functions, less what the other terms predict, are rearranged as in `units.py`, and
+freed of those terms again (Smith's scheme, in Winkler et al., 2014). The edges are prepared without
+the trait.
 Each statistic suits one kind of effect, and their combination is judged by the same permutations.
 """
 
@@ -13,17 +13,18 @@ import torch
 from scipy.special import chdtri
 from torch import Tensor
 
-from nrr_torch.design.groups import RandomEffects, without_own_slopes
+from nrr_torch.design.groups import RandomEffects, share_within, without_own_slopes
 from nrr_torch.kernels.choose import torch_settings
 from nrr_torch.permutation.residuals import (
     PIECE,
     Whitened,
+    orthonormal,
     regress_out,
     span,
     standardise,
     subject_weights,
 )
-from nrr_torch.permutation.units import Units, share_within
+from nrr_torch.permutation.units import Scheme, Units
 
 # Edges in all the subjects together, beyond which half the permutations are drawn.
 _MANY_EDGES = 2_000_000
@@ -85,7 +86,7 @@ class Omnibus:
         random: Sequence[RandomEffects] = (),
     ) -> None:
         self._permutations = omnibus_permutations(*edges.shape)
-        self._units = units = Units(edges, others, categories, group, within, flips, not random)
+        self._units = units = Units(edges, others, categories, group, within, flips)
         weight = _weights_apart_from_slopes(edges, others, random) if within else None
         edges, design, self._design = units.edges, units.design, span(units.design)
         del units.edges
@@ -106,11 +107,26 @@ class Omnibus:
 
     def p(self, functions: Tensor, curve: int, seed: int) -> float:
         """It is 1 if the other terms leave nothing of the edges, or of the trait."""
-        if self._silent:
+        functions = functions.double()
+        lengths = functions.norm(dim=1, keepdim=True).clamp(min=1e-30)
+        whole = self._units.rows(functions.T).T / lengths
+        predicted = whole @ self._design @ self._design.T
+        own = orthonormal(whole - predicted)
+        own = own[own.any(1)]
+        if self._silent or not len(own):
             return 1.0
-        traits = self._permuted(functions.double(), np.random.default_rng([seed, *b"omnibus"]))
-        if not len(traits):
-            return 1.0
+        rng = np.random.default_rng([seed, *b"omnibus"])
+        schemes = self._units.schemes(predicted)
+        return max(self._p(self._rearranged(own, scheme, rng), curve) for scheme in schemes)
+
+    def _rearranged(self, own: Tensor, scheme: Scheme, rng: np.random.Generator) -> Tensor:
+        """Orthonormal float32 [functions, 1 + permutations, rows]. The first is the real trait."""
+        draws = scheme.draw(rng, self._permutations)
+        traits = scheme.weighted(own, draws, self._weight, self._basis)
+        traits -= traits @ self._basis @ self._basis.T
+        return orthonormal(traits).float()
+
+    def _p(self, traits: Tensor, curve: int) -> float:
         curve = min(curve, len(traits))
         sets = {curve: _LINE, len(traits): 1 - _LINE} if curve else {len(traits): 1.0}
         statistics = torch.cat(
@@ -125,22 +141,6 @@ class Omnibus:
         combined = np.outer(list(sets.values()), _WEIGHTS).ravel() @ (1 / shares)
         return float(np.mean(combined >= combined[0] * (1 - _TIE)))
 
-    def _permuted(self, functions: Tensor, rng: np.random.Generator) -> Tensor:
-        """Orthonormal float32 [functions, 1 + permutations, rows]. The first is the real trait."""
-        units = self._units
-        whole = units.rows(functions.T).T / functions.norm(dim=1, keepdim=True).clamp(min=1e-30)
-        predicted = whole @ self._design @ self._design.T
-        own = _orthonormal(whole - predicted)
-        own = own[own.any(1)]
-        draws = units.draw(predicted, rng, self._permutations)
-        if units.flipped is None:
-            traits = units.rearranged(own, draws) * self._weight
-        else:
-            own = own * self._weight
-            traits = units.rearranged(own - own @ self._basis @ self._basis.T, draws)
-        traits -= traits @ self._basis @ self._basis.T
-        return _orthonormal(traits).float()
-
 
 def _weights_apart_from_slopes(
     edges: Tensor, others: Tensor, random: Sequence[RandomEffects]
@@ -151,16 +151,6 @@ def _weights_apart_from_slopes(
     design = torch.cat([others.new_ones(1, len(edges)), others]).T
     rest = without_own_slopes(regress_out(edges, span(design), design[:, 0]), random)
     return subject_weights(rest.masked_fill_(edges.isnan(), torch.nan), design)
-
-
-def _orthonormal(functions: Tensor) -> Tensor:
-    """Gram-Schmidt on [functions, ..., rows], in place. One that adds nothing becomes 0."""
-    for count, function in enumerate(functions):
-        for earlier in functions[:count]:
-            function -= earlier * (earlier * function).sum(-1, keepdim=True)
-        size = function.norm(dim=-1, keepdim=True)
-        function /= size.where(size > 1e-5, torch.inf)
-    return functions
 
 
 class _CrossProducts:

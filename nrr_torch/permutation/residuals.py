@@ -25,6 +25,16 @@ def span(columns: Tensor) -> Tensor:
     return directions[:, sizes > 1e-6 * sizes[0].clamp(min=1)]
 
 
+def orthonormal(functions: Tensor) -> Tensor:
+    """Gram-Schmidt on [functions, ..., rows], in place. One that adds nothing becomes 0."""
+    for count, function in enumerate(functions):
+        for earlier in functions[:count]:
+            function -= earlier * (earlier * function).sum(-1, keepdim=True)
+        size = function.norm(dim=-1, keepdim=True)
+        function /= size.where(size > 1e-5, torch.inf)
+    return functions
+
+
 def regress_out(edges: Tensor, basis: Tensor, weight: Tensor) -> Tensor:
     """Float32 residuals of the weighted edges, on an orthonormal basis [subjects, functions].
 

@@ -1,7 +1,7 @@
 """The network-based statistic (Zalesky, Fornito and Bullmore, 2010).
 
 Edges whose t passes a threshold are joined into components, and each is judged by its number of
-edges, against the largest under Freedman and Lane's permutations of the residuals.
+edges, against the largest under Freedman and Lane's rearrangements of the residuals.
 """
 
 from typing import NamedTuple
@@ -11,9 +11,10 @@ import torch
 from torch import Tensor
 
 from nrr_torch.cohort.pairs import pair_ends
+from nrr_torch.design.groups import share_within
 from nrr_torch.permutation.hypothesis import Hypothesis
 from nrr_torch.permutation.residuals import PIECE, regress_out, span
-from nrr_torch.permutation.units import Units, share_within
+from nrr_torch.permutation.units import Scheme, Units
 
 # Edges in all the subjects together, beyond which fewer permutations are drawn.
 _MANY_EDGES = 500_000
@@ -74,10 +75,10 @@ class FreedmanLane:
     """
 
     def __init__(self, edges: Tensor, hypothesis: Hypothesis) -> None:
-        trait, _, others, categories, group, flips, random = hypothesis
+        trait, _, others, categories, group, flips, _ = hypothesis
         self._permutations = subnetwork_permutations(*edges.shape)
         within = 0.0 if group is None else share_within(trait, group)
-        self._units = units = Units(edges, others, categories, group, within, flips, not random)
+        self._units = units = Units(edges, others, categories, group, within, flips)
         self._basis = basis = span(units.design)
         rest = regress_out(units.edges, basis, basis.new_ones(len(basis)))
         self._rest = rest.div_(rest.norm(dim=0).clamp(min=1e-30))
@@ -115,17 +116,21 @@ class FreedmanLane:
         return t
 
     def largest(self, graph: Graph, bars: Tensor, seed: int) -> np.ndarray:
-        """`Graph.largest` in each permutation.
+        """`Graph.largest` in each rearrangement, [schemes, draws, 2]."""
+        rng = np.random.default_rng([seed, *b"subnetworks"])
+        schemes = self._units.schemes(self._predicted)
+        return np.stack([self._largest(graph, bars, scheme, rng) for scheme in schemes])
 
-        Rearranging the whole design is the same as rearranging the residuals, and far cheaper.
-        """
-        units, rng = self._units, np.random.default_rng([seed, *b"subnetworks"])
-        draws = units.draw(self._predicted, rng, self._permutations)[1:]
+    def _largest(
+        self, graph: Graph, bars: Tensor, scheme: Scheme, rng: np.random.Generator
+    ) -> np.ndarray:
+        """Rearranging the whole design is the same as rearranging the residuals, and cheaper."""
+        draws = scheme.draw(rng, self._permutations)[1:]
         # What no permutation moves, such as a site's indicator, explains none of the residuals.
-        moves = units.rearranged(self._basis.T, draws[:32]) - self._basis.T[:, None]
+        moves = scheme.apply(self._basis.T, draws[:32]) - self._basis.T[:, None]
         sizes, directions = torch.linalg.eigh(moves.flatten(1) @ moves.flatten(1).T)
         design = torch.cat([self._own, (self._basis @ directions[:, sizes > 1e-8]).T]).float()
         bars = bars.where(~self.t.isnan(), torch.inf).float()
         batch = max(1, min(_BATCH, 8 * PIECE // max(len(bars), design.numel())))
-        each = (self._t(units.rearranged(design, some)) for some in draws.split(batch))
+        each = (self._t(scheme.apply(design, some)) for some in draws.split(batch))
         return np.concatenate([graph.largest(t, bars) for t in each])

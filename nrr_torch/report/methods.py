@@ -6,6 +6,7 @@ from importlib import metadata
 from nrr_torch.design import describe
 from nrr_torch.design.basis import Basis
 from nrr_torch.design.problem import Problem
+from nrr_torch.design.spline import SplineBasis
 from nrr_torch.errors import counted
 from nrr_torch.permutation.edges import PERMUTATIONS
 from nrr_torch.permutation.subnetworks import subnetwork_permutations
@@ -45,10 +46,15 @@ def _design(problem: Problem) -> list[str]:
     kind = f"{'directed ' * cohort.directed}{problem.family.words.networks}"
     groups = [f"{counted(x.count, 'group')} by {x.name}" for x in problem.groupings]
     curve = "a smooth curve, from a Gaussian process with a squared-exponential kernel"
-    forms: dict[str, list[str]] = {"a categorical variable": [], "a straight line": [], curve: []}
+    spline = "a natural cubic spline"
+    forms: dict[str, list[str]] = {
+        form: [] for form in ("a categorical variable", "a straight line", curve, spline)
+    }
     for term in (each.factors[0] for each in design.terms if len(each.factors) == 1):
         if isinstance(term.basis, Basis) and term.orders.any():
             forms[curve].append(f"{term.name} (decay {term.basis.kappa:.3g})")
+        elif isinstance(term.basis, SplineBasis):
+            forms[spline].append(f"{term.name} ({len(term.orders)} degrees of freedom)")
         else:
             forms["a categorical variable" if term.trait.levels else "a straight line"].append(
                 term.name
@@ -82,7 +88,7 @@ def _sampling(fit: Results, sampler: str) -> list[str]:
 
 
 def _findings(fit: Results) -> list[str]:
-    analysis, problem = analysis_of(fit), analysis_of(fit).problem
+    problem = analysis_of(fit).problem
     of_edge, of_mean = minimum_effects(problem.scale)
     groupings = list(problem.blocks.table["grouping"].unique())
     blocks = f" and of each block of edges between two groups by {joined(groupings, 'or')}"
@@ -90,8 +96,6 @@ def _findings(fit: Results) -> list[str]:
         len(problem.design.terms) > 1
     )
     turning = any(term.orders.any() for term in problem.design.of_interest)
-    optimism = analysis.posterior.model.optimism
-    raised = f", multiplied by {optimism:g} to allow for the estimated noise," * (optimism != 1)
     return [
         f"An effect is {effect_meaning(fit)}, for a new subject{rest}.",
         "We estimated it for each edge, and for the mean of each region's edges"
@@ -102,9 +106,14 @@ def _findings(fit: Results) -> list[str]:
         f"({of_mean:.2g} for a mean of edges) in one direction"
         f"{', or that a curve turns by as much' * turning}.",
         "Claims were accepted in order of their posterior error probability, while that was at "
-        f"most {2 * FDR:g} and the expected false discovery rate{raised} at most {FDR:.0%} "
+        f"most {2 * FDR:g} and the expected false discovery rate at most {FDR:.0%} "
         "(Newton et al., 2004), separately for each level"
         f"{' and contrast' * (len(problem.contrasts) > 1)}.",
+        f"A finding's interval also had to exclude zero{', unless it was a turn' * turning}.",
+        "With so few residuals, it also had to pass its own t-test at that false discovery rate "
+        "(Benjamini and Hochberg, 1995)." * analysis_of(fit).posterior.model.needs_t_tests(),
+        "The change in a sum of counts was estimated by least squares on log(1 + sum), with a "
+        "robust interval." * problem.family.counted,
     ]
 
 
@@ -114,7 +123,6 @@ def _permutations(fit: Results) -> list[str]:
     what = "each term" if len(problem.design.of_interest) > 1 else test.trait
     kept = ["the other variables"] * (len(problem.design.terms) > 1)
     kept += [f"the groups by {each.name}" for each in problem.groupings[:1]]
-    flipped = bool(problem.groupings) or any(each.by for each in problem.contrasts)
     numeric = any(not each.levels for each in analysis.contrasts)
     return [
         f"An omnibus test of {what} on the whole network used {test.permutations:,} permutations"
@@ -128,8 +136,10 @@ def _permutations(fit: Results) -> list[str]:
         f"Permutation p-values of single edges and of means come from {PERMUTATIONS:,} "
         "permutations, with a step-down adjustment for the familywise error rate (Westfall and "
         "Young, 1993).",
-        f"Permutations allowed for {joined(kept)}, by exchangeability blocks"
-        f"{' or by flipping signs' * flipped} (Winkler et al., 2014)." * bool(kept),
+        f"Permutations allowed for {joined(kept)}, by exchangeability blocks." * bool(kept),
+        "Each test was also made by flipping the residuals' signs, which allows for unequal "
+        "variances (Winkler et al., 2014). The larger p-value was taken, or that of the flips "
+        "where subjects could not be exchanged.",
     ]
 
 

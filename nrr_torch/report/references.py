@@ -4,6 +4,9 @@
 REFERENCES = {
     "Bell and McCaffrey, 2002": "Bell and McCaffrey (2002). Bias reduction in standard errors for "
     "linear regression with multi-stage samples. Survey Methodology.",
+    "Benjamini and Hochberg, 1995": "Benjamini and Hochberg (1995). Controlling the false "
+    "discovery rate: a practical and powerful approach to multiple testing. Journal of the Royal "
+    "Statistical Society B.",
     "Freedman and Lane, 1983": "Freedman and Lane (1983). A nonstochastic interpretation of "
     "reported significance levels. Journal of Business & Economic Statistics.",
     "Mitchell and Beauchamp, 1988": "Mitchell and Beauchamp (1988). Bayesian variable selection in "

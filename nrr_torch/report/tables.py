@@ -48,16 +48,22 @@ def _probability(value: float) -> str:
     return "<0.001" if value < 0.0005 else _THREE(value)
 
 
+def _with_interval(rows: pd.DataFrame, name: str, style: str) -> pd.Series:
+    parts = rows[[name, f"{name}_low", f"{name}_high"]].to_numpy(float)
+    return pd.Series(
+        "n/a" if math.isnan(value) else f"{value:{style}} ({low:{style}} to {high:{style}})"
+        for value, low, high in parts
+    )
+
+
 def _effect_columns(answer: Answer, rows: pd.DataFrame) -> list[Column]:
     units, contrast = Units.of(answer.fit), answer.contrast
     word = "in" if contrast.levels else "at"
     ends = [f"{'gap ' * bool(contrast.by)}{word} {end}" for end in effect_span(answer.fit)]
     ends = [end[0].upper() + end[1:] for end in ends]
     ratio: list[Column] = [("Ratio", rows["ratio"], "{:.3g}".format)] if "ratio" in rows else []
-    parts = rows[["standardised", "standardised_low", "standardised_high"]].to_numpy(float)
-    texts = [
-        "n/a" if math.isnan(x[0]) else "{:+.2f} ({:+.2f} to {:+.2f})".format(*x) for x in parts
-    ]
+    if "summed_ratio" in rows:
+        ratio.append(("Summed ratio", _with_interval(rows, "summed_ratio", ".2f"), str))
     return [
         ("Finding", rows["shape"].map(shape_words(contrast) | {"none": "no"}), None),
         ("Effect", rows["effect"], units.signed),
@@ -69,7 +75,7 @@ def _effect_columns(answer: Answer, rows: pd.DataFrame) -> list[Column]:
         ("PEP", rows["pep"], _probability),
         ("q", rows["q"], _probability),
         ("Perm. p", rows["p_permutation"], p_value),
-        ("Standardised", pd.Series(texts), str),
+        ("Standardised", _with_interval(rows, "standardised", "+.2f"), str),
     ]
 
 

@@ -239,12 +239,29 @@ def about(answer: Answer, level: Level) -> str:
         f"{lead} is {place}: its {what}{_VERBS[best['shape']][0]}, {course}, "
         f"an effect of {_effect(fit, best)}{size}. {test}"
     )
+    text += _against_sums(table, noun)
     if not fit.diagnostics().converged and fit.settings.chains != 1:
         text += (
             f" The chains are pooled. Every chain alone supports {held_by_every_chain(table):,} "
             f"of the {counted(found, 'finding')}."
         )
     return text
+
+
+def _against_sums(table: pd.DataFrame, noun: str) -> str:
+    """Says which findings go the other way in their summed count, if any do."""
+    if "summed_ratio" not in table:
+        return ""
+    up, down = (table["shape"].isin(x) for x in (("rise", "higher"), ("fall", "lower")))
+    opposite = up & (table["summed_ratio"] < 1) | down & (table["summed_ratio"] > 1)
+    clearly = up & (table["summed_ratio_high"] < 1) | down & (table["summed_ratio_low"] > 1)
+    if not opposite.any():
+        return ""
+    return (
+        f" The summed count goes the other way in {counted(int(opposite.sum()), noun)} found, "
+        f"and clearly so in {int(clearly.sum()):,}. A {noun}'s effect is a mean of logs, in which "
+        "a faint edge weighs as much as a large bundle, so read Summed ratio for its total."
+    )
 
 
 def hub(answer: Answer) -> str:

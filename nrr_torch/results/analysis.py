@@ -12,8 +12,6 @@ from nrr_torch.cohort.trait import Trait
 from nrr_torch.design.contrasts import Contrast
 from nrr_torch.errors import NrrError, check_choice, listing, warn
 from nrr_torch.kernels.choose import torch_settings
-from nrr_torch.permutation.edges import permutation_p
-from nrr_torch.permutation.hypothesis import for_single_edges
 from nrr_torch.results.checks import brief_count, check_table, observed_measures, predictive_checks
 from nrr_torch.results.course import courses
 from nrr_torch.results.diagnostics import Diagnostics, diagnose
@@ -35,6 +33,7 @@ class Tables:
         self._posterior, self._problem = posterior, posterior.problem
         self._estimates: dict[tuple[Contrast, int], pd.DataFrame] = {}
         self._p: dict[tuple[Contrast, int], np.ndarray] = {}
+        self._summed: dict[tuple[Contrast, int], dict[str, np.ndarray]] = {}
         self._omnibus: dict[str, OmnibusTest] = {}
         self._warned: set[tuple[str, float]] = set()
         self._sd: dict[int, np.ndarray] = {}
@@ -98,21 +97,25 @@ class Tables:
 
     def _ungated(self, contrast: Contrast, kind: int) -> pd.DataFrame:
         if (contrast, kind) not in self._estimates:
-            problem, table = self._problem, self.levels[kind].labels
-            table = table.join(effect_table(self.effects[contrast][kind], bool(contrast.levels)))
-            table["q"] = (table["q"] * self._posterior.model.optimism).clip(upper=1)
-            if problem.family.counted:
-                table["ratio"] = self.effects[contrast][kind].working.exp().numpy()
+            level, effects = self.levels[kind], self.effects[contrast][kind]
+            compared = level.compared(contrast)
+            table = level.labels.join(effect_table(effects, bool(contrast.levels), compared))
+            if self._posterior.model.needs_t_tests():
+                table["q"] = table["q"].clip(level.t_test_q(contrast))
+            if self._problem.family.counted:
+                table["ratio"] = np.where(compared, effects.working.exp().numpy(), np.nan)
             self._estimates[contrast, kind] = table
         return self._estimates[contrast, kind]
 
     def _permutation_p(self, contrast: Contrast, kind: int) -> np.ndarray:
         if (contrast, kind) not in self._p:
-            problem, values = self._problem, self.levels[kind].observed()
-            some, trait, permuter = for_single_edges(problem, contrast)
-            seed = problem.settings.seed
-            self._p[contrast, kind] = permutation_p(values[some], trait, seed, permuter=permuter)
+            self._p[contrast, kind] = self.levels[kind].permutation_p(contrast)
         return self._p[contrast, kind]
+
+    def _summed_ratio(self, contrast: Contrast, kind: int) -> dict[str, np.ndarray]:
+        if (contrast, kind) not in self._summed:
+            self._summed[contrast, kind] = self.levels[kind].summed_ratio(contrast)
+        return self._summed[contrast, kind]
 
     @torch_settings()
     def subnetworks(self, contrast: Contrast, rule: Rule) -> Subnetworks:
@@ -124,9 +127,9 @@ class Tables:
         if kind not in self._sd:
             self._sd[kind] = self.levels[kind].residual_sd()
         effects = self.effects[contrast][kind]
-        values = (
-            np.vstack([effects.working.numpy(), effects.working_interval.numpy()]) / self._sd[kind]
-        )
+        values = np.vstack([effects.working.numpy(), effects.working_interval.numpy()])
+        values = np.where(self._ungated(contrast, kind)["effect"].isna(), np.nan, values)
+        values = values / self._sd[kind]
         names = ("standardised", "standardised_low", "standardised_high")
         return dict(zip(names, values, strict=True))
 
@@ -159,6 +162,8 @@ class Tables:
         table = table.assign(**self._standardised(contrast, kind))
         if any(map(self._bends, self._problem.contrasts)):
             table = table.join(self._course(contrast, kind, fdr))
+        if kind != EDGES and self._problem.family.counted:
+            return table.assign(**self._summed_ratio(contrast, kind))
         if kind != EDGES:
             return table
         if contrast not in self._components:

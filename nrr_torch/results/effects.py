@@ -145,21 +145,25 @@ def _of_one_term(posterior: Posterior, contrasts: Sequence[Contrast]) -> list[tu
     judged = torch.arange(count) * len(blocks.cell) // count
     of_edges = [_Tally(posterior, each, least[0], judged) for each in contrasts]
     cells = torch.zeros(
-        int(np.prod(posterior.shape)), len(points), blocks.members.shape[1], dtype=torch.float64
+        int(np.prod(posterior.shape)), len(points), len(blocks.members.T) + 1, dtype=torch.float64
     )
-    of_regions = Averages.of_regions(problem.layout.regions, problem.layout.directed)
+    # A pair that nobody has takes no part in a mean.
+    observed = problem.observed_pairs
+    of_regions = Averages.of_regions(problem.layout.regions, problem.layout.directed).only(observed)
+    cell = blocks.cell.where(observed, len(blocks.members.T))
     regions = torch.zeros(*cells.shape[:2], problem.layout.regions)
     for pairs in posterior.pair_pieces(len(contrasts)):
         done, shares = 0, of_regions.among(pairs)
         for curves in posterior.curves(given, pairs):
             for tally, some in zip(of_edges, own, strict=True):
                 tally.add(curves[:, some])
-            cells[done : done + len(curves)].index_add_(2, blocks.cell[pairs], curves.double())
-            regions[done : done + len(curves)] += shares(curves)
+            cells[done : done + len(curves)].index_add_(2, cell[pairs], curves.double())
+            regions[done : done + len(curves)] += shares(curves).nan_to_num()
             done += len(curves)
         for tally in of_edges:
             tally.next_items()
-    members, sizes = blocks.members.double().T, torch.tensor(blocks.table["pairs"].to_numpy(float))
+    members = torch.nn.functional.pad(blocks.members.double(), (0, 1)).T
+    sizes = Averages.of_blocks(blocks).only(observed).sizes.clamp(min=1)
     parts = cells.split(max(1, _AT_ONCE // max(1, cells[0].numel())))
     found: list[tuple[Effects, ...]] = []
     for contrast, tally, some in zip(contrasts, of_edges, own, strict=True):

@@ -16,6 +16,8 @@ FDR = 0.05
 _MOST_PEP_PER_FDR = 2
 # A turn is the fuller description, so it is preferred to a mere rise or fall once it is this sure.
 _SURE_TURN = 0.95
+# A q-value that is just above the usual rate must still be so when it is printed.
+_VISIBLE = 0.001
 
 
 def pair_table(cohort: Cohort) -> pd.DataFrame:
@@ -32,14 +34,20 @@ def pair_table(cohort: Cohort) -> pd.DataFrame:
     )
 
 
-def effect_table(effects: Effects, categorical: bool = False) -> pd.DataFrame:
-    """A row for each edge or block: the columns that do not depend on the false discovery rate."""
-    mean, low, high = effects.interval
+def effect_table(
+    effects: Effects, categorical: bool = False, compared: np.ndarray | bool = True
+) -> pd.DataFrame:
+    """A row for each edge or block: the columns that do not depend on the false discovery rate.
+
+    A row that the subjects have not `compared` has no effect, whatever its neighbours suggest.
+    """
+    mean, low, high = np.where(compared, effects.interval, np.nan)
     # Rounding keeps rows that are equally sure tied, whatever their shares among the chains.
-    support = effects.support.numpy().mean(0).round(12)
+    support = effects.support.numpy().mean(0).round(12) * compared
     turn = 2 + support[2:].argmax(0)
     claim = np.where(support[2:].max(0) >= _SURE_TURN, turn, support.argmax(0))
     pep = 1 - support.max(0)  # the posterior error probability
+    covers_zero = (low <= 0) & (high >= 0) & (support[2:].max(0) < _SURE_TURN)
     return pd.DataFrame(
         {
             "effect": mean,
@@ -48,7 +56,7 @@ def effect_table(effects: Effects, categorical: bool = False) -> pd.DataFrame:
             "found": False,
             "shape": np.array(("higher", "lower") if categorical else SHAPES)[claim],
             "pep": pep,
-            "q": expected_false_share(pep),
+            "q": np.where(compared, q_values(pep, covers_zero), 1.0),
             "at_p10": effects.ends[0].numpy(),
             "at_p90": effects.ends[-1].numpy(),
         }
@@ -73,9 +81,21 @@ def expected_false_share(pep: np.ndarray) -> np.ndarray:
     return ordered.cumsum()[count - 1] / count
 
 
+def q_values(pep: np.ndarray, covers_zero: np.ndarray) -> np.ndarray:
+    """The lowest rate at which each row is found.
+
+    The list's expected false share is within the rate, and the row's own error probability within
+    twice it. A row whose 95% interval covers zero waits for the rate at which a central one would
+    not, which is above the usual rate.
+    """
+    q = np.maximum(expected_false_share(pep), pep / _MOST_PEP_PER_FDR)
+    two_sided = np.clip(2 * pep, FDR + _VISIBLE, 1)
+    return np.where(covers_zero, np.maximum(q, two_sided), q)
+
+
 def mark_findings(table: pd.DataFrame, fdr: float) -> pd.DataFrame:
-    """A copy with `found` set: the longest list with an expected false share within `fdr`."""
+    """A copy with `found` set, where `q` is at most `fdr`."""
     if isinstance(fdr, bool) or not isinstance(fdr, Real) or not 0 < fdr < 1:
         raise NrrError(f"fdr must be between 0 and 1, such as 0.05, not {fdr!r}.")
-    found = (table["q"] <= fdr) & (table["pep"] <= _MOST_PEP_PER_FDR * fdr)
+    found = table["q"] <= fdr
     return table.assign(found=found, shape=table["shape"].where(found, "none"))

@@ -81,13 +81,15 @@ def find_subnetworks(problem: Problem, contrast: Contrast, rule: Rule) -> Subnet
     each = edges.groupby("component")
     extents, falling = each.size().to_numpy(), each["t"].first().to_numpy() < 0
     members = [np.union1d(own["source"], own["target"]) for _, own in each]
-    null = test.largest(graph, bars, problem.settings.seed) if len(edges) else np.zeros((0, 2))
+    null = test.largest(graph, bars, problem.settings.seed) if len(edges) else np.zeros((1, 0, 2))
 
     def p_of(largest: np.ndarray) -> np.ndarray:
-        return 1 - np.sort(largest).searchsorted(extents) / (1 + len(largest))
+        """The larger of the schemes' p-values, from [schemes, draws]."""
+        below = [np.sort(each).searchsorted(extents) for each in largest]
+        return 1 - np.min(below, 0) / (1 + largest.shape[1])
 
     words = ("higher", "lower") if contrast.levels else ("rise", "fall")
-    p, one_sided = p_of(null.max(1)), np.where(falling, p_of(null[:, 1]), p_of(null[:, 0]))
+    p, one_sided = p_of(null.max(2)), np.where(falling, p_of(null[..., 1]), p_of(null[..., 0]))
     components = pd.DataFrame(
         {
             "component": np.arange(1, 1 + len(extents)),

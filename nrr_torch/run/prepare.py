@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 from nrr_torch.cohort.cohort import Cohort
+from nrr_torch.cohort.copies import check_copies
 from nrr_torch.cohort.holdout import choose_held_out
 from nrr_torch.cohort.soundness import check_networks
 from nrr_torch.cohort.trait import (
@@ -24,6 +25,8 @@ from nrr_torch.errors import NrrError, listing, warn
 from nrr_torch.kernels.choose import choose_backend, find_device, torch_threads, usable_cores
 from nrr_torch.models import find_model
 from nrr_torch.models.protocol import RunLength
+from nrr_torch.permutation.resolution import check_testable
+from nrr_torch.results.findings import FDR
 
 
 def _resolve_length(settings: Settings, usual: RunLength) -> Settings:
@@ -125,8 +128,12 @@ def prepare(
         raise NrrError("No edge is observed: all are NaN or held out. Mark an absent edge with 0.")
     if family.weighted and not varies(edges).any():
         raise NrrError("Every subject has the same network. Check that each has a file of its own.")
+    if not refit:
+        check_copies(cohort, problem.layout.group)
     with torch_threads(1):
         problem = replace(problem, scale=Scale.of(edges, family))
+    if model.gated:
+        check_testable(problem, FDR)
     model(problem).check_device()
     if not learn:
         return problem

@@ -24,8 +24,8 @@ from nrr_torch.permutation.hypothesis import (
 from nrr_torch.results.analysis import EDGES, Analysis
 from nrr_torch.results.findings import FDR
 from nrr_torch.results.prediction import Interval
+from nrr_torch.results.regression import Estimates, regress_edges
 from nrr_torch.run.prepare import prepare
-from nrr_torch.validation.regression import Estimates, regress_edges
 
 # Subjects, or groups, that each level needs in each half.
 _FEWEST = 2
@@ -109,7 +109,7 @@ def prepare_half(
         )
     except NrrError as error:
         raise NrrError(f"{fault} In one half: {error}") from error
-    probe = torch.from_numpy(np.random.default_rng(0).normal(size=(len(fitted), 1)))
+    probe = torch.from_numpy(np.random.default_rng([*b"probe"]).normal(size=(len(fitted), 1)))
     for contrast in half.contrasts:
         change = _Question.of(whole, contrast)[0]
         if any(np.isnan(change.regress(probe, x).effect[0]) for x in (fitted, ~fitted)):

@@ -1,8 +1,10 @@
 """Which model a fit takes when it is not told, and what it says of that."""
 
+import numpy as np
 import pytest
 
 import nrr_torch as nrr
+from nrr_torch.models import choose_model
 from tests import small
 from tests.results.kinds import people
 
@@ -29,6 +31,23 @@ def test_a_fit_says_which_model_it_took_and_why(family, options, said, capsys):
     fit = small.fit(cohort(family), trait="age", progress=True, **SHORT | {"model": None} | options)
     assert f"Fitting the {said}" in capsys.readouterr().err
     assert fit.settings.model == said.split()[0]
+
+
+def test_thresholded_correlations_take_the_marginal_model_and_independent_edges_do_not(capsys):
+    rng = np.random.default_rng(0)
+    series = rng.normal(size=(40, 24, 4)) @ rng.normal(size=(40, 4, 60))
+    series += rng.normal(size=series.shape)
+    networks = np.array([np.corrcoef(each) for each in series]) > 0.3
+    traits = {"age": rng.normal(size=40)}
+    fit = small.fit(nrr.Cohort(networks, traits), progress=True, **SHORT | {"model": None})
+    assert "marginal model (since these edges vary together as thresh" in capsys.readouterr().err
+    expected = fit.predict({"age": [-30, 30]}).mean
+    assert expected.min() >= 0 and expected.max() <= 1
+    assert choose_model({"rank": 2}, fit.cohort)[0] == "calibrated"
+
+    # The same frequency of each edge, but each in other subjects.
+    apart = np.tril(rng.permuted(networks, axis=0), -1)
+    assert choose_model({}, nrr.Cohort(apart | apart.swapaxes(1, 2), traits))[0] == "calibrated"
 
 
 @pytest.mark.parametrize(("ranks", "model"), [(None, "marginal"), ([1], "calibrated")])

@@ -30,11 +30,11 @@ def alone(edges, functions, **options):
     return omnibus_p(edges, functions, functions[:0], seed=0, **options)
 
 
-def assert_uniform(test, draw):
+def assert_uniform(test, draw, or_larger=False):
     p = np.array([test.p(draw(), True, seed) for seed in range(NULLS)])
     for level in (0.05, 0.5):
         low, high = stats.binom.interval(1 - 1e-4, NULLS, level)
-        assert low <= (p <= level).sum() <= high
+        assert low * (not or_larger) <= (p <= level).sum() <= high
 
 
 @pytest.fixture
@@ -43,9 +43,21 @@ def rng(monkeypatch):
     return np.random.default_rng(0)
 
 
-def test_a_skewed_trait_and_rare_edges_give_uniform_p_values(rng):
+def test_a_skewed_trait_and_rare_edges_give_no_small_p_values(rng):
+    """Flips are conservative here, and the larger p-value is taken."""
     edges = (noise(rng, 40) > 2).float()
-    assert_uniform(Omnibus(edges, torch.zeros(0, 40)), lambda: powers(rng.lognormal(size=40)))
+    test = Omnibus(edges, torch.zeros(0, 40))
+    assert_uniform(test, lambda: powers(rng.lognormal(size=40)), or_larger=True)
+
+
+def test_a_small_group_that_is_noisier_at_some_edges_does_not_pass(rng):
+    """Permutation alone passes it every time. False alarms: 1 in 10,000."""
+    small_group, passed = torch.arange(108) < 8, 0
+    for _ in range(60):
+        edges = torch.tensor(rng.normal(size=(108, 66))).float()
+        edges[small_group, :12] *= 4
+        passed += alone(edges, powers(small_group.double().numpy(), 1)) <= 0.05
+    assert passed <= stats.binom.isf(1e-4, 60, 0.05)
 
 
 def test_a_confound_with_a_huge_effect_is_not_credited_to_a_trait_that_follows_it(rng):
@@ -86,7 +98,7 @@ def test_scans_of_one_subject_do_not_count_as_several(rng, kind):
 @pytest.mark.parametrize("directed", [False, True])
 @pytest.mark.parametrize("shape", ["line", "rise and fall"])
 @pytest.mark.parametrize("where", ["one edge", "all"])
-def test_an_effect_passes_at_the_least_p_value(rng, directed, shape, where):
+def test_an_effect_passes(rng, directed, shape, where):
     functions = powers(rng.uniform(size=100))
     edges = noise(rng, 100)
     edges = torch.cat([edges, noise(rng, 100)], 1) if directed else edges
@@ -94,7 +106,7 @@ def test_an_effect_passes_at_the_least_p_value(rng, directed, shape, where):
     sizes[5] = 0.4
     sizes = sizes if where == "one edge" else torch.tensor(rng.normal(0, 0.05, len(sizes)))
     edges = edges + (functions[int(shape != "line"), :, None] * sizes).float()
-    assert alone(edges, functions, directed=directed) == 0.01
+    assert alone(edges, functions, directed=directed) <= 0.02
 
 
 def test_an_effect_within_groups_is_not_drowned_by_what_differs_between_them(rng):

@@ -10,6 +10,7 @@ from nrr_torch.cohort.pairs import pair_ends
 from nrr_torch.permutation import subnetworks
 from nrr_torch.permutation.hypothesis import Hypothesis
 from nrr_torch.permutation.subnetworks import FreedmanLane, Graph
+from nrr_torch.permutation.units import Orders, Signs
 from tests.permutation.test_omnibus import noise
 
 GRAPH, BARS = Graph(12, False, False), torch.full((66,), 1.8)
@@ -43,17 +44,30 @@ def extents(t, bar, directed=False):
     return [graph.subgraph(x).number_of_edges() for x in networkx.connected_components(graph)]
 
 
-def test_the_null_is_that_of_permuting_the_residuals_and_fitting_again(rng):
+def noting(function, results):
+    def noted(*arguments):
+        results.append(function(*arguments))
+        return results[-1]
+
+    return noted
+
+
+def test_the_null_is_that_of_rearranging_the_residuals_and_fitting_again(rng, monkeypatch):
     edges, site, (x, age) = noise(rng, 48), np.arange(48) % 2, rng.normal(size=(2, 48))
     edges += torch.tensor(3 * age + site)[:, None].float()
     test, others = make(edges, x + age, [age, site], [site]), np.c_[np.ones(48), age, site]
     design, edges = np.c_[x + age, others], edges.double().numpy()
     np.testing.assert_allclose(test.t, least_squares_t(edges, design), atol=1e-4)
     fitted = others @ np.linalg.lstsq(others, edges)[0]
-    orders = test._units.draw(test._predicted, np.random.default_rng([0, *b"subnetworks"]), 39)[1:]
+    drawn = []
+    for scheme in (Orders, Signs):
+        monkeypatch.setattr(scheme, "draw", noting(scheme.draw, drawn))
+    null = test.largest(GRAPH, BARS, 0)
+    orders, signs = (each[1:].numpy() for each in drawn)
     assert (site[orders] == site).all()
-    for order, largest in zip(orders.numpy(), test.largest(GRAPH, BARS, 0), strict=True):
-        t = least_squares_t(fitted + (edges - fitted)[order.argsort()], design)
+    rearranged = [(edges - fitted)[orders.argsort(1)], (edges - fitted) * signs[..., None]]
+    for residuals, largest in zip(np.concatenate(rearranged), np.concatenate(null), strict=True):
+        t = least_squares_t(fitted + residuals, design)
         assert largest.tolist() == [max(extents(each, 1.8), default=0) for each in (t, -t)]
 
 
@@ -89,7 +103,7 @@ def test_groups_give_the_paired_t_or_that_of_their_means(rng):
     np.testing.assert_allclose(make(edges, person < 8, group=person).t, apart, atol=1e-4)
 
 
-@pytest.mark.parametrize("kind", ["confound and gaps", "between", "random slopes"])
+@pytest.mark.parametrize("kind", ["confound and gaps", "noisy few", "between", "random slopes"])
 def test_noise_gives_a_component_no_more_often_than_it_should(rng, kind):
     p, person = [], np.arange(60) // 3
     for seed in range(100):
@@ -98,12 +112,16 @@ def test_noise_gives_a_component_no_more_often_than_it_should(rng, kind):
             edges += torch.tensor(5 * age)[:, None].float()
             edges[torch.tensor((rng.random(edges.shape) < 0.3) & (age > 0)[:, None])] = torch.nan
             test = make(edges, x + age, [age])
+        elif kind == "noisy few":
+            edges = edges - noise(rng, 60)
+            edges[:8] *= 3
+            test = make(edges, np.arange(60) < 8)
         else:
             own = 1 if kind == "between" else torch.tensor(x).float()[:, None]
             edges += 3 * (noise(rng, 20) - noise(rng, 20))[person] * own
             test = make(edges, x[person] if kind == "between" else x, group=person)
         real = GRAPH.largest(test.t[None], BARS).max()
-        p.append((1 + (test.largest(GRAPH, BARS, seed).max(1) >= real).sum()) / 40)
+        p.append((1 + (test.largest(GRAPH, BARS, seed).max(2) >= real).sum(1).max()) / 40)
     for level in (0.05, 0.5):
         assert (np.array(p) <= level).sum() <= stats.binom.isf(1e-4, 100, level)
     assert np.mean(p) < 0.75

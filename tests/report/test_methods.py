@@ -20,7 +20,9 @@ FEATURES = {
     "turning": "a curve turns",
     "levels": "sex as a categorical variable",
     "number": "a straight line in a numeric trait",
-    "raised": "multiplied by",
+    "guarded": "set to zero with its probability",
+    "t-tests": "its own t-test",
+    "summed": "log(1 + sum)",
     "adjusted": "We adjusted for",
     "grouped": "9 groups by twin",
     "constrained": "exchangeability blocks",
@@ -28,16 +30,16 @@ FEATURES = {
 }
 CASES = [
     ("binary", {"model": "paper", "trait": "age"}, "augmented latent curve turning number"),
-    ("count", {"model": "calibrated", "trait": "sex"}, "latent counts levels"),
+    ("count", {"model": "calibrated", "trait": "sex"}, "latent gated counts summed levels"),
     (
         "continuous",
         {"model": "marginal", "trait": "age", "adjust": "sex", "group": "twin"},
-        "marginal gated raised curve turning levels number adjusted grouped constrained",
+        "marginal gated guarded t-tests curve turning levels number adjusted grouped constrained",
     ),
     (
         "binary",
         {"model": "marginal", "formula": "age * sex"},
-        "marginal gated raised number levels constrained interaction",
+        "marginal gated guarded number levels constrained interaction",
     ),
 ]
 

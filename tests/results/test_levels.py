@@ -102,15 +102,15 @@ def test_subnetworks_and_the_edges_table_agree():
     found, members, table = fit.subnetworks(), fit.subnetworks(by_edge=True), fit.trends()
     first = found.iloc[0]
     assert first[["direction", "edges", "regions", "found"]].tolist() == ["lower", 9, 10, True]
-    assert first["p"] == first["p_one_sided"] == 1 / 5000
+    assert 1 / 5000 <= first["p_one_sided"] <= first["p"] < 0.001
     assert table["component"].value_counts().drop(0).tolist() == found["edges"].tolist()
     assert len(members) == len(members.merge(table, on=["source", "target", "t", "component"]))
     age = fitted().select("age")
     apart, together = age.subnetworks(), age.subnetworks(together=True)
     assert set(apart["direction"]) == {"rise", "fall"} and set(together["direction"]) == {"both"}
     assert together["edges"][0] == apart["edges"].sum()
-    # Beside the intercept and the arm, the curve of age takes 3 degrees of freedom.
-    by_p, by_t = fit.subnetworks(edge_p=0.1), fit.subnetworks(stats.t.isf(0.05, 115))
+    # Beside the intercept and the arm, the spline of age takes 6 degrees of freedom.
+    by_p, by_t = fit.subnetworks(edge_p=0.1), fit.subnetworks(stats.t.isf(0.05, 112))
     pd.testing.assert_frame_equal(by_p, by_t)
     assert fit.subnetworks(99).empty and list(fit.subnetworks(99)) == list(found)
 

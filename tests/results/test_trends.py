@@ -15,6 +15,7 @@ from nrr_torch.results.findings import (
     expected_false_share,
     held_by_every_chain,
     mark_findings,
+    q_values,
     worst_pep,
 )
 from nrr_torch.results.prediction import interval_of
@@ -65,14 +66,21 @@ def test_a_finding_that_one_chain_doubts_is_shown_by_its_worst_doubt(piece):
     table["worst_doubt"] = worst_pep(tally.result())
     np.testing.assert_allclose(table["pep"], [0, 0.05, 0.04])
     np.testing.assert_allclose(table["worst_doubt"], [0, 0.2, 0.04])
-    assert table["found"].all() and held_by_every_chain(table) == 2
+    assert table["found"].tolist() == [True, False, True] and table["low"][1] == 0
+    assert held_by_every_chain(table.assign(found=True)) == 2
 
 
 def test_sure_findings_do_not_carry_a_doubtful_one():
     pep = np.array([0.0] * 50 + [0.08, 0.4])
-    table = pd.DataFrame({"pep": pep, "q": expected_false_share(pep), "shape": "rise"})
-    assert table["q"].max() < 0.05
+    table = pd.DataFrame({"pep": pep, "q": q_values(pep, pep < 0), "shape": "rise"})
+    assert expected_false_share(pep).max() < 0.05
     assert mark_findings(table, 0.05)["found"].tolist() == [True] * 51 + [False]
+
+
+def test_a_row_whose_interval_covers_zero_is_not_found_at_the_usual_rate():
+    pep, covers_zero = np.array([0.0] * 50 + [0.01, 0.01, 0.04]), np.arange(53) > 50
+    q = q_values(pep, covers_zero)
+    assert q[50] <= 0.05 < q[51] and q[52] == pytest.approx(0.08)
 
 
 @pytest.mark.parametrize("fdr", [0, 1, 5, "0.05", float("nan")])

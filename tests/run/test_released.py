@@ -22,6 +22,17 @@ NAMES = sorted(folder.name for folder in RELEASED.iterdir())
 STOPPED = [name for name in NAMES if "stopped" in name]
 EXTENSIBLE = [x for x in NAMES if x not in STOPPED and (RELEASED / x / "checkpoints").exists()]
 
+# Format 4 corrected the tests, and the rule for a finding. What the draws give is unchanged.
+CORRECTED = {"found", "shape", "q", "p", "p_one_sided", "p_permutation", "omnibus"}
+CORRECTED |= {
+    "edges_found",
+    "edges_rising",
+    "edges_falling",
+    "edges_turning",
+    "findings",
+    "block_findings",
+}
+
 pytestmark = pytest.mark.filterwarnings("ignore::nrr_torch.NrrWarning")
 
 
@@ -66,11 +77,22 @@ def assert_keeps_draws(before, after):
         np.testing.assert_allclose(kept["edge_effect"], old["edge_effect"], atol=1e-5)
 
 
+def is_corrected(name, column):
+    """Only a finding is given a course along its trait."""
+    of_course = column.startswith(("rises", "falls", "peak", "trough"))
+    # This one has a numeric confound, which the tests now take as a spline.
+    of_t = name == "format-3-marginal" and column in ("t", "component")
+    return name < "format-4" and (column in CORRECTED or of_course or of_t)
+
+
 def assert_same_table(name, file, method):
     table = getattr(opened(name), method)()
     blanks = dict.fromkeys(table.select_dtypes("number"), "")
     saved = pd.read_csv(answers(name) / file, keep_default_na=False, na_values=blanks)
+    assert [column for column in table if column in saved] == list(saved)
     for column in saved:
+        if is_corrected(name, column):
+            continue
         # An interval's end is a single draw, which has the whole error of the numerical
         # integral. The format 1 tables were written with another choice of its nodes.
         loose = name.startswith("format-1") and column in ("low", "high")
@@ -135,7 +157,10 @@ def test_a_released_run_gives_its_summary_settings_and_cohort(name):
     # R-hat rests on the ranks of single draws, which format 1's other nodes reorder.
     if name.startswith("format-1"):
         del saved["rhat_max"]
+    assert saved.keys() <= summary.keys()
     for key, value in saved.items():
+        if is_corrected(name, key):
+            continue
         expected = pytest.approx(value, rel=1e-4) if isinstance(value, float | dict) else value
         assert summary[key] == expected, key
 
@@ -153,6 +178,13 @@ def test_a_released_run_gives_its_summary_settings_and_cohort(name):
     assert fit.fitted().shape == (subjects, 6, 6) and fit.fitted().isfinite().all()
     # Only the predictive checks read the whole states that a run keeps.
     assert fit.checks()["mean"].notna().any()
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_opening_a_run_says_if_its_tables_may_differ(name):
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        nrr.open_run(RELEASED / name)
+    assert any("tables may differ" in str(x.message) for x in caught) == (name < "format-4")
 
 
 @pytest.mark.parametrize("name", ["format-2-weighted", "format-3-marginal"])
@@ -186,6 +218,7 @@ def test_resuming_warns_if_and_only_if_the_sampler_has_changed(name, tmp_path, m
     config = read_json(RELEASED / name / "config.json")
     settings, family = config["settings"], read_json(RELEASED / name / "cohort.json")["family"]
     changed = (settings["model"], family, settings["group"]) == ("calibrated", "binary", None)
+    changed |= name.startswith("format-3")
     with warnings.catch_warnings(record=True, action="always") as caught:
         resume_copy(name, tmp_path, monkeypatch, **{"draws": 9} if name in EXTENSIBLE else {})
     assert any("another version of the sampler" in str(x.message) for x in caught) == changed

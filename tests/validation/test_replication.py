@@ -11,8 +11,8 @@ from nrr_torch.cli import main
 from nrr_torch.cohort.pairs import to_matrices
 from nrr_torch.design.settings import Settings
 from nrr_torch.results.prediction import Interval
+from nrr_torch.results.regression import Estimates
 from nrr_torch.run.prepare import prepare
-from nrr_torch.validation.regression import Estimates
 from nrr_torch.validation.replication import choose_half, judge, summarise
 from tests import small
 
@@ -97,7 +97,7 @@ def test_the_command_prints_and_saves_each_contrast(tmp_path, capsys):
     ("people", "options", "message"),
     [
         (12, {"trait": "arm"}, "level 'b' of 'arm' has only 3 subjects"),
-        (8, {"trait": "age"}, "8 subjects are too few"),
+        (4, {"trait": "age"}, "4 subjects are too few"),
         (80, {"trait": "age", "replications": -1}, "replications"),
     ],
 )

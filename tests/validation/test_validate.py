@@ -150,8 +150,8 @@ def test_the_search_stops_at_the_first_rank_without_gain_and_the_rest_use_the_ch
 
 
 def test_nothing_costly_is_worked_out_or_printed_unasked(study, monkeypatch, capsys):
-    for name in ("diagnose", "permutation_p"):
-        monkeypatch.setattr(tables, name, forbidden)
+    monkeypatch.setattr(tables, "diagnose", forbidden)
+    monkeypatch.setattr(tables.Level, "permutation_p", forbidden)
     validate(study, rank=2, splits=0, shuffles=1)
     monkeypatch.setattr(tables, "measure_effects", forbidden)
     validate(study, rank=2, splits=1, scheme="hard")

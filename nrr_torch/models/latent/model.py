@@ -137,7 +137,7 @@ class LatentModel(Model):
 
 class PaperModel(LatentModel):
     kind, binary_rank, dictionary = Constants, 5, None
-    coding = Coding(Basis, centred_levels=False, mix=Design.orthogonal)
+    coding = Coding(Basis, centred_levels=False, mix=Design.orthogonal, splines=False)
     run_length = RunLength(
         warmup=1000, thin=4, first_draws=1000, more_draws=250, most_draws=1000, budget=12_000
     )
@@ -177,6 +177,7 @@ class CalibratedModel(LatentModel):
     kind, binary_rank, dictionary = CalibratedConstants, 6, 12
     coding = Coding(CentredBasis, centred_levels=True, mix=Design.adjusted)
     run_length = PaperModel.run_length._replace(first_draws=250, more_draws=50, most_growth=2)
+    gated = True
     description = (
         "the paper's latent-space model, extended with subject-level random effects in the latent "
         "space and in each block of edges, spike-and-slab effects of the trait on single edges "

@@ -44,26 +44,27 @@ class Directions:
         self.counts = self.members.sum(1)
         self.head = self.spectrum.project(loadings)  # [factors, coordinates]
         self.tail = loadings - self.spectrum.expand(self.head)  # [factors, entries]
-        self._grams = torch.stack([(self.head * x @ self.head.T).flatten() for x in self.members])
-        self._tail_gram = self.tail @ self.tail.T
+        in_bands = [self.head * x @ self.head.T for x in self.members]
+        # The factors' inner products, within each band and then the tail.
+        self.grams = torch.stack([*in_bands, self.tail @ self.tail.T])
 
     def expand(self, smooth: Smooth) -> Tensor:
         """[..., entries]"""
         values = self.spectrum.expand(smooth.coordinates + smooth.scores @ self.head)
         return values.add_(smooth.scores @ self.tail)
 
-    def scores(self, values: Tensor, white: Variances, noise: Tensor | float = 0.0) -> Smooth:
-        """The factors' scores given some networks, with the bands integrated out, and the
-        coordinates of what they leave. With standard normal `noise`, a draw and not the mean.
+    def scores(self, values: Tensor, white: Variances) -> Smooth:
+        """The factors' mean scores given some networks, with the bands integrated out, and the
+        coordinates of what they leave.
         """
         coordinates, inverse = self.spectrum.project(values), 1 / (white.bands + white.own)
-        precision = (inverse @ self._grams).view(*inverse.shape[:-1], *self._tail_gram.shape)
-        precision = precision + self._tail_gram / white.own[..., None]
+        precision = torch.tensordot(inverse, self.grams[:-1], 1)
+        precision = precision + self.grams[-1] / white.own[..., None]
         factor = cholesky(precision + torch.diag_embed(1 / white.factors))
         linear = (coordinates * (inverse @ self.members)) @ self.head.T
         linear += values @ self.tail.T / white.own
-        half = torch.linalg.solve_triangular(factor, linear[..., None], upper=False)[..., 0] + noise
-        scores = torch.linalg.solve_triangular(factor.mT, half[..., None], upper=True)[..., 0]
+        half = torch.linalg.solve_triangular(factor, linear[..., None], upper=False)
+        scores = torch.linalg.solve_triangular(factor.mT, half, upper=True)[..., 0]
         return Smooth(scores, coordinates.sub_(scores @ self.head))
 
     def shrink(

@@ -11,20 +11,19 @@ from nrr_torch.design.problem import Problem
 from nrr_torch.design.terms import Design
 from nrr_torch.errors import warn
 from nrr_torch.models.marginal import missing
-from nrr_torch.models.marginal.noise import FEWEST_ROWS, Noise, freedom, learn_noise
+from nrr_torch.models.marginal.noise import FEWEST_ROWS, Noise, drawn_towards, freedom, learn_noise
+from nrr_torch.models.marginal.presence import learn_presence, partitions
 from nrr_torch.models.marginal.regression import Regression, cluster_sums, pieces, span
 from nrr_torch.models.marginal.search import joined, search
 from nrr_torch.models.marginal.spectrum import Entries
 
-# Curves lose their last functions until the coefficients are at most this share of the clusters.
-_MOST_SHARE = 0.4
-# A function past a curve's third must rest on so many subjects, or it would only describe them.
-_USUAL_FUNCTIONS, _LEAST_WORTH = 3, 20
 # The level's uncertainty is kept as so many sums of residuals.
 LEVEL_ROWS = 64
 # With more than this share of the edges unseen, the guesses at them and the noise are improved in
 # turn: so many times, or until the guesses move by less than so many sds.
 _MANY_UNSEEN, _MOST_ROUNDS, _LEAST_MOVE = 0.01, 12, 0.04
+# A pattern on more of the pairs than this may be a dense effect.
+_MOST_SPARSE = 0.2
 
 
 @dataclass(frozen=True)
@@ -48,9 +47,14 @@ class Learned:
     start_nodes: Tensor  # those of each trait's starting pattern  [traits, nodes]
     start_ends: Tensor  # as in `Pattern`, or 0 if there is none, int64  [traits]
     start_effects: Tensor  # [effects, pairs]
+    # Format 3 has none of the rest.
+    residual_rows: Tensor | None = None  # the independent ones that gave `noise`  []
+    presence: Tensor | None = None  # `Presence.chance`
+    active: Tensor | None = None  # `Presence.active`, if any effect is confined
 
     def tensors(self) -> dict[str, Tensor]:
         own = {each.name: getattr(self, each.name) for each in fields(self)[1:]}
+        own = {name: x for name, x in own.items() if x is not None}
         return own | {f"noise_{name}": x for name, x in self.noise._asdict().items()}
 
     @classmethod
@@ -60,57 +64,41 @@ class Learned:
         return cls(Noise(*(moved.pop(f"noise_{name}") for name in Noise._fields)), **moved)
 
 
-def fitted_functions(problem: Problem) -> list[list[int]]:
-    """Which of the design's functions each term is given. Curves are as supple as the data bear."""
-    design, group = problem.design, problem.layout.group
-    clusters = len(problem.cohort) if group is None else int(group.max()) + 1
-    whole = [list(range(some.start, some.stop)) for some in design.slices]
-    worth = design.functions.square().sum(1).square() / design.functions.pow(4).sum(1)
-
-    def with_at_most(most: int) -> list[list[int]]:
-        kept = []
-        for term, own in zip(design.terms, whole, strict=True):
-            orders = dict(zip(own, term.orders.tolist(), strict=True))
-            thin = [
-                n for j, n in orders.items() if n >= _USUAL_FUNCTIONS and worth[j] < _LEAST_WORTH
-            ]
-            kept.append([j for j in own if orders[j] < min([most, *thin])])
-        return kept
-
-    options = [with_at_most(most) for most in range(max(map(len, whole)), 0, -1)]
-    return next((x for x in options if 1 + sum(map(len, x)) <= _MOST_SHARE * clusters), options[-1])
-
-
 def learn(problem: Problem) -> Learned:
     design, layout = problem.design, problem.layout
     entries, edges = Entries(layout.regions, layout.directed), problem.edges()
     for run in pieces(*edges.shape):
         edges[run] = problem.family.working(edges[run])
     unseen = edges.isnan()
-    cluster = torch.arange(len(edges)) if layout.group is None else layout.group
     if not (present := ~unseen.all(1)).all():
         missing.check_levels(design.traits, present)
         edges, unseen = edges[present], unseen[present]
+    independence = problem.independence(design.of_interest)
+    cluster = torch.arange(len(present)) if independence.group is None else independence.group
     cluster = cluster[present].unique(return_inverse=True)[1]
 
-    each = fitted_functions(problem)
-    columns = [0, *(1 + j for own in each for j in own)]
-    plain = torch.cat([torch.ones_like(design.functions[:1]), design.functions])[columns].T[present]
-    ends = torch.tensor([1, *map(len, each[: len(design.of_interest)])]).cumsum(0).tolist()
+    intercept = torch.ones_like(design.functions[:1])
+    plain = torch.cat([intercept, design.functions, independence.intercepts(len(present))])
+    plain = plain.T[present]
+    terms = [slice(1 + x.start, 1 + x.stop) for x in design.slices[: len(design.of_interest)]]
     whole, (typical, scatter) = span(plain), missing.edge_means(edges)
+    # A pair that nobody has is held at no effect, as a constant one is. Left free, it mixes slowly.
+    unknown = unseen.all(0)
+    edges[:, unknown], unseen[:, unknown] = typical, False
     missing.fill(edges, unseen, whole, typical)
     # The units and the weights must not follow a curve far out, to subjects who lack the edge.
     missing.keep_in_range(edges, unseen)
     random = [
         RandomEffects(group[present].unique(return_inverse=True)[1], z[present])
-        for group, z in problem.random_effects
+        for group, z in independence.random
     ]
-    regression = Regression(edges, unseen, plain, [*map(slice, ends, ends[1:])], cluster, random)
+    regression = Regression(edges, unseen, plain, terms, cluster, random)
     if freedom(regression) < FEWEST_ROWS:
         warn(
             f"Only {freedom(regression)} independent residual network(s) are left once the traits "
             "are fitted, too few to learn how edges vary together. The noise is taken to be that "
-            "of each region and each edge alone, so findings may be too sure."
+            "of each region and each edge alone, so intervals may be too narrow, and a finding "
+            "must also pass its own t-test."
         )
 
     def fit() -> tuple[Tensor, Tensor, Tensor, Noise]:
@@ -127,7 +115,7 @@ def learn(problem: Problem) -> Learned:
         missing.fill(edges, unseen, whole, typical)
         if moved < _LEAST_MOVE:
             break
-    term, order = regression.term, _orders(design, regression, columns)
+    term, order = regression.term, _orders(design, regression)
     levels = [
         (term == number) & (order == n)
         for number, each in enumerate(design.of_interest)
@@ -148,31 +136,61 @@ def learn(problem: Problem) -> Learned:
     gap -= (shifts * coefficients[len(coefficients) - len(shifts) :]).sum(0)
     constant = regression.nuisance.T @ regression.whitening(plain[:, :1])
     added = missing.added_variance(unseen, regression.design, regression.contrasts)
+    start_nodes, start_ends, start_effects = _starts(noise, estimates, term, order, mean.float())
+    z = _own_z(regression, estimates[:, :pairs], residuals[:, :pairs], added)
+    z[_in_sparse_pattern(start_effects, term)] = torch.nan
+    presence = learn_presence(z, noise, partitions(problem.cohort, mean))
     return Learned(
-        noise,
-        estimates,
-        unit,
-        regression.varies,
-        entries.padded(added),
-        term,
-        order > 0,
-        mapping.new_zeros(1 + len(design.functions), mapping.shape[1]).index_copy_(
-            0, torch.tensor(columns), mapping
-        ),
-        nuisance + (constant * gap).float(),
-        shifts,
-        _level_noise(regression, residuals[:, :pairs], constant, scatter),
-        torch.full(present.shape, torch.nan).masked_scatter(
+        noise=noise,
+        estimates=estimates,
+        unit=unit,
+        varies=regression.varies,
+        added=entries.padded(added),
+        term=term,
+        bend=order > 0,
+        mapping=mapping[: 1 + len(design.functions)].contiguous(),
+        nuisance=nuisance + (constant * gap).float(),
+        level_shifts=shifts,
+        level_noise=_level_noise(regression, residuals[:, :pairs], constant, unknown, scatter),
+        subject_variance=torch.full(present.shape, torch.nan).masked_scatter(
             present, regression.whitening.weight**-2
         ),
-        *_starts(noise, estimates, term, order, mean.float()),
+        start_nodes=start_nodes,
+        start_ends=start_ends,
+        start_effects=start_effects,
+        residual_rows=torch.tensor(freedom(regression)),
+        presence=presence.chance,
+        active=presence.active if presence.active.any() else None,
     )
 
 
-def _orders(design: Design, regression: Regression, columns: list[int]) -> Tensor:
+def _in_sparse_pattern(start_effects: Tensor, term: Tensor) -> Tensor:
+    """The pairs of each effect's term's starting pattern, if they are few, bool [effects, pairs].
+
+    They say nothing of where a dense effect is.
+    """
+    in_pattern = (term[:, None] == term).float() @ start_effects.abs() > 0
+    return in_pattern & (in_pattern.float().mean(1, keepdim=True) < _MOST_SPARSE)
+
+
+def _own_z(regression: Regression, estimates: Tensor, residuals: Tensor, added: Tensor) -> Tensor:
+    """Each estimate over its own robust standard error, or NaN where a pair says little."""
+    cluster = regression.whitening.cluster
+    weights = regression.sandwich(regression.contrasts)
+    robust, usual = [], []
+    for run in pieces(*residuals.shape[::-1]):
+        sums = (cluster_sums(residuals[:, run] * weight[:, None], cluster) for weight in weights.T)
+        robust.append(torch.stack([each.square().sum(0) for each in sums]))
+        usual.append(residuals[:, run].square().sum(0))
+    of_pairs, of_subjects = torch.cat(robust, 1), torch.cat(usual)
+    of_subjects = of_subjects * of_pairs.sum(1, keepdim=True) / of_subjects.sum()
+    variance = drawn_towards(of_pairs, of_subjects, regression.worth())
+    return (estimates / variance.sqrt()).where((variance > 1e-8) & (added < 1), torch.nan)
+
+
+def _orders(design: Design, regression: Regression) -> Tensor:
     """Each effect's place in its curve, among the functions that are kept: 0 is the straightest."""
-    orders = torch.cat([term.orders for term in design.terms])
-    orders = orders[torch.tensor(columns)[regression.column] - 1]
+    orders = torch.cat([term.orders for term in design.terms])[regression.column - 1]
     each = orders.split(regression.term.bincount().tolist())
     return torch.cat([own.unique(return_inverse=True)[1] for own in each])
 
@@ -212,9 +230,9 @@ def _rotate_levels(regression: Regression, sets: list[Tensor], y: Tensor, noise:
 
 
 def _level_noise(
-    regression: Regression, residuals: Tensor, constant: Tensor, scatter: float
+    regression: Regression, residuals: Tensor, constant: Tensor, unknown: Tensor, scatter: float
 ) -> Tensor:
-    """An edge that no one has is known to the `scatter` of all, and one that one has to its sd."""
+    """An `unknown` edge is known to the `scatter` of all, and one that one has to its sd."""
     weights = regression.sandwich(regression.nuisance @ constant / constant.norm())
     cluster, rows = regression.whitening.cluster, []
     for run in pieces(*residuals.shape[::-1]):
@@ -222,8 +240,10 @@ def _level_noise(
         fewer = cluster_sums(sums, torch.arange(len(sums)) % LEVEL_ROWS)
         rows.append(fewer * (sums.norm(dim=0) / fewer.norm(dim=0).clamp(min=1e-20)))
     noise = torch.cat(rows, 1) * (regression.unit / regression.seen.sqrt())
-    alone = regression.unit.where(regression.seen > 0, scatter) * float(constant.norm())
-    return noise.where(regression.seen * len(residuals) > 1.5, alone / len(noise) ** 0.5)
+    alone = regression.unit.where(~unknown, scatter) * float(constant.norm())
+    return noise.where(
+        (regression.seen * len(residuals) > 1.5) & ~unknown, alone / len(noise) ** 0.5
+    )
 
 
 def _starts(

@@ -109,9 +109,7 @@ class _HeldOut:
         self._weights = regression.sandwich(regression.contrasts)
         self.design_shape = subjects, rank = regression.design.shape
         self._freedom = subjects - rank
-        shares = cluster_sums(regression.contrasts.square(), self._cluster)
-        # How many equally weighted rows each effect's variances are worth.
-        self.worth = (1 / shares.square().sum(0)).float()[:, None]
+        self.worth = regression.worth()
 
     def __iter__(self) -> Iterator[tuple[Tensor, Tensor, Tensor, Spectrum]]:
         """For some whole clusters: their rows' positions, their scores, and what those leave."""
@@ -161,14 +159,15 @@ def _bands(variances: Tensor, tail: Tensor, spectrum: Spectrum, rows: int) -> tu
     return band, own.bincount(smooth).float() / counts
 
 
-def _drawn_towards(ratios: Tensor, usual: Tensor, worth: Tensor) -> Tensor:
+def drawn_towards(ratios: Tensor, usual: Tensor, worth: Tensor) -> Tensor:
+    """Estimates that are `worth` so many rows, shrunk towards their usual values."""
     return (worth * ratios + _PRIOR_ROWS * usual) / (worth + _PRIOR_ROWS)
 
 
 def _relative(variances: Tensor, usual: Tensor, worth: Tensor) -> Tensor:
     """Each row's ratio to the first, drawn towards its `usual` one where few rows tell of it."""
     ratios = (variances + 1e-12) / (variances[0] + 1e-12)
-    ratios[1:] = _drawn_towards(ratios[1:], usual[1:, None], worth)
+    ratios[1:] = drawn_towards(ratios[1:], usual[1:, None], worth)
     return ratios
 
 
@@ -201,7 +200,7 @@ def _with_mean_factor(noise: Noise, rows: _HeldOut, residuals: Tensor, mean: Ten
     covariances = directions.expand(Smooth(scores, coordinates)) + variances.own * mean
     modelled = (covariances @ mean)[:, None]
     ratios = rows.variances(torch.arange(len(residuals)), residuals @ mean[:, None]) / modelled
-    ratios[1:] = _drawn_towards(ratios[1:], ratios[0], rows.worth)
+    ratios[1:] = drawn_towards(ratios[1:], ratios[0], rows.worth)
     loading = covariances[0] / covariances[0].norm()
     factor = (ratios - 1).clamp(min=0.01) * modelled / (loading @ mean).square()
     return noise._replace(

@@ -17,6 +17,8 @@ _LEVELS, _SLOPES = torch.arange(-5, 11, 0.5) * math.log(2), torch.linspace(-0.1,
 _SLOPE, _SLOPE_SD = 0.35, 0.25
 # The scatter is Student's t, so that one band can hold a large effect alone.
 _SCATTER, _FREEDOM = 0.25, 4
+# Real effects have several times the highest band's ratio along the factors, and vary more there.
+_FACTOR_GAIN, _FACTOR_SCATTER = 4.0, 0.8
 # A level's prior falls as its ratio to this power, for a curve's bends.
 _BEND_PULL = 0.3
 
@@ -33,19 +35,22 @@ def relative(log_weights: Tensor) -> Tensor:
 
 
 class RatioPrior:
-    """The factors are one more band, which lies where the highest does.
+    """Each factor is one more band, whose ratio lies above that of the highest.
 
     Attributes:
         lines: each effect's log prior of each line  [effects, lines]
-        about: the chance of each ratio about each line  [lines, bands + 1, ratios]
+        about: the chance of each ratio about each line  [lines, bands + factors, ratios]
     """
 
-    def __init__(self, variances: Tensor, counts: Tensor, bend: Tensor) -> None:
+    def __init__(self, variances: Tensor, counts: Tensor, factors: int, bend: Tensor) -> None:
         device, logs, shares = variances.device, variances.log(), variances * counts
         self.ratios = RATIOS.to(device)
-        places = torch.cat([logs, logs[-1:]]) - logs @ shares / shares.sum()
+        places = torch.cat([logs, logs[-1:].expand(factors)]) - logs @ shares / shares.sum()
         levels, slopes = torch.cartesian_prod(_LEVELS, _SLOPES).to(device).T
         distance = self.ratios.log() - (levels[:, None] + slopes[:, None] * places)[..., None]
+        # The lowest level stands for no dense effect, which has no such gain.
+        gain = (levels - levels.min()).clamp(max=math.log(_FACTOR_GAIN))[:, None, None]
+        distance[:, -factors:] = (distance[:, -factors:] - gain) * (_SCATTER / _FACTOR_SCATTER)
         about = (1 + (distance / _SCATTER).square() / _FREEDOM) ** (-(_FREEDOM + 1) / 2)
         self.about = about / about.sum(-1, keepdim=True)
         self._by_band = self.about.permute(1, 2, 0).contiguous()
@@ -53,8 +58,8 @@ class RatioPrior:
         self.lines = self.lines - ((slopes - _SLOPE) / _SLOPE_SD).square() / 2
 
     def draw(self, log_likelihood: Tensor, rng: Stream) -> Tensor:
-        """Ratios [chains, effects, bands + 1], given their likelihoods on the grid: first the line
-        with the ratios summed out, and then each ratio.
+        """Ratios [chains, effects, bands + factors], given their likelihoods on the grid: first
+        the line with the ratios summed out, and then each ratio.
         """
         likelihood = relative(log_likelihood)
         evidence = likelihood.flatten(0, 1).transpose(0, 1).contiguous() @ self._by_band

@@ -5,7 +5,7 @@ each is an effect, and its estimate over the edges is one network, y. Designs ar
 has an axis of pairs is float32.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 import torch
@@ -21,6 +21,9 @@ _DEPENDENT = 0.02
 _LEAST_UNIT = 0.3
 _MOST_CORRELATION = 0.98
 _AT_ONCE = 2**21
+# Of `noise_levels`: the factors, the scans of each half that give them, and how many times the
+# usual sum of squares a scan may have along them before it counts as wild.
+_FACTORS, _MOST_ANCHORS, _WILD = 10, 200, 3.0
 
 
 def pieces(count: int, each: int) -> list[slice]:
@@ -70,6 +73,31 @@ def _spread(values: Tensor, basis: Tensor) -> Tensor:
     return (rest * (rest > 1e-6 * values.norm(dim=0))).float()
 
 
+def noise_levels(residuals: Iterable[Tensor], cluster: Tensor, pairs: int) -> Tensor:
+    """Each scan's sum of squares, from pieces [subjects, some pairs], apart from common factors.
+
+    Effects lie mostly along those factors. A weight that looked at them would be low wherever a
+    scan's noise adds to its effect, and would shrink the estimates. The factors come
+    from the other half of the clusters, since a junk scan would be a factor of its own.
+    """
+    halves = [(cluster % 2 == half).nonzero()[:, 0] for half in (0, 1)]
+    anchors = [x[:: 1 + len(x) // _MOST_ANCHORS] for x in halves]
+    whole, products = torch.zeros(len(cluster)), [torch.zeros(())] * 2
+    for piece in residuals:
+        whole += piece.square().sum(1)
+        products = [total + piece @ piece[x].T for total, x in zip(products, anchors, strict=True)]
+    along = torch.zeros_like(whole)
+    for others, own, product in zip(halves[::-1], anchors, products, strict=True):
+        if count := min(_FACTORS, len(own) // 4, pairs // 20):
+            values, vectors = torch.linalg.eigh(product[own].double())
+            scaled = (
+                vectors[:, -count:] / values[-count:].clamp(min=1e-6 * values[-1] + 1e-30).sqrt()
+            )
+            along[others] = (product[others] @ scaled.float()).square().sum(1)
+    apart = (whole - along).clamp(min=0)
+    return torch.maximum(apart, whole * (apart.median() / whole.median().clamp(min=1e-30)) / _WILD)
+
+
 @dataclass(frozen=True)
 class Whitening:
     """Makes the subjects independent and equally noisy, as far as one rule for all edges can.
@@ -110,10 +138,10 @@ class Whitening:
         """
         runs = pieces(edges.shape[1], len(edges))
         sd = _floored(torch.cat([_spread(edges[:, run], nuisance) for run in runs]))
-        level = torch.zeros_like(seen)
-        for run in runs:
-            rest = without_own_slopes(without(edges[:, run], nuisance), random)
-            level += rest.div_(sd[run]).square_().sum(1)
+        rests = (
+            without_own_slopes(without(edges[:, run], nuisance), random) / sd[run] for run in runs
+        )
+        level = noise_levels(rests, cluster, edges.shape[1])
         level /= seen * (1 - nuisance.square().sum(1)).clamp(min=0.05)
         weight = level.clamp(min=level.median() / 4 + 1e-30).rsqrt()
         plain, sizes = cls(weight / weight.square().mean().sqrt(), cluster), cluster.bincount()
@@ -221,6 +249,11 @@ class Regression:
             residuals[:, run] = without(values, self.design)
         return fixed, estimates, residuals
 
+    def worth(self) -> Tensor:
+        """How many equally weighted clusters each effect's variance rests on, [effects, 1]."""
+        shares = cluster_sums(self.contrasts.square(), self.whitening.cluster)
+        return (1 / shares.square().sum(0)).float()[:, None]
+
     def sandwich(self, contrasts: Tensor) -> Tensor:
         """Weights whose sums with the residuals, one for each cluster, vary as the estimates do.
 
@@ -234,6 +267,11 @@ class Regression:
             gain = rest.clamp(min=1e-6).rsqrt().where(rest > 1e-6, 0)
             adjusted[members] = contrasts[members] + left @ ((gain - 1) * along)
             lost += (along.square() * (gain == 0)).sum((0, 1))
+        if lost.max() > 0.9 and self.design.shape[1] <= cluster.max():
+            raise NrrError(
+                "An effect rests on one network or group alone, so its error cannot be estimated. "
+                "If a trait has one value far from the rest, transform it or leave that one out."
+            )
         if lost.max() > 0.9:
             raise NrrError(
                 f"The traits and confounds take as many coefficients as there are groups, "

@@ -36,7 +36,9 @@ def joined(subnetworks: Sequence[Pattern]) -> Pattern:
 class _Scan:
     """Generalised least squares of y on a pattern, with any dense effect taken as more noise."""
 
-    def __init__(self, directions: Directions, y: Tensor, noise: Variances) -> None:
+    def __init__(self, directions: Directions, y: Tensor, noise: Variances, taken: Tensor) -> None:
+        """`taken` [entries] is the effect of the patterns that were found before."""
+        y = y - taken
         self._spectrum, entries, counts = directions.spectrum, directions.entries, directions.counts
         self._ends = node_ends(entries.regions * entries.sides, "cpu", entries.sides == 2)
         factors, white = noise.factors * _FACTOR_SLACK, noise.own.mean()[None]
@@ -53,7 +55,9 @@ class _Scan:
         # A hub's affected and unaffected edges differ, which its mean edge does not show.
         kept = (1 - tail * self._spectrum.diagonal(self._discount)).clamp(min=0.01)
         squares = pull.square() * (own + tail * (1 / kept - 1))
-        unrest = entries.between_nodes(squares.clamp(max=16)).sum(1)
+        # So do those of a subnetwork that was taken out, but that does not make its regions hubs.
+        squares = squares.clamp(max=16)
+        unrest = entries.between_nodes(squares.where(taken == 0, squares.mean())).sum(1)
         unrest = (unrest / unrest.median().clamp(min=1e-9)).clamp(min=1)
         self._unrest = (unrest - 1 - unrest.log()) * entries.regions / 4
 
@@ -108,8 +112,8 @@ def search(directions: Directions, y: Tensor, noise: Variances, mean: Tensor) ->
     neighbours = entries.between_nodes(torch.cat([mean - mean.min(), itself]))
 
     def without(*patterns: Pattern) -> _Scan:
-        rest = y - sum(entries.padded(each.effect) for each in patterns)
-        return _Scan(directions, rest, noise)
+        taken = sum((entries.padded(each.effect) for each in patterns), torch.zeros_like(y))
+        return _Scan(directions, y, noise, taken)
 
     def subnetworks(*given: Pattern) -> Pattern:
         found = [without(*given).subnetwork(neighbours)]

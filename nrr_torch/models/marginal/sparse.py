@@ -74,9 +74,9 @@ class SparsePrior:
 
     def draw(
         self, old: Sparse, seen: Tensor, noise: Tensor, kernels: Kernels, rng: Stream
-    ) -> tuple[Tensor, Sparse]:
+    ) -> tuple[Tensor, Tensor, Sparse]:
         """The effects [chains, effects, pairs], if `seen` is they plus independent normal noise of
-        variance `noise`, and then the prior's parameters.
+        variance `noise`, the log odds with which each was included, and the prior's parameters.
         """
         share, gap = old.slab_variance / (noise + old.slab_variance), seen - old.slab_mean
         rest = (noise * share).div_(old.slab_variance)  # 1 - share, with its digits kept
@@ -97,11 +97,15 @@ class SparsePrior:
         on = involved.sum(2)
         regions = torch.stack([on, self.nodes - on], 2)[..., None]
         count = tally[:, :, 0].sum(2, keepdim=True)[:, self.term]
-        return effects, Sparse(
-            involved,
-            _odds(regions + self.involved_counts, rng),
-            _odds(tally + self.inclusion_counts, rng),
-            *self._draw_slab(old.slab_mean, old.slab_variance, effects, count, rng),
+        return (
+            effects,
+            evidence[:, self.term],
+            Sparse(
+                involved,
+                _odds(regions + self.involved_counts, rng),
+                _odds(tally + self.inclusion_counts, rng),
+                *self._draw_slab(old.slab_mean, old.slab_variance, effects, count, rng),
+            ),
         )
 
     def _draw_involved(

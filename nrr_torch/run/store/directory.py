@@ -29,8 +29,10 @@ from nrr_torch.run.store.checkpoints import CHECKPOINTS, Checkpoints, resume_com
 from nrr_torch.run.store.files import DAMAGE, replacing, sync, write_csv, writing
 from nrr_torch.run.store.tensorfile import DRAWS, file_hash, load_record, save_record
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 _READABLE_FORMATS = range(1, FORMAT_VERSION + 1)
+# The tables saved in earlier formats came from other tests, and another rule for a finding.
+_CORRECTED_FORMAT = 4
 CONFIG, SUMMARY, REPORT, TENSORBOARD = "config.json", "summary.json", "report.html", "tensorboard"
 EDGES, BLOCKS, FIGURES = "edges.csv", "blocks.csv", "report-figures"
 EXPORTED = "exported-networks"
@@ -226,6 +228,12 @@ def read_problem(folder: Path, config: dict[str, Any]) -> Problem:
 
 def read(folder: Path) -> Analysis:
     config = read_config(folder)
+    if config["format_version"] < _CORRECTED_FORMAT:
+        warn(
+            f"{folder} was fitted by an earlier release. Its draws are unchanged, but the tests "
+            "and the rule for a finding have been corrected, so its tables may differ from the "
+            "saved ones. Corrections to the model itself need a new fit."
+        )
     if config.get("stage") == SAMPLING:
         try:
             return _read_unfinished(folder, config)

@@ -14,13 +14,14 @@ from torch import Tensor
 from nrr_torch.cohort.cohort import Cohort
 from nrr_torch.cohort.regions import region_table
 from nrr_torch.cohort.trait import Trait, read_trait
-from nrr_torch.design.basis import Basis, LevelBasis, LineBasis
+from nrr_torch.design.basis import LevelBasis, LineBasis
 from nrr_torch.design.families import find_family
 from nrr_torch.design.formula import Variable
 from nrr_torch.design.groups import read_groupings
 from nrr_torch.design.problem import Problem, Scale
 from nrr_torch.design.settings import Settings
-from nrr_torch.design.terms import AnyTerm, Design, Interaction, Term
+from nrr_torch.design.spline import SplineBasis
+from nrr_torch.design.terms import AnyBasis, AnyTerm, Design, Interaction, Term
 from nrr_torch.design.variables import read_variable
 from nrr_torch.models import find_model
 from nrr_torch.run.store.tensorfile import group, grouped, write_tensors
@@ -117,9 +118,11 @@ def _load_design(
     for number, (variable, term) in enumerate(zip(variables, stored["terms"], strict=True)):
         trait = Trait(term["name"], tensors[f"values{number}"], tuple(term["levels"]))
         parts = group(tensors, f"basis{number}")
-        basis: Basis | LevelBasis | LineBasis
-        if trait.levels or term["kappa"] is None:
-            basis = (LevelBasis if trait.levels else LineBasis)(**parts)
+        basis: AnyBasis
+        if trait.levels:
+            basis = LevelBasis(**parts)
+        elif term["kappa"] is None:
+            basis = SplineBasis(**parts) if "pieces" in parts else LineBasis(**parts)
         else:
             basis = numeric(kappa=term["kappa"], **parts)
         variable = replace(variable, categorical=bool(trait.levels))

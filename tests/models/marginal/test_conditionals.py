@@ -15,8 +15,9 @@ from nrr_torch.kernels.choose import open_kernels
 from nrr_torch.models.marginal import ratios, sparse
 from nrr_torch.models.marginal import sampler as sampling
 from nrr_torch.models.marginal.covariance import Smooth
+from nrr_torch.models.marginal.smooth import Channels
 from nrr_torch.models.marginal.spectrum import Entries
-from tests.models.marginal.tiny import CPU, band_projections, covariance, tiny_model
+from tests.models.marginal.tiny import CPU, band_projections, covariance, tiny_sampler
 
 FALSE_ALARM, CHAINS, EFFECT = 1e-4, 800, 1
 
@@ -60,91 +61,113 @@ def every_chain(values):
     return values.expand(CHAINS, *values.shape).clone()
 
 
-@pytest.fixture(params=[False, True], ids=["undirected", "directed"])
+@pytest.fixture(
+    params=[(False, False), (True, False), (False, True)],
+    ids=["undirected", "directed", "confined"],
+)
 def case(request):
-    sampler, rng = tiny_model(request.param).sampler(CPU), torch.Generator().manual_seed(0)
-    effects, bands = sampler.bands.shape
-    state = SimpleNamespace(
-        local=every_chain(torch.randn(sampler.y.shape, generator=rng) / 3),
-        ratios=every_chain(torch.rand(effects, bands + 1, generator=rng) * 3),
-        own_ratio=every_chain(torch.rand(effects, 1, generator=rng) * 2),
-    )
-    ratio = state.ratios[0, EFFECT]
+    sampler, rng = tiny_sampler(*request.param), torch.Generator().manual_seed(0)
+    parts, noise, channels = sampler.parts, sampler.learned.noise, 1 + request.param[1]
+    effects, entries = sampler.y.shape
+    shape = effects, channels
+    ratios = torch.rand(*shape, parts.bands.shape[1] + parts.factors.shape[1], generator=rng) * 3
+    of_bands, of_factors = parts.split(ratios[EFFECT])
+    has_noise = torch.eye(channels)[:, :1]
     return SimpleNamespace(
         sampler=sampler,
-        state=state,
-        noise=sampler.learned.noise,
-        left=(sampler.y - state.local[0])[EFFECT].double(),
-        own_ratio=state.own_ratio[0, EFFECT],
-        white=(sampler.floor * (1 + state.own_ratio[0]))[EFFECT].expand(sampler.y.shape[1]),
-        factors=(sampler.factors[EFFECT] * ratio[-1], sampler.factors[EFFECT]),
-        bands=(sampler.bands[EFFECT] * ratio[:-1], sampler.shared[EFFECT]),
+        noise=noise,
+        ratios=every_chain(ratios),
+        own_ratio=every_chain(torch.rand(*shape, 1, generator=rng) * 2),
+        values=every_chain(torch.randn(*shape, entries, generator=rng)),
+        white=every_chain(torch.rand(*shape, 1, generator=rng) + 0.2),
+        # The variances of each part's effect, and of its noise.
+        factors=(parts.factors[EFFECT] * of_factors, parts.factors[EFFECT] * has_noise),
+        bands=(parts.bands[EFFECT] * of_bands, parts.shared[EFFECT] * has_noise),
     )
 
 
-def shared_at_fixed_ratios(case):
+def smooth_at_fixed_ratios(case):
+    """A fresh draw of the parts. It notes the likelihoods of each part's ratios."""
+    parts, case.log_likelihoods = case.sampler.parts, []
+
     def draw(log_likelihood, rng):
-        case.log_likelihood = log_likelihood[0, EFFECT]
-        return case.state.ratios
+        case.log_likelihoods.append(log_likelihood[0, EFFECT])
+        return case.ratios[:, :, len(case.log_likelihoods) - 1]
 
-    case.sampler.ratio_prior.draw = draw
-    return case.sampler.draw_shared(case.state, UnitNormals())
+    parts.ratio_prior.draw = draw
+    none = Smooth(*(torch.zeros(*case.white.shape[:3], n) for n in parts.directions.head.shape))
+    return parts.draw(none, case.ratios, Channels(case.values, 1 / case.white), 0.0, UnitNormals())[
+        0
+    ]
 
 
-def test_the_smooth_part(case):
-    drawn = case.sampler.directions.expand(shared_at_fixed_ratios(case).smooth)[:, EFFECT]
-    part = covariance(case.noise, sum(case.factors), sum(case.bands), 0 * case.white)
-    assert_part_of_sum(drawn, case.left, part, case.white.double().diag())
+def among_channels(of_parts):
+    """The covariance of all the channels' entries, if channel k is the sum of parts up to k."""
+    sums, count = torch.stack(of_parts).cumsum(0), len(of_parts)
+    return torch.cat([torch.cat([sums[min(j, k)] for k in range(count)], 1) for j in range(count)])
+
+
+def white_covariance(case):
+    return case.white[0, EFFECT].expand_as(case.values[0, EFFECT]).flatten().double().diag()
+
+
+def test_the_smooth_parts(case):
+    drawn = case.sampler.parts.in_channels(smooth_at_fixed_ratios(case))[:, EFFECT].flatten(1)
+    none = torch.zeros(case.values.shape[3])
+    each = zip(sum(case.factors), sum(case.bands), strict=True)
+    part = among_channels([covariance(case.noise, *variances, none) for variances in each])
+    assert_part_of_sum(drawn, case.values[0, EFFECT].flatten(), part, white_covariance(case))
 
 
 def test_the_likelihood_of_each_ratio(case):
-    scores = shared_at_fixed_ratios(case).smooth.scores[0, EFFECT].double()
-    sampler, grid = case.sampler, case.sampler.ratio_prior.ratios.double()
-    left = case.left - scores @ case.noise.loadings.double()
-    for band, projection in enumerate(band_projections(sampler.directions)):
-        sizes = sampler.shared[EFFECT, band] + sampler.bands[EFFECT, band] * grid
-        whole = case.white.diag() + sizes[:, None, None] * projection
-        expected = MultivariateNormal(0 * left, (whole + whole.mT) / 2).log_prob(left)
-        assert_same_but_for_a_constant(case.log_likelihood[band], expected)
-    sds = (sampler.factors[EFFECT] * (1 + grid[:, None])).sqrt()
-    assert_same_but_for_a_constant(case.log_likelihood[-1], Normal(0, sds).log_prob(scores).sum(1))
+    scores = smooth_at_fixed_ratios(case).scores[0, EFFECT].double()
+    parts, grid = case.sampler.parts, case.sampler.parts.ratio_prior.ratios.double()
+    left = (case.values[0, EFFECT] - (scores @ case.noise.loadings.double()).cumsum(0)).flatten()
+    projections = band_projections(parts.directions)
+    for part, found in enumerate(case.log_likelihoods):
+        for band, projection in enumerate(projections):
+            sizes, expected = sum(case.bands)[:, band].double(), []
+            for ratio in grid[::8]:
+                sizes[part] = case.bands[1][part, band] + parts.bands[EFFECT, band] * ratio
+                whole = white_covariance(case) + among_channels([x * projection for x in sizes])
+                expected.append(MultivariateNormal(0 * left, (whole + whole.T) / 2).log_prob(left))
+            assert_same_but_for_a_constant(found[band, ::8], torch.stack(expected))
+        sds = (case.factors[1][part] + parts.factors[EFFECT] * grid[:, None]).sqrt()
+        expected = Normal(0, sds).log_prob(scores[part])
+        assert_same_but_for_a_constant(found[len(projections) :].T, expected)
 
 
 def test_the_own_ratio(case, monkeypatch):
     sampler, seen = case.sampler, []
     monkeypatch.setattr(sampling, "choose", lambda x, rng: seen.append(x) or x.argmax(-1))
     sampler.draw_own_ratio(sampler.y[None], None)
-    sds = (sampler.own[EFFECT] * (1 + sampler.ratio_prior.ratios.double()[:, None])).sqrt()
-    expected = Normal(0, sds).log_prob(sampler.y[EFFECT]).sum(1).softmax(0)
+    sds = (sampler.own[EFFECT] * (1 + sampler.parts.ratio_prior.ratios.double()[:, None])).sqrt()
+    members = sampler._sides[EFFECT].double()
+    expected = (members @ Normal(0, sds).log_prob(sampler.y[EFFECT]).T).softmax(1)
     weights = seen[0][0, EFFECT].double()
-    torch.testing.assert_close(weights / weights.sum(), expected, atol=1e-4, rtol=0)
-
-
-def test_the_part_beyond_the_floor(case):
-    sampler = case.sampler
-    drawn = sampler.draw_beyond_floor(every_chain(sampler.y), case.state.own_ratio, UnitNormals())
-    beyond = sampler.own[EFFECT] * (1 + case.own_ratio) - case.white
-    assert beyond.max() > case.white[0]
-    parts = (x.double().diag() for x in (beyond, case.white))
-    assert_part_of_sum(drawn[:, EFFECT], sampler.y[EFFECT], *parts)
+    torch.testing.assert_close(weights / weights.sum(1, True), expected, atol=1e-4, rtol=0)
 
 
 def test_the_dense_effect_given_its_sums_with_the_noise(case):
-    sampler, own = case.sampler, case.state.local
-    smooth = Smooth(*(every_chain(x[0]) for x in shared_at_fixed_ratios(case).smooth))
-    shared = sampling._Shared(smooth, case.state.ratios)
-    drawn = sampler.draw_dense(shared, own, case.state.own_ratio, UnitNormals())[0][:, EFFECT]
-    members, signal = sampler.directions.members, case.noise.own[1 + EFFECT] * case.own_ratio
+    sampler, own = case.sampler, case.values[:, :, 0]
+    smooth = Smooth(*(every_chain(x[0]) for x in smooth_at_fixed_ratios(case)))
+    in_channels = sampler.parts.in_channels(smooth)
+    state = SimpleNamespace(**smooth._asdict(), smooth=in_channels, ratios=case.ratios)
+    drawn = sampler.draw_dense(state, own, case.own_ratio, UnitNormals())[0][:, EFFECT]
+    sides, members = sampler._sides[EFFECT], sampler.directions.members
+    own_ratio = (case.own_ratio[0, EFFECT] * sides).sum(0)
+    signal = case.noise.own[1 + EFFECT] * own_ratio
     assert sampler.learned.added[EFFECT].any()
     part, rest = (
-        torch.cat([case.factors[n], case.bands[n] @ members, x]).double()
-        for n, x in enumerate([signal, sampler.own[EFFECT] * (1 + case.own_ratio) - signal])
+        torch.cat([case.factors[n][0], case.bands[n][0] @ members, x]).double()
+        for n, x in enumerate([signal, sampler.own[EFFECT] * (1 + own_ratio) - signal])
     )
     coordinates = sampler.directions.spectrum.expand(torch.eye(members.shape[1]))
     to_entries = torch.cat([case.noise.loadings, coordinates, torch.eye(len(signal))]).double()
     share = (part / (part + rest)).nan_to_num()
-    mean = share * torch.cat([x[0, EFFECT] for x in (*smooth, own)])
-    assert_normal(drawn, mean @ to_entries, to_entries.T * (share * rest) @ to_entries)
+    mean = share * torch.cat([*(x[0, EFFECT, 0] for x in smooth), own[0, EFFECT]])
+    confined = ((in_channels[0, EFFECT] - in_channels[0, EFFECT, 0]) * sides).sum(0)
+    assert_normal(drawn, mean @ to_entries + confined, to_entries.T * (share * rest) @ to_entries)
 
 
 @pytest.fixture
@@ -155,7 +178,7 @@ def kernels():
 
 def test_the_ratios_given_their_likelihoods(kernels, monkeypatch):
     monkeypatch.setattr(ratios, "RATIOS", torch.tensor([0.5, 1.0, 2.0]))
-    prior = ratios.RatioPrior(torch.tensor([1.0, 4.0]), torch.ones(2), torch.tensor([True]))
+    prior = ratios.RatioPrior(torch.tensor([1.0, 4.0]), torch.ones(2), 1, torch.tensor([True]))
     likelihood = torch.rand(3, 3, generator=torch.Generator().manual_seed(0)) + 0.5
     each = (prior.about * likelihood).double().unbind(1)
     chances = torch.einsum("l,la,lb,lc->abc", prior.lines[0].double().exp(), *each)
@@ -184,7 +207,7 @@ def test_the_regions_and_edges_given_the_priors_parameters(kernels, directed):
     start = sets[torch.multinomial(chances, chains, True, generator=rng), None].float()
     fixed = (x.expand(chains, -1, -1) for x in (torch.tensor([[0.7]]), odds[None], mean, variance))
     old, stream = sparse.Sparse(start, *fixed), kernels.stream(0, range(chains), 0)
-    effects, new = prior.draw(old, seen.expand(chains, -1, -1), noise, kernels, stream)
+    effects, _, new = prior.draw(old, seen.expand(chains, -1, -1), noise, kernels, stream)
 
     assert (new.involved != start).any(2).float().mean() > 0.5
     codes = new.involved[:, 0].long() @ torch.tensor([8, 4, 2, 1])

@@ -6,7 +6,7 @@ between drawing y from its state and a sweep on that y, and must still be a draw
 False-alarm rate: at most 1 in 2,000 for each test, by Bonferroni's bound over its statistics.
 """
 
-from functools import partial
+from dataclasses import replace
 
 import pytest
 import torch
@@ -14,9 +14,11 @@ from scipy import stats
 
 from nrr_torch.kernels.choose import open_kernels
 from nrr_torch.models.marginal import ratios, sparse
-from nrr_torch.models.marginal.covariance import Directions, Variances
+from nrr_torch.models.marginal import sampler as sampling
+from nrr_torch.models.marginal.covariance import Directions, Smooth
 from nrr_torch.models.marginal.sampler import MarginalSampler, State
-from tests.models.marginal.tiny import CPU, tiny_model
+from nrr_torch.models.marginal.smooth import SmoothParts
+from tests.models.marginal.tiny import CPU, tiny_model, tiny_sampler
 
 FALSE_ALARM, CHAINS, SWEEPS = 5e-4, 1000, 6
 
@@ -28,13 +30,6 @@ def narrow_ratios(monkeypatch):
     monkeypatch.setattr(ratios, "_LEVELS", torch.linspace(-1, 1, 3))
 
 
-def simulate(sampler, chains, *variances):
-    effects = len(sampler.bands)
-    return sum(
-        sampler.directions.simulate(Variances(*variances), partial(torch.randn, chains, effects))
-    )
-
-
 def odds(on, off, *shape):
     on, off = (torch.distributions.Gamma(x, 1.0).sample(shape) for x in (on, off))
     return on / off
@@ -42,39 +37,37 @@ def odds(on, off, *shape):
 
 def draw_prior(sampler, chains):
     """A state and its y."""
-    prior, grid, (effects, entries) = sampler.sparse_prior, sampler.ratio_prior, sampler.own.shape
-    line = torch.distributions.Categorical(logits=grid.lines).sample((chains,))
-    ratio = grid.ratios[torch.distributions.Categorical(grid.about[line]).sample()]
-    own_ratio = grid.ratios[torch.randint(len(grid.ratios), (chains, effects, 1))]
+    prior, grid = sampler.sparse_prior, sampler.parts.ratio_prior
+    effects, entries = sampler.own.shape
+    parts = 1 if sampler.in_channel is None else 2
+    lines = torch.distributions.Categorical(logits=grid.lines).sample((chains, parts)).mT
+    ratio = grid.ratios[torch.distributions.Categorical(grid.about[lines]).sample()]
+    own_ratio = grid.ratios[torch.randint(len(grid.ratios), (chains, effects, parts, 1))]
     traits = len(prior.members)
     involved_odds = odds(*prior.involved_counts, chains, traits)
     inclusion_odds = odds(*prior.inclusion_counts, chains, traits)
     involved = (1 / (1 + 1 / involved_odds)).expand(-1, -1, prior.nodes).bernoulli()
-    ends = (involved[..., prior.source] + involved[..., prior.target]).long()
-    included = (1 / (1 + 1 / inclusion_odds)).gather(2, ends).bernoulli()[:, prior.term]
     precision = torch.distributions.Gamma(sparse.SHAPE, sparse.RATE * prior.scale**2)
     mean = torch.randn(3 * chains, effects, 1) * sparse.MEAN_SD * prior.scale
     variance = 1 / precision.sample((3 * chains,))
     allowed = (prior.members @ ((mean**2 + variance) / prior.size**2) >= 1).all(1)[:, 0]
     mean, variance = mean[allowed][:chains], variance[allowed][:chains]
-    values = included * (mean + variance.sqrt() * torch.randn(included.shape))
-    values = sampler.directions.entries.padded(values)
 
-    # The entries' own effect and own noise each have a part beyond the floor, and a white one.
-    whole = sampler.own * (1 + own_ratio)
-    signal = sampler.learned.noise.own[1:] * own_ratio
-    floor = sampler.floor / sampler.own
-    parts = torch.stack(
-        [x * share for x in (signal, whole - signal) for share in (1 - floor, floor)]
+    noise = sampler.learned.noise
+    of_bands, of_factors = sampler.parts.split(ratio)
+    signal = draw_smooth(
+        sampler, of_factors * noise.factors[1:, None], of_bands * noise.bands[1:, None]
     )
-    parts = parts.sqrt() * torch.randn(parts.shape)
-    none = torch.zeros(entries)
-    factors, bands = sampler.factors * ratio[..., -1:], sampler.bands * ratio[..., :-1]
-    effect = values + parts[:2].sum(0) + simulate(sampler, chains, factors, bands, none)
-    y = effect + parts[2:].sum(0) + simulate(sampler, chains, sampler.factors, sampler.shared, none)
-    return State(
-        effect=effect[..., : prior.pairs],
-        local=values + parts[0] + parts[2],
+    first_only = torch.eye(parts)[:, :1].expand(chains, effects, parts, 1)
+    shared = draw_smooth(
+        sampler, first_only * noise.factors[1:, None], first_only * noise.shared[1:, None]
+    )
+    sums = Smooth(signal.scores + shared.scores, signal.coordinates + shared.coordinates)
+    state = State(
+        effect=torch.empty(0),
+        **sums._asdict(),
+        smooth=sampler.directions.expand(sums).cumsum(2),
+        padding=torch.randn(chains, effects, parts, entries),
         ratios=ratio,
         own_ratio=own_ratio,
         involved=involved,
@@ -82,26 +75,57 @@ def draw_prior(sampler, chains):
         inclusion_odds=inclusion_odds,
         slab_mean=mean,
         slab_variance=variance,
-        included=included.sum(2),
+        included=torch.empty(0),
         level=torch.zeros(chains, 1),
         log_likelihood=torch.zeros(chains),
-    ), y
+    )
+    y, own_effect, included = draw_y(sampler, state)
+    effect = own_effect + in_own_channel(sampler, sampler.directions.expand(signal).cumsum(2))
+    return replace(state, effect=effect[..., : prior.pairs], included=included), y
+
+
+def draw_smooth(sampler, factors, bands):
+    variances = factors, bands @ sampler.directions.members
+    return Smooth(*(x.sqrt() * torch.randn(x.shape) for x in variances))
+
+
+def in_own_channel(sampler, values):
+    if sampler.in_channel is None:
+        return values[:, :, 0]
+    return (values * sampler.in_channel).sum(2)
 
 
 def draw_y(sampler, state):
-    factors = sampler.factors * (1 + state.ratios[..., -1:])
-    bands = sampler.shared + sampler.bands * state.ratios[..., :-1]
-    white = sampler.floor * (1 + state.own_ratio)
-    return state.local + simulate(sampler, len(white), factors, bands, white)
+    """y, the part of its effect that is not smooth, and how many edges have a sparse one."""
+    prior = sampler.sparse_prior
+    ends = (state.involved[..., prior.source] + state.involved[..., prior.target]).long()
+    included = (1 / (1 + 1 / state.inclusion_odds)).gather(2, ends).bernoulli()[:, prior.term]
+    sizes = state.slab_mean + state.slab_variance.sqrt() * torch.randn(included.shape)
+    own_ratio = in_own_channel(sampler, state.own_ratio)
+    smooth = in_own_channel(sampler, state.smooth)
+    signal = sampler.learned.noise.own[1:] * own_ratio
+    rest = sampler.own * (1 + own_ratio) - signal
+    effect = sampler.directions.entries.padded(included * sizes)
+    effect += signal.sqrt() * torch.randn(smooth.shape)
+    return smooth + effect + rest.sqrt() * torch.randn(smooth.shape), effect, included.sum(2)
 
 
 def statistics(sampler, state, y):
     pairs, scale = state.effect.shape[2], sampler.sparse_prior.scale
     noise = y[..., :pairs] - state.effect
     along = sampler.learned.noise.loadings[:, :pairs].T
+    of_bands, of_factors = sampler.parts.split(state.ratios)
+    own = y - in_own_channel(sampler, state.smooth)
+    own_variance = sampler.own * (1 + in_own_channel(sampler, state.own_ratio))
+    # That of a channel with no entries is never read.
+    padding = state.padding * sampler._counts.sign()
     found = {
-        "bands' ratios": state.ratios[..., :-1].log(),
-        "factors' ratio": state.ratios[..., -1].log(),
+        "bands' ratios": of_bands.log(),
+        "factors' ratios": of_factors.log(),
+        "scores": state.scores.square().mean(3).log(),
+        "coordinates": state.coordinates.square().mean(3).log(),
+        "padding": padding.square(),
+        "padding by y": padding * own.sign()[:, :, None],
         "own ratio": state.own_ratio.log(),
         "involved": state.involved,
         "involved odds": state.involved_odds.log(),
@@ -116,14 +140,14 @@ def statistics(sampler, state, y):
         "noise, by edge": noise.square() / sampler.own[:, :pairs],
         "noise along the factors": (noise @ along).square(),
         "effect by noise": torch.cosine_similarity(state.effect, noise, 2),
-        "local by noise": state.local[..., :pairs].sign() * noise,
-        "local": (state.local.square() / sampler.own / (1 + state.own_ratio)).median(2)[0],
+        "own by smooth": own.sign() * (y - own).sign(),
+        "own": (own.square() / own_variance).median(2)[0],
     }
     return {name: values.flatten(1).float().mean(1) for name, values in found.items()}
 
 
-def smallest_adjusted_p(directed=False, backend="numba"):
-    sampler = tiny_model(directed).sampler(CPU)
+def smallest_adjusted_p(directed=False, backend="numba", confined=True):
+    sampler = tiny_sampler(directed, confined)
     with torch.random.fork_rng([]), open_kernels(backend, CPU, 1) as kernels:
         torch.manual_seed(0)
         sampler.bind(kernels)
@@ -131,7 +155,7 @@ def smallest_adjusted_p(directed=False, backend="numba"):
         expected = statistics(sampler, *draw_prior(sampler, 4 * chains))
         state, _ = draw_prior(sampler, chains)
         for number in range(1, SWEEPS + 1):
-            sampler.y = draw_y(sampler, state)
+            sampler.y = draw_y(sampler, state)[0]
             state, _ = sampler.sweep(state, sampler.stream(range(chains), number), number)
     found = statistics(sampler, state, sampler.y)
     p = {key: stats.mannwhitneyu(found[key], expected[key]).pvalue * len(found) for key in found}
@@ -140,25 +164,31 @@ def smallest_adjusted_p(directed=False, backend="numba"):
 
 
 @pytest.mark.parametrize(
-    ("directed", "backend"), [(False, "numba"), (True, "numba"), (False, "torch")]
+    ("directed", "backend", "confined"),
+    [
+        (False, "numba", False),
+        (False, "numba", True),
+        (True, "numba", True),
+        (False, "torch", True),
+    ],
 )
-def test_sweep_keeps_the_joint_distribution(directed, backend):
-    p, worst = smallest_adjusted_p(directed, backend)
+def test_sweep_keeps_the_joint_distribution(directed, backend, confined):
+    p, worst = smallest_adjusted_p(directed, backend, confined)
     assert p > FALSE_ALARM, worst
 
 
 # Each fault takes the right function, and gives one that is a little wrong.
 FAULTS = {
-    "factors' scores at their mean": (Directions, "scores",
-        lambda right: lambda self, values, white, noise: right(self, values, white)),
+    "factors' scores 10% short": (SmoothParts, "_draw_scores",
+        lambda right: lambda *a: right(*a) * 0.9),
     "bands shrunk as if the noise were 20% less": (Directions, "shrink",
         lambda right: lambda self, x, signal, noise, z: right(self, x, signal, noise * 0.8, z)),
     "ratios' likelihood counted twice": (ratios.RatioPrior, "draw",
         lambda right: lambda self, likelihood, rng: right(self, 2 * likelihood, rng)),
     "own ratio from values 5% too large": (MarginalSampler, "draw_own_ratio",
         lambda right: lambda self, own, rng: right(self, own * 1.05, rng)),
-    "the part beyond the floor 10% short": (MarginalSampler, "draw_beyond_floor",
-        lambda right: lambda *a: right(*a) * 0.9),
+    "the padding's step 2% short": (sampling, "overrelaxed",
+        lambda right: lambda *a: right(*a) * 0.98),
     "regions deaf to their edges": (sparse.SparsePrior, "_draw_involved",
         lambda right: lambda self, old, evidence, *a: right(self, old, evidence * 0, *a)),
     "faint slabs allowed": (sparse.SparsePrior, "shortfall",

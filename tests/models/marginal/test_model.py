@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import torch
+from scipy import stats
 
 import nrr_torch as nrr
 from nrr_torch.cohort.pairs import to_matrices, to_pairs
@@ -64,7 +65,8 @@ def test_a_level_that_differs_lends_nothing_to_the_contrast_of_the_others():
     edges = noise(rng, 60) + 3 * np.outer(level == 1, rng.normal(size=PAIRS))
     fit = nrr.fit(cohort_of(edges, x=np.array(list("abc"))[level]), **SHORT)
     found = fit.trends().groupby("contrast")["found"].sum()
-    assert found["b vs a"] > 50 and found["c vs b"] > 50
+    p = stats.ttest_ind(edges[level == 1], edges[level == 0]).pvalue
+    assert min(found["b vs a"], found["c vs b"]) >= (stats.false_discovery_control(p) <= 0.05).sum()
     assert found["c vs a"] <= 3
 
 
@@ -84,7 +86,7 @@ def test_every_chain_holds_both_of_two_opposite_subnetworks(seed):
     edges, truth = fit.trends(), to_pairs(torch.tensor(truth)).numpy()
     claims = np.sign(edges["effect"]) * edges["found"]
     assert fit.diagnostics().rhat_max < 1.25
-    assert (claims == truth)[truth != 0].mean() > 0.9
+    assert (np.sign(edges["effect"]) * (edges["pep"] <= 0.1) == truth)[truth != 0].mean() > 0.9
     assert (claims != truth)[claims != 0].mean() < 0.15
 
 

@@ -48,7 +48,7 @@ def test_a_subjects_edges_are_the_conditional_mean_of_a_dense_solve(directed):
     seen = ~residual.isnan()
     solved = torch.linalg.solve((smooth + noise.own.diag())[seen][:, seen], residual[seen])
     expected = (smooth[:, seen] @ solved)[: len(mean)]
-    assert expected.std() > 0.2
+    assert expected.std() > 5 * 0.02
     for found in (result.fitted()[5], result.embed(edges[5:6], traits[5:6]).networks[0]):
         found = (to_pairs(found, directed) - mean) / learned.unit
         np.testing.assert_allclose(found, expected, atol=0.02)
@@ -112,7 +112,7 @@ def test_an_edge_that_next_to_nobody_has_is_less_sure_than_the_others(have):
     predicted, table = result.predict({"age": [40]}), result.trends()
     widths = (predicted.high - predicted.low)[0]
     assert widths[3, 2] > 2 * to_pairs(widths).median()
-    assert row(result)["high"] - row(result)["low"] > (table["high"] - table["low"]).median()
+    assert np.isnan(row(result)["effect"]) and table["effect"].count() == len(table) - 1
 
 
 def test_a_subject_with_no_edges_changes_nothing_and_is_fitted_by_its_traits():

@@ -9,8 +9,8 @@ from nrr_torch.design.settings import Settings
 from nrr_torch.models.marginal.random_effects import fit_roots
 from nrr_torch.results.gate import OmnibusTest
 from nrr_torch.run.prepare import prepare
-from scripts.designs.per_edge import by_statsmodels, regressed, unshrunk
 from tests.design.studies import cohort, traits
+from tests.models.marginal.per_edge import by_statsmodels, regressed, unshrunk
 
 
 @pytest.mark.parametrize(

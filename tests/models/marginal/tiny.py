@@ -1,5 +1,6 @@
 """A small marginal model, and its covariances as dense float64 matrices."""
 
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
@@ -8,6 +9,7 @@ import torch
 import nrr_torch as nrr
 from nrr_torch.design.settings import Settings
 from nrr_torch.models import model_of
+from nrr_torch.models.marginal.sampler import MarginalSampler
 from nrr_torch.run.prepare import prepare
 
 CPU = torch.device("cpu")
@@ -25,6 +27,15 @@ def tiny_model(directed=False):
     traits = {"age": rng.normal(size=subjects), "sex": ["F", "M"] * (subjects // 2)}
     settings = Settings.from_options({"trait": ["age", "sex"], "model": "marginal", "threads": 1})
     return model_of(prepare(nrr.Cohort(networks, traits), settings))
+
+
+def tiny_sampler(directed=False, confined=False):
+    """Without the guard, which is no part of the chain. The last effect is never confined."""
+    learned, active = tiny_model(directed).learned, None
+    if confined:
+        active = torch.arange(len(learned.unit)).expand(len(learned.term), -1) % 5 < 2
+        active[-1] = False
+    return MarginalSampler(replace(learned, presence=None, active=active), 0)
 
 
 def band_projections(directions):

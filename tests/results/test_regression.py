@@ -3,7 +3,7 @@ import pytest
 import torch
 from scipy import stats
 
-from nrr_torch.validation.regression import regress_edges
+from nrr_torch.results.regression import regress_edges
 
 
 def regress(edges, functions, contrast, group=None, robust=False):

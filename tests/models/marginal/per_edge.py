@@ -53,13 +53,10 @@ def by_statsmodels(problem: Problem, sigma: np.ndarray, formula: str, pairs: ran
             means = table.groupby(problem.groupings[-1].name)[variable.column].transform("mean")
             table[f"between_{variable.column}"] = means
             table[f"within_{variable.column}"] = table[variable.column] - means
-    fitted = dict(
-        zip([x.name for x in design.terms], learning.fitted_functions(problem), strict=True)
-    )
 
     def s(name: str, count: int | None = None) -> np.ndarray:
         values = torch.tensor(shown[_column(name)].to_numpy(float))
-        return design.term(name).basis.at(values)[: count or len(fitted[name])].T.numpy()
+        return design.term(name).basis.at(values)[:count].T.numpy()
 
     shown, edges = table, problem.family.working(problem.edges()).double().numpy()
     context = {"sigma": sigma, "eval_env": {"s": s}}
@@ -81,25 +78,3 @@ def by_statsmodels(problem: Problem, sigma: np.ndarray, formula: str, pairs: ran
 
 def _column(name: str) -> str:
     return name.replace("(", "_").removesuffix(")")
-
-
-def mixed_models(
-    edges: np.ndarray, design: np.ndarray, group: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Each edge's first coefficient and its standard error, with a random intercept, by REML.
-
-    It tries a grid of variance ratios for all edges at once, where statsmodels would take minutes.
-    """
-    members, sizes = np.eye(group.max() + 1)[group], np.bincount(group)
-    freedom, tried = len(design) - design.shape[1], []
-    means = [(members.T @ x / sizes[:, None])[group] for x in (design, edges)]
-    for ratio in [0, *np.geomspace(0.005, 10, 80)]:
-        taken = (1 - (1 + ratio * sizes) ** -0.5)[group, None]
-        x, y = design - taken * means[0], edges - taken * means[1]
-        slopes = (inverse := np.linalg.inv(x.T @ x)) @ (x.T @ y)
-        variance = np.square(y - x @ slopes).sum(0) / freedom
-        deviance = freedom * np.log(variance) + np.log1p(ratio * sizes).sum()
-        deviance -= np.linalg.slogdet(inverse)[1]
-        tried.append([deviance, slopes[0], np.sqrt(variance * inverse[0, 0])])
-    tried = np.array(tried)
-    return tuple(tried[tried[:, 0].argmin(0), 1:, np.arange(edges.shape[1])].T)

@@ -1,0 +1,67 @@
+"""An effect on part of the network: where it is present, and the guard on the rest."""
+
+import numpy as np
+import pytest
+import torch
+from torch.distributions import Normal
+
+import nrr_torch as nrr
+from nrr_torch.cohort.pairs import pair_ends, to_matrices
+from nrr_torch.models.marginal import guard
+from nrr_torch.results.results import analysis_of
+
+REGIONS, SUBJECTS = 36, 100
+SOURCE, TARGET = (end.numpy() for end in pair_ends(REGIONS))
+pytestmark = pytest.mark.filterwarnings("ignore:NOT CONVERGED")
+
+
+def fitted(mask):
+    """People differ in their latent positions, and the trait moves those too, within the mask."""
+    rng = np.random.default_rng(0)
+    mean, x = rng.normal(size=(REGIONS, 3)), rng.normal(size=SUBJECTS)
+
+    def networks(count):
+        moves = rng.normal(size=(count, REGIONS, 3)) @ mean.T
+        return (moves + moves.swapaxes(1, 2))[:, SOURCE, TARGET] / 6**0.5
+
+    slope = 0.4 * networks(1)[0] * mask
+    edges = networks(SUBJECTS) + 0.7 * rng.normal(size=(SUBJECTS, len(mask))) + np.outer(x, slope)
+    cohort = nrr.Cohort(to_matrices(torch.tensor(edges)), {"x": x})
+    short = {"chains": 2, "warmup": 60, "draws": 150, "progress": False, "threads": 1}
+    return nrr.fit(cohort, formula="x", **short), slope
+
+
+def test_an_effect_on_some_regions_rows_is_not_carried_to_the_rest():
+    mask = (SOURCE % 3 == 0) | (TARGET % 3 == 0)
+    fit, slope = fitted(mask)
+    active, edges = analysis_of(fit).posterior.model.learned.active[0].numpy(), fit.trends()
+    assert active[mask].mean() > 0.8 and active[~mask].mean() < 0.2
+    right = np.sign(edges["effect"]) == np.sign(slope)
+    assert edges["found"].sum() > 120 and right[edges["found"]].mean() > 0.95
+    assert ((edges["low"] > 0) | (edges["high"] < 0))[edges["found"]].all()
+    assert edges["found"].equals(edges["q"] <= 0.05)
+
+
+def test_an_effect_on_every_edge_is_not_taken_as_confined():
+    fit, _ = fitted(np.ones(len(SOURCE)))
+    assert analysis_of(fit).posterior.model.learned.active is None
+
+
+@pytest.mark.parametrize(("left", "mean"), [(0.3, 2.5), (-2.0, 2.0), (2.5, 0.1), (-0.5, 0.6)])
+def test_a_draw_is_zeroed_with_the_posterior_chance_of_no_effect(left, mean, monkeypatch):
+    """Of three accounts of an edge, the sampler has drawn between the first two."""
+    monkeypatch.setattr(guard, "_MOST_ABSENT", 1.0)
+    left, mean, odds, prior = map(torch.tensor, (left, mean, 0.7, 0.6))
+    dense = Normal(0, 1.5**0.5).log_prob(left).exp()
+    nothing = Normal(0, 1.3**0.5).log_prob(left + mean).exp()
+    accounts = torch.stack([odds * dense, prior * dense, (1 - prior) * nothing])
+    noise, own_ratio, doubt = torch.tensor([1.0, 0.5, 0.3])
+    evidence = guard.Evidence(left, noise, own_ratio, mean, doubt, torch.arange(2.0), odds.log())
+    if_dense, if_sparse = guard.chance_present(prior, evidence).clamp(max=1)
+    kept = float((if_dense + odds * if_sparse) / (1 + odds))
+    assert 1 - kept == pytest.approx(float(accounts[2] / accounts.sum()), abs=1e-5)
+
+
+def test_a_glaring_sparse_edge_is_never_zeroed():
+    values = map(torch.tensor, (5.0, 0.05, 0.02, 0.0, 0.3, 1.0, 45.0))
+    assert guard.chance_present(torch.tensor(0.01), guard.Evidence(*values)) == pytest.approx(1)
