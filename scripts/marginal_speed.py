@@ -1,25 +1,23 @@
-"""The marginal model's time and memory: `python scripts/marginal/speed.py [PART ...]`.
+"""The marginal model's time and memory: `python -m scripts.marginal_speed [PART ...]`.
 
 `permuted_ols` and `subjects` take turns within one run, so they need a quiet machine.
 """
 
 import argparse
-import sys
 import tempfile
 import time
 from functools import partial
 from pathlib import Path
 
-sys.path.append(str(Path(__file__).parents[1] / "benchmark"))
-
-import cohorts
 import numpy as np
 import pandas as pd
 import torch
-from measuring import apart, cores, peak_bytes, take_turns, timed
 
 import nrr_torch as nrr
 from nrr_torch.cohort.pairs import to_matrices
+from scripts.battery import cohorts
+from scripts.battery.real import QUESTIONS
+from scripts.benchmark.measuring import apart, cores, peak_bytes, take_turns, timed
 
 PERMUTATIONS = 10_000
 
@@ -50,7 +48,7 @@ def against_permuted_ols(rounds: int) -> None:
     from nilearn.mass_univariate import permuted_ols
 
     for name in ("abide", "abide_371"):
-        cohort, options = cohorts.load(cohorts.REAL[name][0]), cohorts.REAL[name][1]
+        cohort, options = cohorts.load(QUESTIONS[name][0]), QUESTIONS[name][1]
         age, edges = cohort.traits[["age"]].to_numpy(float), cohorts.edges_of(cohort)
         confounds = pd.get_dummies(cohort.traits[options["adjust"]], drop_first=True)
         theirs = partial(permuted_ols, age, edges, n_jobs=cores(), random_state=0, verbose=0)

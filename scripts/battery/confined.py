@@ -1,0 +1,96 @@
+"""A cohort's real slopes, set to exactly 0 outside a mask, and given to a made-up trait."""
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+import pandas as pd
+from numpy.random import Generator
+from scipy import stats
+
+from scripts.battery.cases import Case, Situation, span_of
+from scripts.battery.cohorts import Sample, people, slopes, without
+
+# Each cohort's traits whose slopes are taken, and the regions of a case.
+_COHORTS = {
+    "abide": (("age", "mean_fd"), None),
+    "functional": (("age",), 50),
+    "structural": (("age",), 50),
+    "pixar": (("Age",), 50),
+}
+# The root mean square of the slopes, in standard errors, before the mask.
+_STRENGTHS = {"weak": 1.0, "strong": 2.0}
+_SUBJECTS = 150
+# A weak effect on so few edges is seldom found, and `truth/` has strong ones on every edge.
+_LEFT_OUT = {("among", "weak"), ("strongest", "weak"), ("everywhere", "strong")}
+
+
+def _systems(some: Sample) -> np.ndarray:
+    return pd.factorize(some.regions["network"])[0]
+
+
+def _system_rows(some: Sample, rng: Generator) -> np.ndarray:
+    """Every edge of the largest system."""
+    system = _systems(some)
+    return some.ends_among(np.flatnonzero(system == np.bincount(system).argmax())) > 0
+
+
+def _blocks(some: Sample, rng: Generator) -> np.ndarray:
+    system, (source, target) = _systems(some), some.ends
+    chosen = np.triu(rng.random((system.max() + 1,) * 2) < 0.5)
+    return (chosen | chosen.T)[system[source], system[target]]
+
+
+def _random_regions(share: float, ends: int, some: Sample, rng: Generator) -> np.ndarray:
+    count = len(some.regions)
+    return some.ends_among(rng.choice(count, int(share * count), replace=False)) >= ends
+
+
+def _strongest(some: Sample, rng: Generator) -> np.ndarray:
+    mean = some.edges.mean(0)
+    return mean > np.quantile(mean, 0.9)
+
+
+MASKS: dict[str, Callable[[Sample, Generator], np.ndarray]] = {
+    "everywhere": lambda some, rng: np.ones(some.edges.shape[1], bool),
+    "system": _system_rows,
+    "blocks": _blocks,
+    "rows": partial(_random_regions, 1 / 3, 1),
+    "among": partial(_random_regions, 1 / 2, 2),
+    "strongest": _strongest,
+    "scattered": lambda some, rng: rng.random(some.edges.shape[1]) < 0.5,
+}
+
+
+def _with_systems(some: Sample) -> Sample:
+    """A cohort without an atlas gets six systems, by Ward's clustering of its mean network."""
+    if "network" in some.regions:
+        return some
+    from scipy.cluster.hierarchy import fcluster, ward
+
+    system = fcluster(ward(some.edges.mean(0).max() - some.edges.mean(0)), 6, "maxclust")
+    return some._replace(regions=some.regions.assign(network=[f"system {x}" for x in system]))
+
+
+def confined(name: str, mask: str, strength: float, rng: Generator) -> Case:
+    traits, regions = _COHORTS[name]
+    whole = _with_systems(people(name)).of_regions(regions, rng)
+    real = stats.zscore(whole.traits[rng.choice(traits)].to_numpy())
+    slope = slopes(whole.edges, real)[0]
+    some = whole._replace(edges=whole.edges.mean(0) + without(whole.edges, real))
+    some, x = some.of_people(_SUBJECTS, rng), rng.normal(size=_SUBJECTS)
+    error = slopes(some.edges, x)[1]
+    varies = error > 1e-9
+    slope *= strength / np.sqrt(np.mean((slope[varies] / error[varies]) ** 2))
+    slope *= MASKS[mask](some, rng) & varies
+    cohort = some.cohort(some.edges + np.outer(x, slope), x=x)
+    return Case(cohort, {"formula": "x"}, truth=slope * span_of(x))
+
+
+SITUATIONS = {
+    f"confined/{mask}-{word}-{name}": Situation(partial(confined, name, mask, strength), 20)
+    for mask in MASKS
+    for word, strength in _STRENGTHS.items()
+    for name in _COHORTS
+    if (mask, word) not in _LEFT_OUT
+}

@@ -1,0 +1,194 @@
+"""Situations with no effect on any edge's mean, in which groups and scans differ in other ways.
+
+Sizes are in the sd of a typical edge, so that they mean the same in every cohort.
+"""
+
+from functools import partial
+
+import numpy as np
+import torch
+from numpy.random import Generator
+from scipy import stats
+
+import nrr_torch as nrr
+from nrr_torch.cohort.pairs import to_matrices
+from scripts.battery.cases import Case, Situation, two_groups
+from scripts.battery.cohorts import STRUCTURAL, Sample, load, sample
+
+
+def with_lesions(some: Sample, small: int, size: float, rng: Generator) -> np.ndarray:
+    """The first subjects have further noise at three regions."""
+    hurt = some.ends_among(rng.choice(len(some.regions), 3, replace=False)) > 0
+    noise = size * some.sd * rng.normal(size=some.edges.shape) * hurt
+    return some.edges + noise * (np.arange(len(noise)) < small)[:, None]
+
+
+def scaled(some: Sample, factors: np.ndarray) -> np.ndarray:
+    """Each subject's distance from the mean network, times their factor."""
+    mean = some.edges.mean(0)
+    return mean + (some.edges - mean) * factors[:, None]
+
+
+def with_junk(some: Sample, x: np.ndarray, rng: Generator) -> np.ndarray:
+    """The scan with the largest trait is white noise, five times as wide as the others."""
+    edges = some.edges.copy()
+    edges[x.argmax()] = edges.mean(0) + 5 * some.sd * rng.normal(size=edges.shape[1])
+    return edges
+
+
+def rescanned(some: Sample, person: np.ndarray, rng: Generator) -> np.ndarray:
+    """Scans that differ within a person twice as much as people do. The sample lends both."""
+    centred = some.edges - some.edges.mean(0)
+    mixes = rng.normal(size=(len(person), len(centred))) / len(centred) ** 0.5
+    return some.edges.mean(0) + centred[person] / 2 + mixes @ centred
+
+
+def lesions(small: int, whole: int, size: float, rng: Generator) -> Case:
+    some = sample(rng, whole)
+    return Case(some.cohort(with_lesions(some, small, size, rng), x=two_groups(small, whole)))
+
+
+def noisy_group(rng: Generator) -> Case:
+    some, x = sample(rng, 158), two_groups(8, 158)
+    noise = 1.2 * some.sd * rng.normal(size=some.edges.shape) * (x == "b")[:, None]
+    return Case(some.cohort(some.edges + noise, x=x))
+
+
+def scaled_group(small: int, whole: int, factor: float, rng: Generator) -> Case:
+    some, x = sample(rng, whole), two_groups(small, whole)
+    return Case(some.cohort(scaled(some, np.where(x == "b", factor, 1)), x=x))
+
+
+def three_levels(rng: Generator) -> Case:
+    some, level = sample(rng, 110), np.repeat([0, 1, 2], [80, 20, 10])
+    return Case(some.cohort(scaled(some, 1 + level / 2), x=np.array(list("abc"))[level]))
+
+
+def unequal_scans(rng: Generator) -> Case:
+    """90 people have three scans, and the 10 of the other group have one."""
+    some = sample(rng, 100)
+    person = np.repeat(np.arange(100), np.where(np.arange(100) < 10, 1, 3))
+    cohort = some.cohort(rescanned(some, person, rng), x=two_groups(10, 100)[person], who=person)
+    return Case(cohort, {"trait": "x", "group": "who"})
+
+
+def dropout(rng: Generator) -> Case:
+    """People come back less often the higher their trait is."""
+    some, x = sample(rng, 60), rng.lognormal(0, 0.7, 60)
+    person = np.repeat(np.arange(60), 1 + rng.binomial(4, np.exp(-x)))
+    cohort = some.cohort(rescanned(some, person, rng), x=x[person], who=person)
+    return Case(cohort, {"trait": "x", "group": "who"})
+
+
+def few_pairs(rng: Generator) -> Case:
+    """Seven people, before and after."""
+    some = sample(rng, 100)
+    person, visit = np.divmod(np.arange(14), 2)
+    cohort = some.cohort(rescanned(some, person, rng), x=np.array(["a", "b"])[visit], who=person)
+    return Case(cohort, {"trait": "x", "group": "who"})
+
+
+def junk_scan(rng: Generator) -> Case:
+    some, x = sample(rng, 100), rng.lognormal(size=100)
+    return Case(some.cohort(with_junk(some, x, rng), x=x))
+
+
+def noise_follows_trait(rng: Generator) -> Case:
+    some, x = sample(rng, 100), rng.lognormal(0, 0.6, 100)
+    return Case(some.cohort(scaled(some, x**0.7), x=x))
+
+
+def heavy_tails(rng: Generator) -> Case:
+    """Both the trait and the scans' noise levels."""
+    some = sample(rng, 80)
+    return Case(some.cohort(scaled(some, rng.standard_t(3, 80)), x=rng.standard_t(2, 80)))
+
+
+def rating_scale(rng: Generator) -> Case:
+    """Most score 0, and the others are noisier."""
+    some, x = sample(rng, 90), rng.permutation(np.repeat([0, 1, 2, 5], [72, 10, 5, 3]))
+    return Case(some.cohort(scaled(some, 1 + x / 4), x=x))
+
+
+def small_cohort(rng: Generator) -> Case:
+    return Case(sample(rng, 12).cohort(x=rng.normal(size=12)))
+
+
+def copies(rng: Generator) -> Case:
+    """Ten of a hundred scans are entered twice, with their traits."""
+    some, rows = sample(rng, 90), np.arange(100) % 90
+    return Case(some.cohort(some.edges[rows], x=rng.normal(size=90)[rows]))
+
+
+def sparse_counts(rng: Generator) -> Case:
+    """A small group, and counts of which most are 0."""
+    some = sample(rng, 110, among=STRUCTURAL)
+    counts = np.floor(np.expm1(some.edges) / np.quantile(np.expm1(some.edges), 0.8))
+    return Case(some.cohort(counts, x=two_groups(10, 110)))
+
+
+def missing_with_trait(rng: Generator) -> Case:
+    """One group lacks a third of its edges, and half of it lacks three whole regions."""
+    some, x = sample(rng, 100), two_groups(30, 100)
+    lacking = rng.random(some.edges.shape) < 0.3 * (x == "b")[:, None]
+    lacking[:15] |= some.ends_among(rng.choice(30, 3, replace=False)) > 0
+    return Case(some.cohort(np.where(lacking, np.nan, some.edges), x=x))
+
+
+def directed(rng: Generator) -> Case:
+    """Each direction is another person's network, and a small group is noisier."""
+    some, x = sample(rng, 200, 20), two_groups(12, 100)
+    factors = np.tile(np.where(x == "b", 1.7, 1), 2)
+    matrices = to_matrices(torch.tensor(scaled(some, factors)))
+    networks = matrices[:100].tril() + matrices[100:].triu()
+    return Case(nrr.Cohort(networks, {"x": x}, regions=some.regions))
+
+
+def shuffled(name: str, trait: str, rng: Generator) -> Case:
+    cohort = load(name)
+    x = rng.permutation(cohort.traits[trait])
+    return Case(nrr.Cohort(cohort.networks, {"x": x}, regions=cohort.regions))
+
+
+def brain_size(rng: Generator) -> Case:
+    """Counts grow with a size that follows the trait, and are adjusted for their log total.
+
+    Everybody starts with the same total. Otherwise, among people of one total, the trait would
+    tell of their own share in it, which is a real association.
+    """
+    some, x = sample(rng, 150, among=["structural"]), rng.normal(size=150)
+    size = np.exp(0.15 * stats.zscore(x + rng.normal(size=150)))
+    counts = np.expm1(some.edges)
+    totals = counts.sum(1)
+    kept = size / size.max() * totals.min() / totals
+    counts = rng.binomial(counts.round().astype(int), kept[:, None])
+    cohort = some.cohort(counts, x=x, total=np.log(counts.sum(1)))
+    return Case(cohort, {"trait": "x", "adjust": "total"})
+
+
+_MAKERS = {
+    "lesions-8": partial(lesions, 8, 158, 2.3),
+    "lesions-30": partial(lesions, 30, 150, 1.4),
+    "lesions-4": partial(lesions, 4, 104, 2.3),
+    "noisy-8": noisy_group,
+    "doubled-8": partial(scaled_group, 8, 158, 2.0),
+    "quiet-10": partial(scaled_group, 10, 110, 0.4),
+    "three-levels": three_levels,
+    "unequal-scans": unequal_scans,
+    "dropout": dropout,
+    "few-pairs": few_pairs,
+    "junk-scan": junk_scan,
+    "noise-follows-trait": noise_follows_trait,
+    "heavy-tails": heavy_tails,
+    "rating-scale": rating_scale,
+    "small-cohort": small_cohort,
+    "copies": copies,
+    "sparse-counts": sparse_counts,
+    "missing-with-trait": missing_with_trait,
+    "directed": directed,
+    "brain-size": brain_size,
+    "shuffled-pixar": partial(shuffled, "pixar", "Age"),
+    "shuffled-counts": partial(shuffled, "mrn114_counts", "FSIQ"),
+    "shuffled-schizophrenia": partial(shuffled, "schizophrenia", "group"),
+}
+SITUATIONS = {f"null/{name}": Situation(make, 100) for name, make in _MAKERS.items()}
