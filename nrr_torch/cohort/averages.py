@@ -23,6 +23,7 @@ class Averages:
         from scipy.sparse import csc_array
 
         members = csc_array(members, dtype=np.float32)
+        members.eliminate_zeros()
         return cls(members, torch.from_numpy(members.sum(1)))
 
     @classmethod

@@ -139,7 +139,8 @@ def many_curves(
         sums[touched] += piece[touched] @ rows
         if (wanted := row_of[pairs] >= 0).any():
             found[row_of[pairs][wanted]] = summary(rows[wanted])
-    sums /= sets.sum(1)[:, None]
+    sizes = sets.sum(1)[:, None]
+    sums /= np.where(sizes > 0, sizes, np.nan)
     for start in range(0, len(sums), size):
         found[: len(sums)][start : start + size] = summary(sums[start : start + size])
     return found

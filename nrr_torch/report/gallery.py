@@ -166,7 +166,8 @@ def _largest_subnetwork(answer: Answer) -> list[Panel]:
 
 
 def _curves(answer: Answer, level: Level, every: int) -> list[Panel]:
-    fit, rows, panels = answer.fit, answer.tables[level].head(_CURVES), []
+    fit, panels = answer.fit, []
+    rows = answer.tables[level].dropna(subset="effect").head(_CURVES)
     members = level.members(fit)[rows.index.to_numpy()]
     chart, directed = Chart.of_contrast(answer.contrast), fit.cohort.directed
     for place, row in enumerate(rows.to_dict("records")):

@@ -46,6 +46,8 @@ def colour_scale(fit: Results, table: pd.DataFrame) -> tuple[np.ndarray, float, 
         values, change = np.log2(table["ratio"].to_numpy()), "Doublings of 1 + count"
     if contrast.by:
         change = "Doublings of the ratio" if "ratio" in table else "Change in the gap"
+    # A row that has no estimate takes the colour of no effect.
+    values = np.nan_to_num(values)
     scale = max(_LEAST_SCALE * analysis_of(fit).problem.scale.spread, float(np.abs(values).max()))
     return values, scale, f"{change}, {contrast.trait.name} {low} to {high}"
 

@@ -42,6 +42,7 @@ def plot_trajectory(
     """
     ax = axes_for(fit, ax)
     pairs, chart = prediction.pairs_joining(fit.cohort, a, b), Chart.of(*analysis_of(fit).axes(by))
+    pairs = prediction.observed_among(analysis_of(fit).problem, pairs)
     return draw_trajectory(fit, chart, pairs, title_for(fit, a, b), ax=ax)
 
 

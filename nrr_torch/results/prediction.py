@@ -126,6 +126,12 @@ def pairs_joining(cohort: Cohort, first: Any, second: Any) -> Tensor:
 
 
 @torch_settings()
+def observed_among(problem: Problem, pairs: Tensor) -> Tensor:
+    """Those of some pairs that anyone has, as in a block's mean, or all if nobody has any."""
+    observed = problem.observed_pairs[pairs]
+    return pairs[observed] if observed.any() else pairs
+
+
 def trajectory(
     posterior: Posterior,
     trait: Trait,
@@ -145,6 +151,7 @@ def trajectory(
         sides = landmarks(by) if by.levels else landmarks(by)[::2].unique()
         spread = sides.repeat_interleave(len(given[trait.name]))
         given = {name: x.repeat(len(sides)) for name, x in given.items()} | {by.name: spread}
+    pairs = observed_among(problem, pairs)
     means = torch.cat([piece.mean(-1) for piece in posterior.curves(given, pairs, every)])
 
     def shown(trait: Trait) -> np.ndarray:

@@ -38,7 +38,11 @@ def test_a_pair_that_cannot_be_compared_is_no_finding_and_no_part_of_a_mean(mode
     assert blocks["found"].sum() == 5 and not blocks["found"]["z", "z"]
     observed = (np.maximum(SOURCE, TARGET) == 6) & (np.minimum(SOURCE, TARGET) < 4)
     assert blocks["effect"]["x", "z"] == pytest.approx(table["effect"][observed].mean(), abs=1e-3)
+    curve = result.trajectory("x", "z")["mean"]
+    assert curve[1] - curve[0] == pytest.approx(blocks["effect"]["x", "z"], abs=1e-3)
     if model == "marginal":
+        result.export(tmp_path)
+        assert np.isfinite(np.loadtxt(tmp_path / "x-b-vs-a-effects.edge")).all()
         result.report(tmp_path / "report.html")
         assert ">nan<" not in (tmp_path / "report.html").read_text("utf-8").lower()
 

@@ -27,6 +27,8 @@ _MOST_ROWS = 1000
 _BAND = math.sqrt(2)
 # No entry's own variance is less than this share of the tail's. A lower floor slows the chains.
 _FLOOR = 0.4
+# With more of the pairs constant than this, the tail is too low to set that floor.
+_MANY_CONSTANT = 0.25
 # An effect's variance in some directions is drawn towards its usual one with so many rows' weight.
 _PRIOR_ROWS = 10
 
@@ -209,6 +211,18 @@ def _with_mean_factor(noise: Noise, rows: _HeldOut, residuals: Tensor, mean: Ten
     )
 
 
+def _with_raised_floor(noise: Noise, varies: Tensor) -> Noise:
+    """Constant entries get the effects' typical own variance, and the floor follows that.
+
+    In a thresholded network their zeros drag the tail down, and a floor that is far below the other
+    entries' variances makes the chains thirty times slower.
+    """
+    own = noise.own.clone()
+    typical = own[1:, varies].median(1, keepdim=True).values
+    own[1:] = own[1:].maximum(typical * torch.where(varies, _FLOOR, 1.0))
+    return noise._replace(own=own)
+
+
 def learn_noise(regression: Regression, residuals: Tensor, entries: Entries) -> Noise:
     rows, count = _HeldOut(regression, residuals, entries), freedom(regression)
     factors = coordinates = whole = torch.zeros(())
@@ -230,4 +244,7 @@ def learn_noise(regression: Regression, residuals: Tensor, entries: Entries) -> 
     shared = (bands - own.mean(1, keepdim=True)).clamp(min=0)
     noise = Noise(rows.spectrum.basis, band, rows.loadings, factors, bands, shared, own)
     mean = entries.padded(regression.unit / regression.unit.norm())
-    return _with_mean_factor(noise, rows, residuals, mean)
+    noise = _with_mean_factor(noise, rows, residuals, mean)
+    if 1 - regression.varies.float().mean() > _MANY_CONSTANT and regression.varies.any():
+        return _with_raised_floor(noise, entries.padded(regression.varies.float()) > 0)
+    return noise

@@ -32,7 +32,7 @@ def export(analysis: Analysis, folder: Path, fdr: float) -> list[Path]:
         joined = analysis.tables.subnetworks(contrast, Rule()).edges
         edges["weight"], joined = edges["effect"], joined.assign(weight=joined["t"])
         networks = {
-            "effects": (edges, _OF_EDGE),
+            "effects": (edges.dropna(subset="effect"), _OF_EDGE),
             "findings": (edges[edges["found"]], _OF_EDGE),
             "subnetworks": (joined[joined["found"]], ["component", "p"]),
         }

@@ -90,6 +90,14 @@ def test_every_chain_holds_both_of_two_opposite_subnetworks(seed):
     assert (claims != truth)[claims != 0].mean() < 0.15
 
 
+def test_pairs_that_are_always_zero_do_not_drag_down_the_floor_of_the_own_variances():
+    rng, varies = np.random.default_rng(0), np.arange(PAIRS) % 6 == 0
+    cohort = cohort_of(noise(rng, 100) * varies, x=np.linspace(-1, 1, 100))
+    settings = Settings.from_options({"formula": "x", "model": "marginal", "threads": 1})
+    own = model_of(prepare(cohort, settings)).learned.noise.own[1]
+    assert own.min() > 0.3 * own[:PAIRS][varies].median()
+
+
 def test_a_cohort_too_small_to_learn_the_noise_from_is_told():
     cohort = cohort_of(noise(np.random.default_rng(0), 8), x=list("abababab"))
     with pytest.warns(nrr.NrrWarning, match="Only 6 independent residual"):
