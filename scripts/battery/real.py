@@ -95,7 +95,9 @@ def _held_out(fit: nrr.Fit) -> dict[str, float]:
 
 
 def _largest_component(fit: nrr.Fit, **rule: Any) -> dict[str, float]:
-    largest = fit.subnetworks(**rule).iloc[0]
+    """With no confounds, as it was published. It does not depend on the draws."""
+    plain = nrr.fit(fit.cohort, fit.settings.trait, draws=10, progress=False, threads=1)
+    largest = plain.subnetworks(**rule).iloc[0]
     return {f"component_{name}": largest[name] for name in ("edges", "p", "p_one_sided")}
 
 

@@ -21,7 +21,7 @@ _VARIANCES, _NULL_COUNT = np.r_[0, 2.0 ** np.arange(-5, 9)], 10
 
 class Claims(NamedTuple):
     signs: np.ndarray
-    # Each row's likeliest sign, with the surest rows first, so that a list can be cut anywhere.
+    # The lowest rate at which each row is found, and its sign, so that a list can be cut anywhere.
     ranking: tuple[np.ndarray, np.ndarray] | None = None
 
 
@@ -47,10 +47,10 @@ class Regression(NamedTuple):
 def benjamini_hochberg(regression: Regression) -> Claims:
     """Rows that never vary are not tested, and so do not count against the rest."""
     t = regression.t()
-    tested, found = t != 0, np.zeros(len(t), bool)
+    tested, q = t != 0, np.ones(len(t))
     p = 2 * stats.t.sf(abs(t[tested]), regression.freedom)
-    found[tested] = stats.false_discovery_control(p) <= RATE
-    return Claims(np.sign(t) * found, (np.argsort(-abs(t)), np.sign(t)))
+    q[tested] = stats.false_discovery_control(p)
+    return Claims(np.sign(t) * (q <= RATE), (q, np.sign(t)))
 
 
 def ash(regression: Regression) -> Claims:
@@ -67,9 +67,9 @@ def ash(regression: Regression) -> Claims:
     posterior = likelihood * weights / (likelihood @ weights)[:, None]
     right = stats.norm.cdf(z[:, None] * np.sqrt(_VARIANCES / (1 + _VARIANCES)))
     false_sign = 1 - (posterior * right)[:, 1:].sum(1)
-    order, found = np.argsort(false_sign), np.zeros(len(t), bool)
-    found[order] = false_sign[order].cumsum() / np.arange(1, len(t) + 1) <= RATE
-    return Claims(np.sign(t) * found, (order, np.sign(t)))
+    order, q = np.argsort(false_sign), np.empty(len(t))
+    q[order] = false_sign[order].cumsum() / np.arange(1, len(t) + 1)
+    return Claims(np.sign(t) * (q <= RATE), (q, np.sign(t)))
 
 
 def _extents(t: np.ndarray, bar: float, ends: tuple[np.ndarray, np.ndarray]) -> np.ndarray:

@@ -28,20 +28,22 @@ def summarise(rows: pd.DataFrame) -> pd.DataFrame:
     each = rows.groupby(_KEYS, sort=False)
     table = each.mean()
     table.insert(0, "cases", each.size())
-    cuts = [cut for cut in CUTS if f"false_in_{cut}" in table]
-    if cuts:
-        shares = pd.DataFrame({cut: table.pop(f"false_in_{cut}") / cut for cut in cuts})
-        table["found_at_equal_share"] = shares.apply(_longest_list, axis=1)
+    if f"found_at_{CUTS[0]}" in table:
+        lengths, errors = (
+            np.column_stack([table.pop(f"{name}_at_{cut}") for cut in CUTS])
+            for name in ("found", "false")
+        )
+        table["found_at_equal_share"] = [*map(_longest_list, lengths, errors)]
     return table
 
 
-def _longest_list(shares: pd.Series) -> float:
-    """The length at which the share of errors in the surest rows reaches the equal one."""
-    shares = shares.dropna()
-    if shares.empty:
+def _longest_list(lengths: np.ndarray, errors: np.ndarray) -> float:
+    """The mean length of the lists, at the rate that gives the equal share of errors."""
+    if np.isnan(lengths).any():
         return np.nan
-    from_here_on = np.minimum.accumulate(shares.to_numpy()[::-1])[::-1]
-    return float(np.interp(EQUAL_SHARE, from_here_on, shares.index, left=0))
+    shares = errors / np.maximum(lengths, 1e-9)
+    from_here_on = np.minimum.accumulate(shares[::-1])[::-1]
+    return float(np.interp(EQUAL_SHARE, from_here_on, lengths, left=0))
 
 
 def _of(table: pd.DataFrame, method: str, level: str, column: str) -> pd.Series:

@@ -32,8 +32,8 @@ OURS = "nrr-torch"
 KINDS = {"blocks": BLOCKS, "regions": REGIONS, "edges": EDGES}
 # A null case is sampled if its gate is open, and one in so many regardless, for its intervals.
 _SAMPLED_EVERY = 20
-# Lists are also cut after so many findings, to compare methods at an equal share of errors.
-CUTS = (10, 20, 40, 60, 80, 120, 160, 240, 320, 480, 640, 960, 1280)
+# Lists are also cut at these rates, to compare methods at an equal share of errors.
+CUTS = (0.002, 0.005, 0.01, 0.02, 0.035, 0.05, 0.075, 0.1, 0.15, 0.2, 0.3, 0.4)
 # A share of errors needs far fewer draws than a verdict on convergence does.
 _SHORT = {
     "marginal": {"chains": 2, "warmup": 100, "draws": 200},
@@ -65,9 +65,10 @@ class Truth:
         right = found & self.right(kind, claims.signs)
         row = {"found": found.sum(), "false": found.sum() - right.sum()}
         if claims.ranking and np.any(self.case.error):
-            order, signs = claims.ranking
-            wrong = (~self.right(kind, signs))[order].cumsum()
-            row |= {f"false_in_{cut}": wrong[cut - 1] for cut in CUTS if cut <= len(wrong)}
+            q, signs = claims.ranking
+            wrong = ~self.right(kind, signs)
+            row |= {f"found_at_{cut}": (q <= cut).sum() for cut in CUTS}
+            row |= {f"false_at_{cut}": wrong[q <= cut].sum() for cut in CUTS}
         return row
 
     def coverage(self, kind: int, table: pd.DataFrame) -> Row:
@@ -142,8 +143,7 @@ def _from_draws(
     for level, kind in KINDS.items():
         table = analysis.tables.findings(contrast, kind, RATE)
         signs = np.sign(table["effect"].fillna(0)).where(~table["shape"].isin(_TURNS)).to_numpy()
-        order = np.lexsort((-abs(table["effect"] / (table["high"] - table["low"])), table["pep"]))
-        ranking = order, np.sign(table["effect"].to_numpy())
+        ranking = table["q"].to_numpy(), np.sign(table["effect"].to_numpy())
         row = truth.score(kind, Claims(np.where(table["found"], signs, 0), ranking))
         if truth.none:
             # The gate is the term's, so it answers for all the contrasts together.
