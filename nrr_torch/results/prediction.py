@@ -125,13 +125,13 @@ def pairs_joining(cohort: Cohort, first: Any, second: Any) -> Tensor:
     return pairs
 
 
-@torch_settings()
 def observed_among(problem: Problem, pairs: Tensor) -> Tensor:
     """Those of some pairs that anyone has, as in a block's mean, or all if nobody has any."""
     observed = problem.observed_pairs[pairs]
     return pairs[observed] if observed.any() else pairs
 
 
+@torch_settings()
 def trajectory(
     posterior: Posterior,
     trait: Trait,

@@ -24,14 +24,8 @@ EXTENSIBLE = [x for x in NAMES if x not in STOPPED and (RELEASED / x / "checkpoi
 
 # Format 4 corrected the tests, and the rule for a finding. What the draws give is unchanged.
 CORRECTED = {"found", "shape", "q", "p", "p_one_sided", "p_permutation", "omnibus"}
-CORRECTED |= {
-    "edges_found",
-    "edges_rising",
-    "edges_falling",
-    "edges_turning",
-    "findings",
-    "block_findings",
-}
+CORRECTED |= {"edges_found", "edges_rising", "edges_falling", "edges_turning"}
+CORRECTED |= {"findings", "block_findings", "region_findings"}
 
 pytestmark = pytest.mark.filterwarnings("ignore::nrr_torch.NrrWarning")
 

@@ -29,7 +29,8 @@ def tiny_problem(model, family="binary", directed=False, **options):
         usual["prior"] = PRIOR | {"centre_sd": PRIOR["centre_sd"] / WIDER_WITH_PRINCIPAL_FACTORS}
     if "trait" not in options:
         usual |= {"trait": "x", "kappa": 0.04}
-    return prepare(cohort, Settings.from_options(usual | options))
+    # The networks only stand in for simulated ones, so that they are copies does not matter.
+    return prepare(cohort, Settings.from_options(usual | options), refit=True)
 
 
 def spoil(monkeypatch, module, name, wrap):

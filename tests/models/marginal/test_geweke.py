@@ -114,6 +114,7 @@ def statistics(sampler, state, y):
     pairs, scale = state.effect.shape[2], sampler.sparse_prior.scale
     noise = y[..., :pairs] - state.effect
     along = sampler.learned.noise.loadings[:, :pairs].T
+    slab_squares = (state.slab_mean**2 + state.slab_variance) / sampler.sparse_prior.size**2
     of_bands, of_factors = sampler.parts.split(state.ratios)
     own = y - in_own_channel(sampler, state.smooth)
     own_variance = sampler.own * (1 + in_own_channel(sampler, state.own_ratio))
@@ -132,8 +133,7 @@ def statistics(sampler, state, y):
         **{f"odds, {n} ends": state.inclusion_odds[..., n].clamp(min=1e-9).log() for n in range(3)},
         "included": state.included,
         "slab mean": (state.slab_mean / scale).square(),
-        "faint slabs": sampler.sparse_prior.members @ (state.slab_mean**2 + state.slab_variance)
-        < 1,
+        "faint slabs": sampler.sparse_prior.members @ slab_squares < 1,
         "slab variance": state.slab_variance.log(),
         "effect": state.effect.square().mean(2).log(),
         "noise": noise.square(),
@@ -192,7 +192,7 @@ FAULTS = {
     "regions deaf to their edges": (sparse.SparsePrior, "_draw_involved",
         lambda right: lambda self, old, evidence, *a: right(self, old, evidence * 0, *a)),
     "faint slabs allowed": (sparse.SparsePrior, "shortfall",
-        lambda right: lambda self, mean, variance: right(self, mean, variance + 1)),
+        lambda right: lambda self, mean, variance: right(self, mean, variance + self.size**2)),
     "the slab's count one too many": (sparse.SparsePrior, "_draw_slab",
         lambda right: lambda self, *a: right(self, *a[:3], a[3] + 1, a[4])),
 }  # fmt: skip
