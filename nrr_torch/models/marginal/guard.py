@@ -11,8 +11,8 @@ import torch
 from torch import Tensor
 
 # No edge is zeroed more often than this. That is enough to keep it off a list and to put 0 in its
-# interval, and more would bias the estimates.
-_MOST_ABSENT = 0.2
+# interval. Its other draws grow to keep its mean, so more would make that interval needlessly wide.
+_MOST_ABSENT = 0.4
 # Where the dense effect's smooth part is known to within less than this variance, in squared
 # standard errors, its uncertainty counts for less in proportion.
 _WIDE = 0.2
@@ -63,3 +63,12 @@ def chance_present(prior: Tensor, evidence: Evidence) -> Tensor:
     # Where the sparse effect should gain draws, which it cannot, the dense one keeps them.
     if_dense = torch.maximum(prior * thinning, 1 - absent * thinning)
     return torch.lerp(if_dense, thinning, evidence.included).clamp_(min=1 - _MOST_ABSENT)
+
+
+def zero_inflated(effect: Tensor, chance: Tensor, uniform: Tensor) -> Tensor:
+    """The effect, set to 0 unless `uniform` is below the `chance` that it is present.
+
+    The chain's effect is an average over pairs that have one and pairs that do not. So where it is
+    present it is larger, by the factor that keeps its mean.
+    """
+    return effect.div_(chance).mul_(chance > uniform)

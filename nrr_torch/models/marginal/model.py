@@ -156,7 +156,7 @@ class MarginalModel(Model):
                 + " A second dense part was confined to those cells."
                 * (self.learned.active is not None)
                 + " Each draw of an edge was set to zero with its probability of having no effect, "
-                "up to a fifth."
+                "up to 0.4, and otherwise scaled to keep its mean."
             )
         return Methods(sentences, "a Gibbs sampler")
 

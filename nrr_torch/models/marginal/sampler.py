@@ -15,7 +15,12 @@ from torch import Tensor
 from nrr_torch.chains.sampler import Acceptance, ChainState, Sampler
 from nrr_torch.kernels.protocol import Stream
 from nrr_torch.models.marginal.covariance import Smooth
-from nrr_torch.models.marginal.guard import Evidence, chance_present, scattered_share
+from nrr_torch.models.marginal.guard import (
+    Evidence,
+    chance_present,
+    scattered_share,
+    zero_inflated,
+)
 from nrr_torch.models.marginal.learning import Learned
 from nrr_torch.models.marginal.ratios import choose, relative
 from nrr_torch.models.marginal.smooth import Channels, SmoothParts, overrelaxed
@@ -203,7 +208,8 @@ class MarginalSampler(Sampler[State]):
             prior_present = self.learned.presence * (1 - self._scattered(dense, state, own_ratio))
             evidence = self._evidence(state, own, own_ratio, included, inclusion)
             # One uniform serves all pairs, so that a block's mean is as doubtful as its edges.
-            effect *= chance_present(prior_present, evidence).gt_(rng.uniform(len(self.y), 1))
+            uniform = rng.uniform(len(self.y), 1)
+            effect = zero_inflated(effect, chance_present(prior_present, evidence), uniform)
 
         # The smooth parts move with the sizes of the sparse effects integrated out.
         centre = self.y - padded(included * prior.slab_mean)

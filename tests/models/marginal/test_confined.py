@@ -65,3 +65,11 @@ def test_a_draw_is_zeroed_with_the_posterior_chance_of_no_effect(left, mean, mon
 def test_a_glaring_sparse_edge_is_never_zeroed():
     values = map(torch.tensor, (5.0, 0.05, 0.02, 0.0, 0.3, 1.0, 45.0))
     assert guard.chance_present(torch.tensor(0.01), guard.Evidence(*values)) == pytest.approx(1)
+
+
+def test_zeroing_keeps_each_edges_mean():
+    uniform = (torch.arange(1000.0)[:, None] + 0.5) / 1000
+    effect, chance = torch.tensor([2.0, -1.0, 0.5]), torch.tensor([1.0, 0.8, 0.6])
+    draws = guard.zero_inflated(effect.repeat(1000, 1), chance, uniform)
+    assert (draws == 0).sum(0).tolist() == [0, 200, 400]
+    torch.testing.assert_close(draws.mean(0), effect)
