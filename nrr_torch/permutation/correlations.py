@@ -21,16 +21,17 @@ class Ranks:
 
     exact: Tensor  # float64  [permutations, subjects]
     unit: Tensor  # the same in float32, of length 1
+    inflation: Tensor  # the factor on each permutation's correlations  [permutations]
 
     @classmethod
     def of(cls, ranks: Tensor, basis: Tensor) -> "Ranks":
         """It overwrites the ranks."""
         ranks.addmm_(ranks @ basis, basis.T, alpha=-1)
         lengths = ranks.norm(dim=1, keepdim=True).clamp(min=1e-9)
-        return cls(ranks, ranks.float().div_(lengths.float()))
+        return cls(ranks, ranks.float().div_(lengths.float()), ranks.new_ones(len(ranks)))
 
     def only(self, kept: Tensor) -> "Ranks":
-        return Ranks(self.exact[kept], self.unit[kept])
+        return Ranks(self.exact[kept], self.unit[kept], self.inflation[kept])
 
     @cached_property
     def squares(self) -> Tensor:

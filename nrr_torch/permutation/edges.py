@@ -16,7 +16,8 @@ from nrr_torch.cohort.blocks import Blocks
 from nrr_torch.kernels.choose import torch_settings
 from nrr_torch.permutation.correlations import TIE, Columns, Ranks
 from nrr_torch.permutation.exchangeability import Flipper, Permuter
-from nrr_torch.permutation.residuals import span
+from nrr_torch.permutation.leverage import common_inflation, noisiest_profile
+from nrr_torch.permutation.residuals import regress_out, span, standardise
 
 PERMUTATIONS = 9999
 # Numbers in a batch of permutations. Changing it changes what a seed draws.
@@ -59,8 +60,14 @@ def permutation_p(
     def pieces(chosen: Tensor) -> Iterator[Columns]:
         return (Columns(values[:, piece], basis) for piece in chosen.split(_WIDTH))
 
-    own = Ranks.of(torch.tensor(ranks[None]), basis).exact
-    real, order = torch.cat([piece.exact(own)[:, 0] for piece in pieces(varying)]).sort(stable=True)
+    own = Ranks.of(torch.tensor(ranks[None]), basis)
+    correlations = [piece.exact(own.exact)[:, 0] for piece in pieces(varying)]
+    real, order = torch.cat(correlations).sort(stable=True)
+    profile = None
+    if permuter.shifts_leverage:
+        residuals = standardise(regress_out(values, basis, basis.new_ones(len(basis))))
+        profile = noisiest_profile(residuals, own.unit[0])
+        del residuals
     weakest_first, reached = varying[order], np.zeros(len(real), np.int64)
     rng = np.random.default_rng([seed, *b"permutation"])
     batch = max(1, _PIECE // len(ranks))
@@ -70,7 +77,10 @@ def permutation_p(
         permuted = basis.new_empty(sum(held), len(ranks))
         for part in permuted.split(held):
             permuter.rearrange(ranks, rng, part.numpy())
-        reached += _step_down(pieces(weakest_first), Ranks.of(permuted, basis), real.numpy() - TIE)
+        drawn = Ranks.of(permuted, basis)
+        if profile is not None:
+            drawn.inflation.copy_(common_inflation(own.unit[0], drawn.unit, profile))
+        reached += _step_down(pieces(weakest_first), drawn, real.numpy() - TIE)
     never_below_a_stronger = np.maximum.accumulate(reached[::-1])[::-1]
     p[weakest_first.numpy()] = (1 + never_below_a_stronger) / (1 + permutations)
     return p
@@ -93,14 +103,15 @@ def _step_down(pieces: Iterator[Columns], ranks: Ranks, bars: np.ndarray) -> np.
             if done.all():
                 break
             ranks, passed = ranks.only(torch.from_numpy(~done)), passed[~done]
-        for run, bounds in enumerate(piece.largest(ranks, step).numpy()):
+        for run, bounds in enumerate((piece.largest(ranks, step) * ranks.inflation).numpy()):
             stop = min(start + step, total)
             places = np.arange(start, stop)
             counts = np.bincount(passed.clip(start, stop) - start, minlength=stop - start + 1)
             reached[start:stop] += len(passed) - counts.cumsum()[:-1]
             if len(some := np.flatnonzero(bounds >= bars[np.maximum(passed, start)])):
                 chosen = ranks.exact.index_select(0, torch.from_numpy(some))
-                null = piece.exact(chosen, slice(run * step, (run + 1) * step)).numpy()
+                null = piece.exact(chosen, slice(run * step, (run + 1) * step))
+                null = null.mul_(ranks.inflation[some]).numpy()
                 running = np.maximum.accumulate(null)
                 newly = (running >= bars[places, None]) & (passed[some] <= places[:, None])
                 reached[start:stop] += newly.sum(1)

@@ -19,6 +19,8 @@ class Permuter:
     one other group: any, if each has one value, and otherwise one of its size, in a random order.
     """
 
+    shifts_leverage = False
+
     def __init__(
         self, trait: Tensor, others: Tensor, group: Tensor | None, categorical: bool = False
     ) -> None:
@@ -57,6 +59,8 @@ class Flipper:
     sign, in whole groups. Its product with an edge is then that of Freedman and Lane's (1983)
     scheme, which flips the edge's residuals.
     """
+
+    shifts_leverage = True  # see leverage.py
 
     def __init__(self, others: Tensor, group: Tensor | None) -> None:
         self.others = others.numpy()

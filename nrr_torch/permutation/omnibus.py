@@ -15,6 +15,7 @@ from torch import Tensor
 
 from nrr_torch.design.groups import RandomEffects, share_within, without_own_slopes
 from nrr_torch.kernels.choose import torch_settings
+from nrr_torch.permutation.leverage import variance_ratios
 from nrr_torch.permutation.residuals import (
     PIECE,
     Whitened,
@@ -117,7 +118,7 @@ class Omnibus:
             return 1.0
         rng = np.random.default_rng([seed, *b"omnibus"])
         schemes = self._units.schemes(predicted)
-        return max(self._p(self._rearranged(own, scheme, rng), curve) for scheme in schemes)
+        return max(self._p(self._rearranged(own, scheme, rng), curve, scheme) for scheme in schemes)
 
     def _rearranged(self, own: Tensor, scheme: Scheme, rng: np.random.Generator) -> Tensor:
         """Orthonormal float32 [functions, 1 + permutations, rows]. The first is the real trait."""
@@ -126,14 +127,14 @@ class Omnibus:
         traits -= traits @ self._basis @ self._basis.T
         return orthonormal(traits).float()
 
-    def _p(self, traits: Tensor, curve: int) -> float:
+    def _p(self, traits: Tensor, curve: int, scheme: Scheme) -> float:
         curve = min(curve, len(traits))
         sets = {curve: _LINE, len(traits): 1 - _LINE} if curve else {len(traits): 1.0}
         statistics = torch.cat(
             [
                 self._dense.studentised(traits, list(sets))[:, None],
                 self._leading.studentised(traits, list(sets))[:, None],
-                _strong_edges(self._edges, traits, list(sets)),
+                _strong_edges(self._edges, traits, list(sets), scheme.shifts_leverage),
             ],
             1,
         )
@@ -189,7 +190,7 @@ class _CrossProducts:
         return torch.stack(result)
 
 
-def _strong_edges(edges: Tensor, traits: Tensor, sets: list[int]) -> Tensor:
+def _strong_edges(edges: Tensor, traits: Tensor, sets: list[int], rescaled: bool) -> Tensor:
     """Of the whitened edges' chi-squares, the sum of what exceeds the 1% point, and the largest.
 
     [sets, 2, permutations]
@@ -202,8 +203,9 @@ def _strong_edges(edges: Tensor, traits: Tensor, sets: list[int]) -> Tensor:
                 z = function @ piece
                 squares.addcmul_(z, z)
             done = count
-            torch.maximum(largest, squares.amax(1), out=largest)
-            excess += (squares - float(chdtri(count, 0.01))).relu_().sum(1)
+            judged = squares * variance_ratios(traits[:count], piece) if rescaled else squares
+            torch.maximum(largest, judged.amax(1), out=largest)
+            excess += (judged - float(chdtri(count, 0.01))).relu_().sum(1)
     return result
 
 

@@ -74,9 +74,11 @@ class FreedmanLane:
     has no residual, or in whose subjects the trait does not vary.
     """
 
-    def __init__(self, edges: Tensor, hypothesis: Hypothesis) -> None:
+    def __init__(
+        self, edges: Tensor, hypothesis: Hypothesis, permutations: int | None = None
+    ) -> None:
         trait, _, others, categories, group, flips, _ = hypothesis
-        self._permutations = subnetwork_permutations(*edges.shape)
+        self._permutations = permutations or subnetwork_permutations(*edges.shape)
         within = 0.0 if group is None else share_within(trait, group)
         self._units = units = Units(edges, others, categories, group, within, flips)
         self._basis = basis = span(units.design)

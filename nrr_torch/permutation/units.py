@@ -25,6 +25,7 @@ class Orders(NamedTuple):
     """Permutations within exchangeability blocks."""
 
     blocks: np.ndarray  # [rows]
+    shifts_leverage: bool = False
 
     def draw(self, rng: np.random.Generator, count: int) -> Tensor:
         """[1 + count, rows], of which the first changes nothing."""
@@ -44,6 +45,7 @@ class Signs(NamedTuple):
     """Changes of sign, in whole groups. The methods are those of `Orders`."""
 
     group: Tensor  # [rows]
+    shifts_leverage: bool = True  # see leverage.py
 
     def draw(self, rng: np.random.Generator, count: int) -> Tensor:
         signs = rng.choice([-1.0, 1.0], (1 + count, int(self.group.max()) + 1))

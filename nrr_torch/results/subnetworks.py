@@ -55,8 +55,8 @@ class Rule(NamedTuple):
         return Graph(len(problem.cohort.regions), problem.cohort.directed, bool(self.together))
 
 
-def _test(problem: Problem, contrast: Contrast) -> FreedmanLane:
-    return FreedmanLane(observed_edges(problem), of_contrast(problem, contrast))
+def _test(problem: Problem, contrast: Contrast, permutations: int | None = None) -> FreedmanLane:
+    return FreedmanLane(observed_edges(problem), of_contrast(problem, contrast), permutations)
 
 
 def edge_components(problem: Problem, contrast: Contrast) -> dict[str, np.ndarray]:
@@ -71,8 +71,10 @@ class Subnetworks(NamedTuple):
     edges: pd.DataFrame  # those that lie in one
 
 
-def find_subnetworks(problem: Problem, contrast: Contrast, rule: Rule) -> Subnetworks:
-    test, graph = _test(problem, contrast), rule.graph(problem)
+def find_subnetworks(
+    problem: Problem, contrast: Contrast, rule: Rule, permutations: int | None = None
+) -> Subnetworks:
+    test, graph = _test(problem, contrast, permutations), rule.graph(problem)
     bars, names = rule.bars(test.freedom), problem.cohort.regions["name"].to_numpy()
     edges = pair_table(problem.cohort).assign(
         t=test.t.numpy(), component=graph.components(test.t, bars)

@@ -60,8 +60,13 @@ def scaled_group(small: int, whole: int, factor: float, rng: Generator) -> Case:
 
 
 def three_levels(rng: Generator) -> Case:
+    """Edges that most people lack are left alone. If only the third level has one, scaling it
+    would set the other two apart by a constant.
+    """
     some, level = sample(rng, 110), np.repeat([0, 1, 2], [80, 20, 10])
-    return Case(some.cohort(scaled(some, 1 + level / 2), x=np.array(list("abc"))[level]))
+    common = (some.edges != 0).mean(0) > 0.5
+    edges = np.where(common, scaled(some, 1 + level / 2), some.edges)
+    return Case(some.cohort(edges, x=np.array(list("abc"))[level]))
 
 
 def unequal_scans(rng: Generator) -> Case:
@@ -170,6 +175,7 @@ _MAKERS = {
     "lesions-8": partial(lesions, 8, 158, 2.3),
     "lesions-30": partial(lesions, 30, 150, 1.4),
     "lesions-4": partial(lesions, 4, 104, 2.3),
+    "lesions-4-of-30": partial(lesions, 4, 30, 2.3),
     "noisy-8": noisy_group,
     "doubled-8": partial(scaled_group, 8, 158, 2.0),
     "quiet-10": partial(scaled_group, 10, 110, 0.4),

@@ -39,7 +39,7 @@ _SHORT = {
     "marginal": {"chains": 2, "warmup": 100, "draws": 200},
     "calibrated": {"chains": 2, "warmup": 600, "draws": 300, "thin": 3},
 }
-# Of `p_permutation`. A permutation test has the same level with fewer than a fit draws.
+# Of `p_permutation` and subnetworks. A test has the same level with fewer than a fit draws.
 _PERMUTATIONS = 499
 _TURNS = ("rise and fall", "fall and rise")
 
@@ -161,7 +161,7 @@ def _from_draws(
 
 def _without_draws(problem: Problem, contrast: Contrast, truth: Truth) -> Iterator[tuple[str, Row]]:
     """A component is false if none of its edges has an effect."""
-    components, edges = find_subnetworks(problem, contrast, Rule())
+    components, edges = find_subnetworks(problem, contrast, Rule(), _PERMUTATIONS)
     row = {"found": components["found"].sum()}
     if truth.known:
         levels = levels_of(problem)

@@ -1,0 +1,36 @@
+"""Four noisy people against many. Their signs have only 8 patterns, and the observed one is the
+largest in an eighth of null cohorts. An uncorrected test passes in nearly all of those.
+"""
+
+import numpy as np
+import torch
+from scipy import stats
+
+from nrr_torch.permutation.edges import permutation_p
+from nrr_torch.permutation.exchangeability import Flipper
+from nrr_torch.permutation.omnibus import _strong_edges
+
+COHORTS, SUBJECTS, PAIRS = 250, 40, 300
+TRAIT = (torch.arange(SUBJECTS) < 4).double()
+
+
+def test_single_edges_of_a_tiny_group_with_lesions_pass_at_the_stated_rate():
+    """An exact test fails this once in 200 seeds."""
+    flipper = Flipper(torch.empty(0, SUBJECTS, dtype=torch.float64), None)
+    rng, passed = np.random.default_rng(0), 0
+    for seed in range(COHORTS):
+        edges = rng.normal(size=(SUBJECTS, PAIRS))
+        edges[:4, :60] *= 3
+        passed += permutation_p(torch.tensor(edges), TRAIT, seed, 199, flipper).min() <= 0.05
+    assert passed <= stats.binom.isf(0.005, COHORTS, 0.05)
+
+
+def test_a_flip_that_leaves_the_only_noisy_people_alone_ties_with_the_observed_omnibus():
+    observed = TRAIT - TRAIT.mean()
+    flipped = observed * torch.where(torch.arange(SUBJECTS) < 22, 1, -1)
+    traits = torch.stack([observed, flipped - flipped.mean()])
+    traits = (traits / traits.norm(dim=1, keepdim=True)).float()[None]
+    edges = 3 * TRAIT.float()[:, None]
+    plain, rescaled = (_strong_edges(edges, traits, [1], x)[0, 1] for x in (False, True))
+    assert plain[1] < 0.95 * plain[0]
+    torch.testing.assert_close(rescaled[1], rescaled[0])
