@@ -5,10 +5,11 @@ from functools import partial
 from importlib.util import find_spec
 
 import numpy as np
-from cohorts import MODELS, mrn114
-from measuring import take_turns, timed
-from sheet import CannotRun, Sheet
-from sweeps import Sweeper, problem_of
+
+from scripts.benchmark.cohorts import MODELS, mrn114
+from scripts.benchmark.measuring import take_turns, timed
+from scripts.benchmark.sheet import CannotRun, Sheet
+from scripts.benchmark.sweeps import Sweeper, problem_of
 
 # The slower two are given as few sweeps as hold every update.
 CYCLES = {"numba": 8, "torch": 1, "polyagamma": 1}

@@ -6,9 +6,9 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from sheet import CannotRun
 
 import nrr_torch as nrr
+from scripts.benchmark.sheet import CannotRun
 
 # Each model's name in the output, and its options on a trait with the spread of FSIQ.
 MODELS = {

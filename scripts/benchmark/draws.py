@@ -11,12 +11,11 @@ import threading
 import time
 from typing import NamedTuple
 
-from cohorts import corner, mrn114
-from measuring import apart, peak_bytes, status_bytes
-from sheet import CannotRun, Sheet
-
 import nrr_torch as nrr
 from nrr_torch.results.results import analysis_of
+from scripts.benchmark.cohorts import corner, mrn114
+from scripts.benchmark.measuring import apart, peak_bytes, status_bytes
+from scripts.benchmark.sheet import CannotRun, Sheet
 
 
 class Memory(NamedTuple):

@@ -7,12 +7,12 @@ and the lower of another, and so twice as many edges.
 from contextlib import ExitStack
 
 import torch
-from cohorts import MODELS, corner, data
-from measuring import take_turns
-from sheet import Sheet
-from sweeps import Sweeper, problem_of
 
 import nrr_torch as nrr
+from scripts.benchmark.cohorts import MODELS, corner, data
+from scripts.benchmark.measuring import take_turns
+from scripts.benchmark.sheet import Sheet
+from scripts.benchmark.sweeps import Sweeper, problem_of
 
 TARGETS = {"continuous": 1.0, "count": 1.5, "directed": 2.5}
 

@@ -5,12 +5,11 @@ import time
 from contextlib import ExitStack
 from pathlib import Path
 
-from cohorts import MODELS, Simulation, mrn114
-from measuring import apart, peak_bytes, take_turns
-from sheet import Sheet
-from sweeps import Sweeper, problem_of
-
 import nrr_torch as nrr
+from scripts.benchmark.cohorts import MODELS, Simulation, mrn114
+from scripts.benchmark.measuring import apart, peak_bytes, take_turns
+from scripts.benchmark.sheet import Sheet
+from scripts.benchmark.sweeps import Sweeper, problem_of
 
 SHORT = {"chains": 2, "warmup": 8, "draws": 8, "thin": 1}
 

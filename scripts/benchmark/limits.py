@@ -13,14 +13,14 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from cohorts import MODELS, mrn114
-from measuring import cores, take_turns, timed
-from sheet import Sheet
-from sweeps import CYCLE, Sweeper, problem_of
 
 from nrr_torch.kernels.numba.compiling import kernel
 from nrr_torch.kernels.numba.tracing import Array, Variable, span
 from nrr_torch.kernels.numba.values import LANES, WIDE, Value, fma
+from scripts.benchmark.cohorts import MODELS, mrn114
+from scripts.benchmark.measuring import cores, take_turns, timed
+from scripts.benchmark.sheet import Sheet
+from scripts.benchmark.sweeps import CYCLE, Sweeper, problem_of
 
 # Twelve registers of independent sums keep two multipliers busy through their latency.
 SUMS = 12 if WIDE else 6

@@ -12,8 +12,9 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from measuring import apart, peak_bytes
-from sheet import Sheet
+
+from scripts.benchmark.measuring import apart, peak_bytes
+from scripts.benchmark.sheet import Sheet
 
 KINDS = ("binary", "counts", "correlations", "labelled")
 # The subjects are hard links to this many different files, which spares the disk.

@@ -12,11 +12,6 @@ from typing import Any
 
 import numpy as np
 import torch
-from cohorts import MODELS, mrn114
-from measuring import cores, fresh_process, warn_if_busy
-from nuts_inputs import Arrays, Inputs, log_density, sites
-from sheet import CannotRun, Sheet
-from sweeps import Sweeper, problem_of
 from torch import Tensor
 
 from nrr_torch.design.problem import Problem
@@ -24,6 +19,11 @@ from nrr_torch.models import model_of
 from nrr_torch.models.latent.simulate import draw_prior
 from nrr_torch.results.diagnostics import LEAST_MEDIAN_ESS, LEAST_SHARE_OF_EDGES, MOST_RHAT
 from nrr_torch.results.mixing import FEWEST_DRAWS, rhat_and_ess
+from scripts.benchmark.cohorts import MODELS, mrn114
+from scripts.benchmark.measuring import cores, fresh_process, warn_if_busy
+from scripts.benchmark.nuts_inputs import Arrays, Inputs, log_density, sites
+from scripts.benchmark.sheet import CannotRun, Sheet
+from scripts.benchmark.sweeps import Sweeper, problem_of
 
 CHAINS, TURNS = 2, 4
 # Gibbs's warm-up, NUTS's, and the seconds for which each samples.
@@ -40,7 +40,7 @@ def _open_chain(number: int, *arguments: Any) -> None:
     global _chain
     if hasattr(os, "sched_setaffinity"):
         os.sched_setaffinity(0, [sorted(os.sched_getaffinity(0))[number % cores()]])
-    from nuts_model import Chain
+    from scripts.benchmark.nuts_model import Chain
 
     _chain = Chain(*arguments, seed=number)
 

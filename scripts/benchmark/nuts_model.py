@@ -15,7 +15,8 @@ from jax.flatten_util import ravel_pytree
 from numpyro.distributions import Gamma, Normal
 from numpyro.infer import NUTS
 from numpyro.infer.util import initialize_model
-from nuts_inputs import Arrays, Inputs
+
+from scripts.benchmark.nuts_inputs import Arrays, Inputs
 
 # These two hand-written derivatives nearly halve the cost of a gradient on a CPU.
 

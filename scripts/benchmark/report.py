@@ -7,11 +7,10 @@ import tempfile
 import time
 from typing import Any
 
-from cohorts import MODELS, mrn114
-from measuring import apart, peak_bytes
-from sheet import Sheet
-
 import nrr_torch as nrr
+from scripts.benchmark.cohorts import MODELS, mrn114
+from scripts.benchmark.measuring import apart, peak_bytes
+from scripts.benchmark.sheet import Sheet
 
 SHORT = {"warmup": 8, "draws": 8, "thin": 1}
 

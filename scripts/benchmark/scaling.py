@@ -7,12 +7,11 @@ already made a tiny fit. Counting the interpreter and the libraries would flatte
 from contextlib import ExitStack
 from typing import Any
 
-from cohorts import MODELS, Simulation
-from measuring import apart, peak_bytes, reset_peak, take_turns, timed
-from sheet import Sheet
-from sweeps import Sweeper, problem_of
-
 import nrr_torch as nrr
+from scripts.benchmark.cohorts import MODELS, Simulation
+from scripts.benchmark.measuring import apart, peak_bytes, reset_peak, take_turns, timed
+from scripts.benchmark.sheet import Sheet
+from scripts.benchmark.sweeps import Sweeper, problem_of
 
 # Subjects and regions. 214 regions have 10.0 times the pairs of 68.
 FULL = {"base": (114, 68), "10 x subjects": (1140, 68), "10 x pairs": (114, 214)}

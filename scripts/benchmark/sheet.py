@@ -1,6 +1,7 @@
 """Printing a row's figures beside their targets."""
 
 from dataclasses import dataclass, field
+from importlib import import_module
 
 import numpy as np
 
@@ -47,3 +48,16 @@ class Sheet:
         if missed := self.met.count(False):
             return f"MISSED {missed} of {len(self.met)} targets"
         return f"met {len(self.met)} target(s)" if self.met else "ran"
+
+
+def run_row(name: str, quick: bool) -> str:
+    """Print the figures of the row in the module of this name, and give its verdict."""
+    row = import_module(f"scripts.benchmark.{name}")
+    sheet = Sheet(judged=not quick)
+    print(f"\n[{name}] {row.__doc__.splitlines()[0]}", flush=True)
+    try:
+        row.run(sheet, quick)
+    except CannotRun as reason:
+        sheet.note(str(reason))
+        return "not run"
+    return sheet.verdict()

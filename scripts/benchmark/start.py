@@ -8,9 +8,10 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
-from cohorts import MODELS, Simulation
-from measuring import take_turns, timed
-from sheet import Sheet
+
+from scripts.benchmark.cohorts import MODELS, Simulation
+from scripts.benchmark.measuring import take_turns, timed
+from scripts.benchmark.sheet import Sheet
 
 # Both leave at once, since shutting down is no part of a start.
 IMPORT = "import os, torch; os._exit(0)"

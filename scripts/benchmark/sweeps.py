@@ -5,7 +5,6 @@ from contextlib import ExitStack
 from typing import Any
 
 import torch
-from measuring import Contender, timed
 
 import nrr_torch as nrr
 from nrr_torch.chains.batch import Chains
@@ -15,6 +14,7 @@ from nrr_torch.design.settings import Settings
 from nrr_torch.kernels.choose import open_kernels, torch_threads
 from nrr_torch.models import model_of
 from nrr_torch.run.prepare import prepare
+from scripts.benchmark.measuring import Contender, timed
 
 CPU = torch.device("cpu")
 # Some updates take turns, and all have had theirs after this many sweeps.

@@ -6,10 +6,10 @@ Two processes with half of the chains each share nothing, so they show what the 
 from contextlib import ExitStack
 from functools import cache, partial
 
-from cohorts import MODELS, mrn114
-from measuring import Contender, cores, fresh_process, take_turns
-from sheet import CannotRun, Sheet
-from sweeps import CYCLE, Sweeper, problem_of
+from scripts.benchmark.cohorts import MODELS, mrn114
+from scripts.benchmark.measuring import Contender, cores, fresh_process, take_turns
+from scripts.benchmark.sheet import CannotRun, Sheet
+from scripts.benchmark.sweeps import CYCLE, Sweeper, problem_of
 
 TARGETS = {4: 1.85, 1: 1.6}
 # Each core's pace drifts on its own, which taking turns does not cancel.

@@ -1,4 +1,4 @@
-"""Speed and memory beside their targets: `python scripts/benchmark/run.py [ROW ...]`.
+"""Speed and memory beside their targets: `python -m scripts.benchmark [ROW ...]`.
 
 Most rows read real cohorts from the folder $NRR_DATA. Times are wall times unless they say
 otherwise, so use a quiet machine. The exit status is 1 if a target is missed or a row fails.
@@ -10,14 +10,15 @@ import platform
 import time
 import traceback
 from contextlib import suppress
-from importlib import import_module, metadata
+from importlib import metadata
 from pathlib import Path
 
-from measuring import apart, cores
-from sheet import CannotRun, Sheet
+from scripts.benchmark.measuring import apart, cores
+from scripts.benchmark.sheet import run_row
 
 ROWS = (
-    *("backends", "threads", "families", "limits", "start", "scaling"),
+    *("permuted_ols", "large_cohorts"),
+    *("replay", "backends", "threads", "families", "limits", "start", "scaling"),
     *("large", "draws", "loading", "report", "nuts"),
 )
 
@@ -33,20 +34,8 @@ def describe_machine() -> None:
             print(f"{name}={os.environ[name]} bears on the times of tables and reports.")
 
 
-def run_row(name: str, quick: bool) -> str:
-    """Print a row's figures, and give its verdict."""
-    row, sheet = import_module(name), Sheet(judged=not quick)
-    print(f"\n[{name}] {row.__doc__.splitlines()[0]}", flush=True)
-    try:
-        row.run(sheet, quick)
-    except CannotRun as reason:
-        sheet.note(str(reason))
-        return "not run"
-    return sheet.verdict()
-
-
 def main() -> int:
-    parser = argparse.ArgumentParser(description=__doc__)
+    parser = argparse.ArgumentParser("python -m scripts.benchmark", description=__doc__)
     parser.add_argument("rows", nargs="*", metavar="ROW", help=f"{', '.join(ROWS)}; default: all")
     parser.add_argument("--quick", action="store_true", help="tiny sizes, to see that rows run")
     given = parser.parse_args()
