@@ -51,7 +51,7 @@ DERIVED = (SUMMARY, *TABLES, REPORT)
 _HEADERS = {"regions.csv": b"region,name,effect,", "subnetworks.csv": b"component,direction,edges,"}
 _INPUTS = (inputs.COHORT, inputs.INPUTS)
 _OWN = (DRAWS, CHECKPOINTS, *DERIVED, FIGURES, EXPORTED, TENSORBOARD, *_INPUTS, CONFIG)
-_LIBRARIES = ("nrr-torch", "torch", "numpy", "numba", "polyagamma", "arviz-stats", "pandas")
+_LIBRARIES = ("nrr-torch", "torch", "numpy", "numba", "polyagamma", "pandas")
 
 
 def _config(folder: Path) -> dict[str, Any]:
