@@ -3,6 +3,8 @@
 import re
 from collections.abc import Callable, Sequence
 
+import numpy as np
+
 _RUNS = re.compile(r"\d+|[^\W\d_]+")
 _WHOLE = re.compile(r"\d{1,400}(\.0*)?", re.ASCII)
 SUBJECT_WORDS = ("sub", "subj", "subject", "participant", "id")
@@ -20,6 +22,13 @@ _ID_HEADER = re.compile(
 def words(label: str) -> str:
     """A header without its case, spaces and punctuation."""
     return "".join(_RUNS.findall(label.casefold()))
+
+
+def level_name(value: object) -> str:
+    """A level or an id as text. The numbers 2 and 2.0 name the same one."""
+    if isinstance(value, float | np.floating) and float(value).is_integer():
+        return str(int(value))
+    return str(value).strip()
 
 
 def is_id_header(name: str) -> bool:

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from nrr_torch.cohort.cohort import Cohort
+from nrr_torch.cohort.labels import level_name
 from nrr_torch.cohort.missing import find_codes, spelt
 from nrr_torch.cohort.replication import repeated_subjects, repeats_note
 from nrr_torch.errors import NrrError, counted, listing, unknown, warn
@@ -155,13 +156,6 @@ def _constant(name: str, value: str) -> NrrError:
         f"The trait {name!r} is {value} for every subject, so nothing can change with it. Choose a "
         "trait that varies."
     )
-
-
-def level_name(value: object) -> str:
-    """A level as text. The numbers 2 and 2.0 name the same one."""
-    if isinstance(value, float | np.floating) and float(value).is_integer():
-        return str(int(value))
-    return str(value).strip()
 
 
 def _categorical(name: str, column: pd.Series, numbers: pd.Series | None, asked: bool) -> Trait:
