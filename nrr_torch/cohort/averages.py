@@ -13,13 +13,17 @@ from nrr_torch.cohort.pairs import pair_ends
 
 @dataclass(frozen=True)
 class Averages:
-    """The sets may overlap. A sparse product is several times faster than torch's `index_add`."""
+    """A function from a value for each pair to a mean for each set. The sets may overlap.
 
-    members: Any  # ones in a scipy csc_array  [sets, pairs]
-    sizes: Tensor  # [sets]
+    It is a sparse product, which is several times faster than torch's `index_add`.
+    """
+
+    members: Any  # 1 where a set has a pair, in a scipy csc_array  [sets, pairs]
+    sizes: Tensor  # the pairs in each set  [sets]
 
     @classmethod
-    def _of(cls, members: Any) -> "Averages":
+    def _of_members(cls, members: Any) -> "Averages":
+        """From a matrix [sets, pairs], in any form that scipy's `csc_array` takes."""
         from scipy.sparse import csc_array
 
         members = csc_array(members, dtype=np.float32)
@@ -28,28 +32,35 @@ class Averages:
 
     @classmethod
     def of_blocks(cls, blocks: Blocks) -> "Averages":
-        return cls._of(cls._of(blocks.members.numpy()).members[:, blocks.cell.numpy()])
+        """With a set for each block."""
+        by_cell = cls._of_members(blocks.members.numpy()).members  # [blocks, cells]
+        return cls._of_members(by_cell[:, blocks.cell.numpy()])
 
     @classmethod
     def of_regions(cls, regions: int, directed: bool) -> "Averages":
-        """A region's directed edges are those that leave it and those that reach it."""
-        ends = torch.stack(pair_ends(regions, directed=directed)).numpy()
-        pairs = np.tile(np.arange(ends.shape[1]), 2)
-        return cls._of((np.ones(ends.size), (ends.ravel(), pairs)))
+        """With a set for each region: the edges that leave it, and those that reach it."""
+        sources, targets = pair_ends(regions, directed=directed)
+        region_of_end = torch.cat([sources, targets]).numpy()
+        pair_of_end = np.tile(np.arange(len(sources)), 2)
+        ones = np.ones(len(region_of_end))
+        return cls._of_members((ones, (region_of_end, pair_of_end)))
 
     def only(self, kept: Tensor) -> "Averages":
         """Over the pairs that are `kept`, bool [pairs]. A set that has none has a mean of NaN."""
-        return self._of(self.members * kept.numpy())
+        return self._of_members(self.members * kept.numpy())
 
     def among(self, pairs: slice) -> "Averages":
-        """What these pairs add to each mean."""
+        """What these pairs add to each mean. The sums are divided by the whole sets' sizes."""
         return Averages(self.members[:, pairs], self.sizes)
 
     def __call__(self, values: Tensor) -> Tensor:
-        """From [..., pairs] to [..., sets]."""
-        sums = torch.from_numpy(self.members @ values.flatten(0, -2).numpy().T)
+        """Each set's mean, from [..., pairs] to [..., sets]."""
+        rows = values.flatten(0, -2).numpy()
+        sums = torch.from_numpy(self.members @ rows.T)
         return (sums.T / self.sizes).unflatten(0, values.shape[:-1])
 
     def means(self, values: Tensor) -> Tensor:
-        """The same, passing over NaN."""
-        return self(values.nan_to_num()) / self((~values.isnan()).to(values.dtype))
+        """Each set's mean of the values that are not NaN, from [..., pairs] to [..., sets]."""
+        mean_with_zeros = self(values.nan_to_num())
+        share_observed = self((~values.isnan()).to(values.dtype))
+        return mean_with_zeros / share_observed

@@ -11,6 +11,9 @@ from torch import Tensor
 from nrr_torch.cohort.pairs import pair_count, pair_ends
 from nrr_torch.cohort.regions import groupings
 
+# As an index it is the last entry, so an array with one to spare needs no special case for it.
+_NO_BLOCK = -1
+
 
 @dataclass(frozen=True)
 class Blocks:
@@ -20,53 +23,74 @@ class Blocks:
     so the cells divide the pairs, and each block is a union of cells.
     """
 
-    table: pd.DataFrame  # a row a block: grouping, source, target, pairs
-    cell: Tensor  # [pairs] each pair's cell
-    members: Tensor  # [blocks, cells] bool
+    table: pd.DataFrame  # a row for each block: grouping, source, target, pairs
+    cell: Tensor  # each pair's cell  [pairs]
+    members: Tensor  # whether a block has a cell, bool  [blocks, cells]
 
     def mask(self, block: int) -> Tensor:
         """The block's pairs, bool [pairs]."""
         return self.members[block, self.cell]
 
     def means(self, values: Tensor) -> Tensor:
-        """Average [..., pairs] to [..., blocks], passing over NaN."""
-        cell, members = self.cell.to(values.device), self.members.to(values).T
+        """Each block's mean of the values that are not NaN, from [..., pairs] to [..., blocks]."""
+        cell = self.cell.to(values.device)
+        blocks_of_cell = self.members.to(values).T
 
-        def total(terms: Tensor) -> Tensor:
-            sums = terms.new_zeros(*terms.shape[:-1], len(members))
-            return sums.index_add_(-1, cell, terms) @ members
+        def block_sums(terms: Tensor) -> Tensor:
+            cell_sums = terms.new_zeros(*terms.shape[:-1], len(blocks_of_cell))
+            cell_sums.index_add_(-1, cell, terms)
+            return cell_sums @ blocks_of_cell
 
-        return total(values.nan_to_num()) / total((~values.isnan()).to(values.dtype))
+        sums = block_sums(values.nan_to_num())
+        observed = block_sums((~values.isnan()).to(values.dtype))
+        return sums / observed
 
 
 def pairs_between(first: np.ndarray, second: np.ndarray, directed: bool = False) -> Tensor:
     """The pairs that join two region masks, bool [pairs]. If directed, from first to second."""
     source, target = pair_ends(len(first), directed=directed)
-    a, b = torch.tensor(first), torch.tensor(second)
-    forwards = a[source] & b[target]
-    return forwards if directed else forwards | (b[source] & a[target])
+    in_first = torch.tensor(first)
+    in_second = torch.tensor(second)
+    forwards = in_first[source] & in_second[target]
+    if directed:
+        return forwards
+    backwards = in_second[source] & in_first[target]
+    return forwards | backwards
 
 
 def find_blocks(regions: pd.DataFrame, directed: bool = False) -> Blocks:
     """The blocks of a region table: none, and one cell, if it has no grouping."""
     source, target = (end.numpy() for end in pair_ends(len(regions), directed=directed))
     rows: list[tuple[str, str, str, int]] = []
-    block_of = [np.full(len(source), -1)]
+    # Each pair's block in each grouping. The first entry gives a cell where there is no grouping.
+    block_of_pair = [np.full(len(source), _NO_BLOCK)]
     for grouping, labels in groupings(regions).items():
-        codes, names = pd.factorize(labels)
-        # The last row and column stay -1, for the regions in no group.
-        lookup = np.full((len(names) + 1, len(names) + 1), -1)
-        sizes = np.bincount(codes[codes >= 0])
-        for a, b in product(range(len(names)), repeat=2):
-            pairs = pair_count(sizes[a], directed) if a == b else sizes[a] * sizes[b]
-            if a > b and not directed:
-                lookup[a, b] = lookup[b, a]
-            elif pairs:
-                lookup[a, b] = len(rows)
-                rows.append((grouping, names[a], names[b], int(pairs)))
-        block_of.append(lookup[codes[source], codes[target]])
-    cells, cell = np.unique(np.stack(block_of, 1), axis=0, return_inverse=True)
-    members = np.zeros((len(rows) + 1, len(cells)), bool)
-    members[cells, np.arange(len(cells))[:, None]] = True
+        group_of_region, names = pd.factorize(labels)
+        sizes = np.bincount(group_of_region[group_of_region >= 0])
+        # The spare row and column are for the regions in no group, whose code is -1.
+        block_between = np.full((len(names) + 1, len(names) + 1), _NO_BLOCK)
+        for first, second in product(range(len(names)), repeat=2):
+            if first > second and not directed:
+                block_between[first, second] = block_between[second, first]
+                continue
+            if first == second:
+                pairs = pair_count(sizes[first], directed)
+            else:
+                pairs = sizes[first] * sizes[second]
+            if pairs:
+                block_between[first, second] = len(rows)
+                rows.append((grouping, names[first], names[second], int(pairs)))
+        block_of_pair.append(block_between[group_of_region[source], group_of_region[target]])
+
     table = pd.DataFrame(rows, columns=["grouping", "source", "target", "pairs"])
-    return Blocks(table, torch.from_numpy(cell.ravel()), torch.from_numpy(members[:-1]))
+    cell, members = _cells(np.stack(block_of_pair, 1), len(table))
+    return Blocks(table, cell, members)
+
+
+def _cells(blocks_of_pair: np.ndarray, block_count: int) -> tuple[Tensor, Tensor]:
+    """`Blocks.cell` and `Blocks.members`, from each pair's blocks [pairs, groupings]."""
+    blocks_of_cell, cell_of_pair = np.unique(blocks_of_pair, axis=0, return_inverse=True)
+    cells = np.arange(len(blocks_of_cell))
+    members = np.zeros((block_count + 1, len(cells)), bool)
+    members[blocks_of_cell, cells[:, None]] = True
+    return torch.from_numpy(cell_of_pair.ravel()), torch.from_numpy(members[:block_count])

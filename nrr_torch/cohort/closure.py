@@ -18,16 +18,18 @@ def residual_closure(cohort: Cohort) -> float:
     Correlation is nearly transitive: a subject in whom A is close to B, and B to C, has A close
     to C. Fibres are not.
     """
-    networks = cohort.networks[:: 1 + len(cohort) // _MOST_SUBJECTS].detach().float()
+    stride = 1 + len(cohort) // _MOST_SUBJECTS
+    networks = cohort.networks[::stride].detach().float()
     off_diagonal = 1 - torch.eye(networks.shape[1])
     residuals = (networks - networks.nanmean(0)).nan_to_num() * off_diagonal
     paths = residuals @ residuals
     paths = (paths - paths.mean(0)) * off_diagonal
-    return float(((residuals * paths).sum() / (residuals.norm() * paths.norm())).nan_to_num())
+    correlation = (residuals * paths).sum() / (residuals.norm() * paths.norm())
+    return float(correlation.nan_to_num())
 
 
 def is_thresholded_correlation(cohort: Cohort) -> bool:
-    """For a binary cohort."""
+    """Whether a binary cohort's edges look like correlations that passed a threshold."""
     if len(cohort.regions) < _FEWEST_REGIONS:
         return False
     check_networks(cohort)

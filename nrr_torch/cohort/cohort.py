@@ -13,7 +13,8 @@ from torch.utils.data import Dataset
 from nrr_torch.cohort.families import FAMILIES, SUPPORTS
 from nrr_torch.cohort.missing import as_numbers
 from nrr_torch.cohort.objects.item import Choices
-from nrr_torch.cohort.objects.unpack import joined_traits, matched_regions, unpack
+from nrr_torch.cohort.objects.tables import joined_traits, matched_regions
+from nrr_torch.cohort.objects.unpack import unpack
 from nrr_torch.cohort.region_names import with_inferred_groupings
 from nrr_torch.cohort.regions import region_table
 from nrr_torch.cohort.replication import repeated_subjects, repeats_note
@@ -58,6 +59,7 @@ class Cohort:
         notes: Every inference made in reading, as sentences.
     """
 
+    notes: list[str]
     real: tuple[float, ...] = ()
 
     def __init__(
@@ -100,7 +102,7 @@ class Cohort:
         """Take over a stack, check the tables against it, and infer what was left unsaid."""
         self.networks = stack
         self.repeats = repeats
-        self.notes: list[str] = []
+        self.notes = []
 
         self.traits = trait_table(traits, len(stack))
         if repeats is not None:

@@ -10,9 +10,9 @@ import numpy as np
 class Support:
     """The allowed values. NaN fails every comparison, and so lies within every support."""
 
-    outside: Callable[[np.ndarray], np.ndarray]
-    rule: str
-    way_out: str
+    outside: Callable[[np.ndarray], np.ndarray]  # whether each value is not allowed
+    rule: str  # continues "edges must be ..."
+    way_out: str  # the advice that ends the error
 
 
 def _not_count(values: np.ndarray) -> np.ndarray:
@@ -22,19 +22,25 @@ def _not_count(values: np.ndarray) -> np.ndarray:
 # From the narrowest to the widest.
 SUPPORTS = {
     "binary": Support(
-        lambda values: _not_count(values) | (values > 1),
-        "0 or 1",
-        "Turn weights into edges with --threshold or --density (threshold= or density= in "
+        outside=lambda values: _not_count(values) | (values > 1),
+        rule="0 or 1",
+        way_out="Turn weights into edges with --threshold or --density (threshold= or density= in "
         "nrr.load), or leave out --family (family=)",
     ),
     "count": Support(
-        _not_count,
-        "whole numbers from 0 up",
-        "For other weights, give --family continuous (family='continuous')",
+        outside=_not_count,
+        rule="whole numbers from 0 up",
+        way_out="For other weights, give --family continuous (family='continuous')",
     ),
-    "continuous": Support(np.isinf, "finite", "Mark an edge that was not observed with NaN"),
+    "continuous": Support(
+        outside=np.isinf,
+        rule="finite",
+        way_out="Mark an edge that was not observed with NaN",
+    ),
 }
 FAMILIES = tuple(SUPPORTS)
 CORRELATIONS = Support(
-    lambda values: np.abs(values) >= 1, "between -1 and 1 for Fisher's z", "Leave out --fisher"
+    outside=lambda values: np.abs(values) >= 1,
+    rule="between -1 and 1 for Fisher's z",
+    way_out="Leave out --fisher",
 )

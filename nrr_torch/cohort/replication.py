@@ -7,11 +7,12 @@ import pandas as pd
 
 from nrr_torch.cohort.labels import is_id_header, words
 
-_SUBJECT = re.compile(r"(?<![^\W_])(sub-[^\W_]*\d[^\W_]*)[\W_]", re.I)
+# The subject in a scan's id: sub-01 in sub-01_acq-b, or P7 in P7_visit2.
+_BIDS_SUBJECT = re.compile(r"(?<![^\W_])(sub-[^\W_]*\d[^\W_]*)[\W_]", re.I)
 _BEFORE_VISIT = re.compile(
     r"^(.*\d[^\W_]*?)[\W_]+(?:ses|session|visit|wave|timepoint|run)[\W_]?\d", re.I
 )
-_BEING = re.compile(r"(person|individual|rat|monkey|volunteer)(id|no|number|code)?")
+_INDIVIDUAL_HEADER = re.compile(r"(person|individual|rat|monkey|volunteer)(id|no|number|code)?")
 
 
 def names_subjects(header: str) -> bool:
@@ -21,10 +22,11 @@ def names_subjects(header: str) -> bool:
 
 def repeats_subjects(column: pd.Series, fewest: int = 3) -> bool:
     """Whether a column's values could be subjects with several scans, and not a diagnosis."""
-    counts = column.dropna().astype(str).value_counts()
-    if words(str(column.name)).rstrip("s") in ("case", "patient") and len(counts) < 3:
+    scans_per_value = column.dropna().astype(str).value_counts()
+    may_be_diagnosis = words(str(column.name)).rstrip("s") in ("case", "patient")
+    if may_be_diagnosis and len(scans_per_value) < 3:
         return False
-    return bool(len(counts) >= fewest and counts.max() > 1)
+    return bool(len(scans_per_value) >= fewest and scans_per_value.max() > 1)
 
 
 def repeated_subjects(traits: pd.DataFrame) -> pd.Series | None:
@@ -33,19 +35,20 @@ def repeated_subjects(traits: pd.DataFrame) -> pd.Series | None:
     The result is named for its column, or has no name if it comes from the networks' own ids.
     """
     for name, column in traits.items():
-        named = names_subjects(str(name)) or _BEING.fullmatch(words(str(name)))
-        if named and repeats_subjects(column):
+        header = str(name)
+        says_whose = names_subjects(header) or _INDIVIDUAL_HEADER.fullmatch(words(header))
+        if says_whose and repeats_subjects(column):
             return column
-    for pattern in (_SUBJECT, _BEFORE_VISIT):
-        found = [pattern.search(f"{label}_") for label in traits.index]
-        subjects = pd.Series([each and each[1] for each in found], traits.index, object)
-        if subjects.notna().all() and not subjects.is_unique:
-            return subjects
+    for pattern in (_BIDS_SUBJECT, _BEFORE_VISIT):
+        matches = [pattern.search(f"{scan}_") for scan in traits.index]
+        subjects = [match[1] for match in matches if match]
+        if len(subjects) == len(matches) and len(set(subjects)) < len(subjects):
+            return pd.Series(subjects, traits.index, object)
     return None
 
 
 def repeats_note(subjects: pd.Series) -> str:
-    """What was seen, and what to do about it."""
+    """What `repeated_subjects` saw, and what to do about it."""
     seen = f"The {len(subjects):,} networks seem to be scans of {subjects.nunique():,} subjects"
     if subjects.name is None:
         return (

@@ -15,9 +15,14 @@ from nrr_torch.cohort.cohort import Cohort
 from nrr_torch.errors import check_choice
 
 REGIONS = 20
-_WITHIN_GROUP, _BETWEEN_GROUPS = 0.75, 0.10
-_RING_NEIGHBOURS, _REWIRING = 8, 0.15
-_LATE_WITHIN_SIDE, _LATE_ACROSS = 0.25, 0.60
+# The chance of an edge, at low values of the trait and at high ones.
+_EARLY_WITHIN_GROUP = 0.75
+_EARLY_BETWEEN_GROUPS = 0.10
+_LATE_WITHIN_HEMISPHERE = 0.25
+_LATE_BETWEEN_HEMISPHERES = 0.60
+# The small worlds between them.
+_RING_NEIGHBOURS = 8
+_REWIRING = 0.15
 
 
 def simulate_study(seed: int = 0) -> Cohort:
@@ -27,32 +32,39 @@ def simulate_study(seed: int = 0) -> Cohort:
     Watts-Strogatz small worlds. From 11 on, most edges run between the hemispheres.
     """
     rng = np.random.default_rng(seed)
-    position = np.arange(REGIONS)
-    side, lobe = position // 10, position // 5 % 2
+    positions = np.arange(REGIONS)
+    side = positions // 10
+    lobe = positions // 5 % 2
 
-    def by_group(group: np.ndarray, within: float, between: float) -> np.ndarray:
+    def block_model(group: np.ndarray, within: float, between: float) -> np.ndarray:
         chance = np.where(group[:, None] == group, within, between)
-        lower = np.tril(rng.random((REGIONS, REGIONS)) < chance, -1)
-        return lower | lower.T
+        return _mirrored(rng.random((REGIONS, REGIONS)) < chance)
 
     trait = np.repeat(np.arange(1, 16), 4)
     networks = []
-    for subject, x in enumerate(trait):
-        if x <= 5:
-            networks.append(by_group(lobe if subject % 2 else side, _WITHIN_GROUP, _BETWEEN_GROUPS))
-        elif x <= 10:
+    for subject, value in enumerate(trait):
+        if value <= 5:
+            group = lobe if subject % 2 else side
+            networks.append(block_model(group, _EARLY_WITHIN_GROUP, _EARLY_BETWEEN_GROUPS))
+        elif value <= 10:
             ring = nx.watts_strogatz_graph(REGIONS, _RING_NEIGHBOURS, _REWIRING, seed=rng)
             networks.append(nx.to_numpy_array(ring, nodelist=range(REGIONS)))
         else:
-            networks.append(by_group(side, _LATE_WITHIN_SIDE, _LATE_ACROSS))
+            networks.append(block_model(side, _LATE_WITHIN_HEMISPHERE, _LATE_BETWEEN_HEMISPHERES))
     regions = pd.DataFrame(
         {
-            "name": [f"{'LR'[v // 10]}{v % 10 + 1}" for v in position],
+            "name": [f"{letter}{number}" for letter in "LR" for number in range(1, 11)],
             "hemisphere": np.array(["left", "right"])[side],
             "lobe": np.array(["front", "back"])[lobe],
         }
     )
     return Cohort(np.array(networks), {"x": trait}, regions=regions)
+
+
+def _mirrored(matrices: np.ndarray) -> np.ndarray:
+    """Symmetric matrices [..., V, V] with a zero diagonal, from the lower triangles of these."""
+    lower = np.tril(matrices, -1)
+    return lower + lower.swapaxes(-1, -2)
 
 
 # The right hemisphere's regions: each one's lobe, and its rough place in MNI millimetres.
@@ -78,7 +90,9 @@ _ATLAS = {
 }
 _RISING = ("superior frontal", "middle frontal", "superior parietal", "inferior parietal")
 _FALLING = ("middle temporal", "fusiform", "lateral occipital", "lingual")
-_SUBJECTS, _SHARE_CHANGING = 100, 0.75
+_SUBJECTS = 100
+# Of the edges among the rising regions, and of those among the falling ones.
+_SHARE_CHANGING = 0.75
 # From a predictor with standard logistic noise to an edge of each family.
 _EDGES = {
     "binary": lambda noisy: noisy > 0,
@@ -88,6 +102,8 @@ _EDGES = {
 
 
 class KnownStudy(NamedTuple):
+    """A simulated cohort, with the edges that truly change."""
+
     cohort: Cohort
     truth: np.ndarray  # 1 where an edge rises with age, -1 where it falls, or 0  [V, V]
 
@@ -102,48 +118,71 @@ def simulate_development(family: str = "binary", seed: int = 0) -> KnownStudy:
     """
     check_choice("family", family, _EDGES)
     rng = np.random.default_rng(seed)
+    regions = _both_hemispheres()
+    points = regions[["x", "y", "z"]].to_numpy(float)
+    length = _standardised(np.linalg.norm(points[:, None] - points, axis=2))  # [V, V]
+
+    rising = _some_edges_among(_RISING, rng)
+    falling = _some_edges_among(_FALLING, rng)
+    affinity = _affinity(points, rng)  # [subjects, V, V]
+    # The sets that change are systems, whose edges about half the people have.
+    intercept = np.where(rising | falling, -affinity.mean(0), -1.0)
+    intercept = intercept + 0.4 * rng.normal(size=length.shape)
+
+    age = rng.uniform(8, 22, _SUBJECTS).round(1)
+    motion = np.exp(-1.9 - 0.05 * (age - 15) + 0.35 * rng.normal(size=_SUBJECTS)).round(3)
+    predictor = (
+        affinity
+        + intercept
+        + _effect(-np.exp(-age / 7), per_sd=1.3 * rising)
+        + _effect(age, per_sd=-1.2 * falling)
+        + _effect(np.log(motion), per_sd=-0.3 * length.clip(0))
+        + 0.25 * rng.normal(size=(_SUBJECTS, 1, 1))
+    )
+    edges = _EDGES[family](predictor + rng.logistic(size=predictor.shape))
+
+    ids = [f"sub-{number:03}" for number in range(1, _SUBJECTS + 1)]
+    traits = pd.DataFrame({"age": age, "motion": motion}, ids)
+    cohort = Cohort(_mirrored(edges.astype(float)), traits, regions=regions, family=family)
+    return KnownStudy(cohort, truth=rising.astype(int) - falling)
+
+
+def _both_hemispheres() -> pd.DataFrame:
+    """The region table: the atlas mirrored to the left, and then as it is."""
     rows = [
         (f"{side} {name}", side, lobe, sign * x, y, z)
         for side, sign in (("left", -1), ("right", 1))
         for name, (lobe, x, y, z) in _ATLAS.items()
     ]
-    regions = pd.DataFrame(rows, columns=["name", "hemisphere", "lobe", "x", "y", "z"])
-    area, points = np.tile(list(_ATLAS), 2), regions[["x", "y", "z"]].to_numpy(float)
-    length = np.linalg.norm(points[:, None] - points, axis=2)
-    length = (length - length.mean()) / length.std()
+    return pd.DataFrame(rows, columns=["name", "hemisphere", "lobe", "x", "y", "z"])
 
-    def symmetric(values: np.ndarray) -> np.ndarray:
-        lower = np.tril(values, -1)
-        return lower + lower.swapaxes(-1, -2)
 
-    def among(names: tuple[str, ...]) -> np.ndarray:
-        inside = np.isin(area, names)
-        return symmetric(np.outer(inside, inside) & (rng.random(length.shape) < _SHARE_CHANGING))
+def _some_edges_among(areas: tuple[str, ...], rng: np.random.Generator) -> np.ndarray:
+    """A random share of the edges that join these areas, in either hemisphere, bool [V, V]."""
+    area_of_region = np.tile(list(_ATLAS), 2)
+    inside = np.isin(area_of_region, areas)
+    among = np.outer(inside, inside)
+    return _mirrored(among & (rng.random(among.shape) < _SHARE_CHANGING))
 
-    rising, falling = among(_RISING), among(_FALLING)
-    # Each person's regions stray from their usual places in a latent space. If they hardly did,
-    # the data would say little of how far, and the chains would be slow to agree on it.
-    places = np.c_[np.abs(points[:, 0]), points[:, 1:], 15 * np.sign(points[:, 0])]
-    places = (places - places.mean(0)) / 30 + 0.55 * rng.normal(size=(_SUBJECTS, *places.shape))
-    affinity = places @ places.swapaxes(1, 2)
-    # The sets that change are systems, whose edges about half the people have.
-    own = np.where(rising | falling, -affinity.mean(0), -1.0) + 0.4 * rng.normal(size=length.shape)
-    age = rng.uniform(8, 22, _SUBJECTS).round(1)
-    motion = np.exp(-1.9 - 0.05 * (age - 15) + 0.35 * rng.normal(size=_SUBJECTS)).round(3)
 
-    def effect(course: np.ndarray, on: np.ndarray) -> np.ndarray:
-        return np.multiply.outer((course - course.mean()) / course.std(), on)
+def _affinity(points: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """The inner products of each person's regions in a latent space, [subjects, V, V].
 
-    predictor = (
-        affinity
-        + own
-        + effect(-np.exp(-age / 7), 1.3 * rising)
-        + effect(age, -1.2 * falling)
-        + effect(np.log(motion), -0.3 * length.clip(0))
-        + 0.25 * rng.normal(size=(_SUBJECTS, 1, 1))
-    )
-    edges = _EDGES[family](predictor + rng.logistic(size=predictor.shape))
-    ids = [f"sub-{number:03}" for number in range(1, _SUBJECTS + 1)]
-    traits = pd.DataFrame({"age": age, "motion": motion}, ids)
-    cohort = Cohort(symmetric(edges.astype(float)), traits, regions=regions, family=family)
-    return KnownStudy(cohort, rising.astype(int) - falling)
+    In that space, a region's mirror image differs from it only in a fourth coordinate.
+    """
+    left_right = points[:, 0]
+    usual = np.c_[np.abs(left_right), points[:, 1:], 15 * np.sign(left_right)]
+    usual = (usual - usual.mean(0)) / 30
+    # Each person's regions stray from their usual places. If they hardly did, the data would say
+    # little of how far, and the chains would be slow to agree on it.
+    places = usual + 0.55 * rng.normal(size=(_SUBJECTS, *usual.shape))
+    return places @ places.swapaxes(1, 2)
+
+
+def _effect(trait: np.ndarray, per_sd: np.ndarray) -> np.ndarray:
+    """What a trait [subjects] adds to the predictor [subjects, V, V], at these slopes [V, V]."""
+    return np.multiply.outer(_standardised(trait), per_sd)
+
+
+def _standardised(values: np.ndarray) -> np.ndarray:
+    return (values - values.mean()) / values.std()

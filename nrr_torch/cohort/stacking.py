@@ -1,5 +1,6 @@
 """Arrays, tensors and lists of them, as one stack of networks."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -32,7 +33,9 @@ def _as_tensor(values: Any) -> Tensor:
 
 
 def _from_vectors(vectors: np.ndarray, notes: list[str]) -> Tensor:
-    if (inferred := infer_order(vectors)) is None:
+    """Matrices from rows [subjects, values], if the values show the order that they are in."""
+    inferred = infer_order(vectors)
+    if inferred is None:
         likely = likeliest_order(vectors)
         hint = f" They have by far the most structure as {likely!r}." if likely else ""
         raise NrrError(
@@ -45,26 +48,34 @@ def _from_vectors(vectors: np.ndarray, notes: list[str]) -> Tensor:
     return torch.from_numpy(fill(vectors, order))
 
 
-def as_stack(networks: Any, notes: list[str]) -> Tensor:
-    """A float32 copy [subjects, V, V] with a zero diagonal. Inferences are added to `notes`."""
-    if isinstance(networks, list | tuple) and networks:
-        each = [_as_tensor(network) for network in networks]
-        shapes = [" x ".join(map(str, network.shape)) for network in each]
-        usual = max(shapes, key=shapes.count)
-        for subject, shape in enumerate(shapes):
-            if shape != usual:
-                raise NrrError(
-                    f"The network of subject {subject} is {shape}, but {shapes.count(usual)} "
-                    f"others are {usual}. Give every subject the same regions, or leave it out."
-                )
-        stack = torch.stack(each)
-    else:
-        stack = _as_tensor(networks)
-    if stack.ndim == 2 and 0 < len(stack) != stack.shape[1] and could_be_vector(stack.shape[1]):
-        stack = _from_vectors(stack.numpy(), notes)
+def _from_list(networks: Sequence[Any]) -> Tensor:
+    """Networks of one shape, stacked."""
+    tensors = [_as_tensor(network) for network in networks]
+    shapes = [" x ".join(map(str, tensor.shape)) for tensor in tensors]
+    usual = max(shapes, key=shapes.count)
+    for subject, shape in enumerate(shapes):
+        if shape != usual:
+            raise NrrError(
+                f"The network of subject {subject} is {shape}, but {shapes.count(usual)} "
+                f"others are {usual}. Give every subject the same regions, or leave it out."
+            )
+    return torch.stack(tensors)
+
+
+def _may_be_vectors(stack: Tensor) -> bool:
+    """Whether each row of a table could be a network. A square table is one network by itself."""
+    if stack.ndim != 2:
+        return False
+    rows, length = stack.shape
+    return rows > 0 and rows != length and could_be_vector(length)
+
+
+def _check_shape(stack: Tensor) -> None:
     if stack.ndim != 3 or stack.shape[1] != stack.shape[2]:
-        last = stack.ndim == 3 and stack.shape[0] == stack.shape[1]
-        way_out = "Move the subjects to the first axis." if last else "Each must be square."
+        subjects_last = stack.ndim == 3 and stack.shape[0] == stack.shape[1]
+        way_out = (
+            "Move the subjects to the first axis." if subjects_last else "Each must be square."
+        )
         raise NrrError(
             f"The networks have shape {tuple(stack.shape)}, not [subjects, V, V]. {way_out}"
         )
@@ -73,5 +84,16 @@ def as_stack(networks: Any, notes: list[str]) -> Tensor:
             f"The networks have shape {tuple(stack.shape)}. "
             "A cohort needs at least one subject and two regions."
         )
+
+
+def as_stack(networks: Any, notes: list[str]) -> Tensor:
+    """A float32 copy [subjects, V, V] with a zero diagonal. Inferences are added to `notes`."""
+    if isinstance(networks, list | tuple) and networks:
+        stack = _from_list(networks)
+    else:
+        stack = _as_tensor(networks)
+    if _may_be_vectors(stack):
+        stack = _from_vectors(stack.numpy(), notes)
+    _check_shape(stack)
     stack.diagonal(dim1=1, dim2=2).zero_()
     return stack

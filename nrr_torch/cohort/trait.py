@@ -29,6 +29,7 @@ class Trait:
 
 
 def check_columns(cohort: Cohort, names: Iterable[str]) -> None:
+    """Refuse names that are not columns of the cohort's traits."""
     if cohort.traits.columns.empty:
         raise NrrError("The cohort has no traits. Give a trait table: --traits, or traits=.")
     for name in names:
@@ -37,7 +38,7 @@ def check_columns(cohort: Cohort, names: Iterable[str]) -> None:
 
 
 def only_trait(cohort: Cohort, taken: Collection[str]) -> str:
-    """The trait to fit may go unsaid when only one column is not `taken` for another use."""
+    """The trait to fit when none is named: the one column that is not `taken` for another use."""
     names = [name for name in cohort.traits if name not in taken]
     if len(names) != 1:
         choices = listing(names or cohort.traits, 24)
@@ -49,7 +50,8 @@ def lacking(cohort: Cohort, names: Sequence[str]) -> np.ndarray:
     """The subjects who have no value in one of these columns, bool [subjects]."""
     table = cohort.traits[list(names)].astype(object)
     blank = table.map(lambda cell: isinstance(cell, str) and not cell.strip())
-    return (table.isna() | blank | table.isin([np.inf, -np.inf])).any(axis=1).to_numpy(bool)
+    infinite = table.isin([np.inf, -np.inf])
+    return (table.isna() | blank | infinite).any(axis=1).to_numpy(bool)
 
 
 def check_codes(cohort: Cohort, names: Iterable[str], as_levels: Collection[str] = ()) -> None:
@@ -58,37 +60,50 @@ def check_codes(cohort: Cohort, names: Iterable[str], as_levels: Collection[str]
     A code that lies nearer gets a warning. So does one that would be fitted as a level, as it is
     in the columns `as_levels`.
     """
-    doubts = []
+    warnings = []
     for name in dict.fromkeys(names):
         column = cohort.traits[name]
-        if not (codes := find_codes(column, cohort.real)):
+        is_far_by_code = find_codes(column, cohort.real)
+        if not is_far_by_code:
             continue
-        numbers = pd.to_numeric(column.astype(object), errors="coerce")
-        coded = numbers.map(spelt, na_action="ignore").isin(shown := list(map(spelt, codes)))
-        rest = numbers[~coded].dropna()
-        others = f", where the rest run from {rest.min():g} to {rest.max():g}" if len(rest) else ""
-        flags, values = " ".join(f"--missing {code}" for code in shown), ", ".join(shown)
-        # Another column may have the same number as a real value.
-        if any(_has_as_value(cohort.traits[other], codes) for other in cohort.traits):
-            flags = f"--missing {shlex.quote(f'{name}=' + ','.join(shown))}"
-            keyword = f"{{{name!r}: [{values}]}}"
-        else:
-            keyword = f"[{values}]"
-        subjects = counted(int(coded.sum()), "subject")
-        message = (
-            f"The trait {name!r} is {' or '.join(shown)} for {subjects} "
-            f"({listing(column.index[coded], 3)}){others}. If that marks a missing value, give "
-            f"{flags} (missing={keyword} in nrr.load) and --drop-missing. If it is real, give "
-            f"--real {','.join(shown)} (real=[{values}] in nrr.load or nrr.Cohort)."
-        )
-        if any(codes.values()) and name not in as_levels and column.dtype != "category":
+        message = _about_codes(cohort, name, list(is_far_by_code))
+        fitted_as_levels = name in as_levels or column.dtype == "category"
+        if any(is_far_by_code.values()) and not fitted_as_levels:
             raise NrrError(message)
-        doubts.append(message)
-    for message in doubts:
+        warnings.append(message)
+    for message in warnings:
         warn(message)
 
 
+def _about_codes(cohort: Cohort, name: str, codes: list[float]) -> str:
+    """Who has a column's likely codes, and how to declare them missing or real."""
+    column = cohort.traits[name]
+    spellings = [spelt(code) for code in codes]
+    numbers = pd.to_numeric(column.astype(object), errors="coerce")
+    is_coded = numbers.map(spelt, na_action="ignore").isin(spellings)
+    rest = numbers[~is_coded].dropna()
+    others = f", where the rest run from {rest.min():g} to {rest.max():g}" if len(rest) else ""
+
+    in_flag = ",".join(spellings)
+    in_python = f"[{', '.join(spellings)}]"
+    # Another column may have the same number as a real value. Then the advice names this column.
+    if any(_has_as_value(cohort.traits[other], codes) for other in cohort.traits):
+        flags = f"--missing {shlex.quote(f'{name}={in_flag}')}"
+        keyword = f"{{{name!r}: {in_python}}}"
+    else:
+        flags = " ".join(f"--missing {code}" for code in spellings)
+        keyword = in_python
+    subjects = counted(int(is_coded.sum()), "subject")
+    return (
+        f"The trait {name!r} is {' or '.join(spellings)} for {subjects} "
+        f"({listing(column.index[is_coded], 3)}){others}. If that marks a missing value, give "
+        f"{flags} (missing={keyword} in nrr.load) and --drop-missing. If it is real, give "
+        f"--real {in_flag} (real={in_python} in nrr.load or nrr.Cohort)."
+    )
+
+
 def _has_as_value(column: pd.Series, codes: Collection[float]) -> bool:
+    """Whether a column has one of these numbers, and it does not look like a code there."""
     return any(code not in find_codes(column) and column.isin([code]).any() for code in codes)
 
 
@@ -97,24 +112,30 @@ def check_independent(cohort: Cohort, groups: Iterable[str], used: Collection[st
 
     `used` are the fit's other columns. With a level for each subject it needs no group.
     """
-    subjects = repeated_subjects(cohort.traits)
     if cohort.repeats is not None and cohort.repeats in cohort.traits:
-        subjects = cohort.traits[cohort.repeats]
-    if subjects is None or subjects.name in used or subjects.dropna().is_unique:
+        owners = cohort.traits[cohort.repeats]
+    else:
+        owners = repeated_subjects(cohort.traits)
+    if owners is None or owners.name in used or owners.dropna().is_unique:
         return
-    labels = subjects.astype(object).to_numpy()
-    if not any(cohort.traits[name].groupby(labels).nunique().max() == 1 for name in groups):
-        warn(
-            "This fit treats scans of one subject as independent (pseudo-replication), so its "
-            f"intervals will be too narrow and its findings too many. {repeats_note(subjects)}"
-        )
+    owner_of_scan = owners.astype(object).to_numpy()
+    for name in groups:
+        groups_per_owner = cohort.traits[name].groupby(owner_of_scan).nunique()
+        if groups_per_owner.max() == 1:
+            return
+    warn(
+        "This fit treats scans of one subject as independent (pseudo-replication), so its "
+        f"intervals will be too narrow and its findings too many. {repeats_note(owners)}"
+    )
 
 
-def _complete(cohort: Cohort, name: str) -> pd.Series:
-    if len(without := cohort.traits.index[lacking(cohort, [name])]):
+def _complete_column(cohort: Cohort, name: str) -> pd.Series:
+    """A column, which must have a value for every subject."""
+    without_value = cohort.traits.index[lacking(cohort, [name])]
+    if len(without_value):
         raise NrrError(
-            f"The trait {name!r} is missing or infinite for subject {listing(without)}. Give a "
-            "value, or drop such subjects with --drop-missing (drop_missing=True), or one by one "
+            f"The trait {name!r} is missing or infinite for subject {listing(without_value)}. Give "
+            "a value, or drop such subjects with --drop-missing (drop_missing=True), or one by one "
             "with --exclude (exclude= in nrr.load)."
         )
     return cohort.traits[name]
@@ -122,33 +143,45 @@ def _complete(cohort: Cohort, name: str) -> pd.Series:
 
 def read_trait(cohort: Cohort, name: str, categorical: bool = False) -> Trait:
     """A trait that every subject has, and that varies. A column of words is categorical."""
-    column = _complete(cohort, name)
-    declared = isinstance(column.dtype, pd.CategoricalDtype)
-    if column.dtype.kind in "mMc" and not categorical:
+    column = _complete_column(cohort, name)
+    if column.dtype.kind in "mMc" and not categorical:  # times and complex numbers
         raise NrrError(f"The trait {name!r} is {column.dtype}. Give plain numbers, such as years.")
     numbers = pd.to_numeric(column.astype(object), errors="coerce")
     values = numbers.to_numpy(np.float64, na_value=np.nan)
     words = column[~np.isfinite(values)]
-    if categorical or 2 * len(words) > len(column) or (declared and len(words)):
-        return _categorical(name, column, numbers if words.empty else None, categorical or declared)
+
+    has_categories = isinstance(column.dtype, pd.CategoricalDtype)
+    mostly_words = 2 * len(words) > len(column)
+    if categorical or mostly_words or (has_categories and len(words)):
+        trait = _as_levels(name, column, numbers if words.empty else None)
+        if not categorical and not has_categories:
+            _warn_of_case(trait)
+        return trait
+
     if len(words):
-        word = str(words.iloc[0])
-        given = f"--categorical {shlex.quote(name)} (categorical={name!r})"
-        levels = f" If the values name levels, give {given}."
-        raise NrrError(
-            f"The trait {name!r} is mostly numbers, but subject {words.index[0]} has "
-            f"{word!r} ({len(words)} such of {len(column)}). Correct it, or if it marks a missing "
-            f"value, give --missing {shlex.quote(word)} (missing=[{word!r}] in nrr.load)."
-            + (levels if column.nunique() <= max(8, len(column) // 5) else "")
-        )
+        raise _words_among_numbers(name, column, words)
     if np.ptp(values) <= _ROUNDING * np.abs(values).max():
         raise _constant(name, f"{values[0]:g}")
-    if declared:
+    if has_categories:
         warn(
             f"The categories of {name!r} are numbers, and were fitted as numbers. If they only "
             f"name levels, give categorical={name!r}."
         )
     return Trait(name, torch.tensor(values))
+
+
+def _words_among_numbers(name: str, column: pd.Series, words: pd.Series) -> NrrError:
+    word = str(words.iloc[0])
+    message = (
+        f"The trait {name!r} is mostly numbers, but subject {words.index[0]} has "
+        f"{word!r} ({len(words)} such of {len(column)}). Correct it, or if it marks a missing "
+        f"value, give --missing {shlex.quote(word)} (missing=[{word!r}] in nrr.load)."
+    )
+    few_values = column.nunique() <= max(8, len(column) // 5)
+    if few_values:
+        option = f"--categorical {shlex.quote(name)} (categorical={name!r})"
+        message += f" If the values name levels, give {option}."
+    return NrrError(message)
 
 
 def _constant(name: str, value: str) -> NrrError:
@@ -158,34 +191,44 @@ def _constant(name: str, value: str) -> NrrError:
     )
 
 
-def _categorical(name: str, column: pd.Series, numbers: pd.Series | None, asked: bool) -> Trait:
+def _as_levels(name: str, column: pd.Series, numbers: pd.Series | None) -> Trait:
+    """A categorical trait, with a level for each value that occurs.
+
+    The levels are in the order of the column's categories, or of its `numbers`, or of the alphabet.
+    """
     labels = column.astype(object).map(level_name)
     if isinstance(column.dtype, pd.CategoricalDtype):
-        order = column.cat.codes
+        sort_key = column.cat.codes
     else:
-        order = labels if numbers is None else numbers
-    levels = tuple(labels.iloc[order.to_numpy().argsort(kind="stable")].unique())
+        sort_key = labels if numbers is None else numbers
+    order = sort_key.to_numpy().argsort(kind="stable")
+    levels = tuple(labels.iloc[order].unique())
     if len(levels) == 1:
         raise _constant(name, repr(levels[0]))
-    if not asked and len({level.casefold() for level in levels}) < len(levels):
-        warn(
-            f"Some levels of {name!r} differ only in case, and were kept apart: {listing(levels)}."
-        )
     codes = pd.Index(levels).get_indexer(pd.Index(labels))
     return Trait(name, torch.tensor(codes, dtype=torch.float64), levels)
 
 
+def _warn_of_case(trait: Trait) -> None:
+    if len({level.casefold() for level in trait.levels}) < len(trait.levels):
+        warn(
+            f"Some levels of {trait.name!r} differ only in case, and were kept apart: "
+            f"{listing(trait.levels)}."
+        )
+
+
 def read_groups(cohort: Cohort, name: str) -> Tensor:
     """Each subject's group, numbered from 0, int64 [subjects]."""
-    codes, labels = pd.factorize(_complete(cohort, name).astype(object).map(level_name))
-    if len(labels) == len(codes):
+    labels = _complete_column(cohort, name).astype(object).map(level_name)
+    codes, groups = pd.factorize(labels)
+    if len(groups) == len(codes):
         raise NrrError(
             f"Every network has its own value of {name!r}, so there are no groups. Name the column "
             "that a person's scans, or a family's members, have in common, or leave out --group."
         )
-    if len(labels) < 3:
+    if len(groups) < 3:
         raise NrrError(
-            f"{name!r} makes only {len(labels)} group(s), too few to be people or families. To "
+            f"{name!r} makes only {len(groups)} group(s), too few to be people or families. To "
             f"allow for it, give --adjust {shlex.quote(name)} (adjust=)."
         )
     return torch.tensor(codes)

@@ -11,6 +11,7 @@ from nrr_torch.errors import NrrError, check_choice, listing
 
 
 def trait_table(traits: pd.DataFrame | Mapping[str, Any] | None, subjects: int) -> pd.DataFrame:
+    """A copy of the traits as a table, with a row for each network and no label twice."""
     if isinstance(traits, pd.Series):
         traits = traits.to_frame()
     if isinstance(traits, pd.DataFrame):
@@ -36,17 +37,20 @@ def trait_table(traits: pd.DataFrame | Mapping[str, Any] | None, subjects: int) 
 
 
 def check_repeats(traits: pd.DataFrame, name: str) -> None:
+    """Refuse a column `name` that does not say whose every scan is."""
     if not isinstance(name, str):
         raise NrrError(
             f"repeats takes the name of the trait that says whose each scan is, such as "
             f"'subject', not {name!r}."
         )
     check_choice("trait", name, list(traits.columns))
-    if (nobody := traits[name].isna()).any():
-        raise NrrError(f"The scan {listing(traits.index[nobody])} has no {name!r}. Give it one.")
+    unowned = traits.index[traits[name].isna()]
+    if len(unowned):
+        raise NrrError(f"The scan {listing(unowned)} has no {name!r}. Give it one.")
 
 
 def _from_columns(columns: Mapping[str, Any], subjects: int) -> pd.DataFrame:
+    """Columns by name as a table, with the index of any that are Series."""
     ids: pd.Index | None = None
     arrays = {}
     for name, column in columns.items():

@@ -1,14 +1,22 @@
-"""Networks as vectors, and what the values show of the order that they are laid out in."""
+"""Networks as vectors, and what the values show of the order that they are laid out in.
+
+Every order runs row by row. Below, `vectors` and `sample` are [subjects, values].
+"""
 
 from math import isqrt
 
 import numpy as np
 
-TRIANGLES = ("lower", "upper", "lower-diagonal", "upper-diagonal")
+_WITHOUT_DIAGONAL = ("lower", "upper")
+_WITH_DIAGONAL = ("lower-diagonal", "upper-diagonal")
+TRIANGLES = (*_WITHOUT_DIAGONAL, *_WITH_DIAGONAL)
 FULL = "full"
 ORDERS = (*TRIANGLES, FULL)
 # With fewer regions than this, a wrong order can look right by chance.
 _FEWEST_TO_INFER = 10
+# Evidence that takes products of matrices is not sought in larger networks.
+_MOST_TO_WEIGH = 2000
+# The subjects whose values are looked at.
 _SAMPLE = 20
 
 
@@ -23,7 +31,9 @@ def size_in(length: int, order: str) -> int | None:
     if order == FULL:
         return isqrt(length) if length >= 4 and isqrt(length) ** 2 == length else None
     regions = regions_of(length)
-    return regions and regions - order.endswith("diagonal")
+    if regions is None:
+        return None
+    return regions - 1 if order in _WITH_DIAGONAL else regions
 
 
 def could_be_vector(length: int) -> bool:
@@ -32,7 +42,9 @@ def could_be_vector(length: int) -> bool:
 
 
 def _positions(length: int, order: str) -> tuple[np.ndarray, np.ndarray]:
-    size, offset = size_in(length, order) or 0, int(not order.endswith("diagonal"))
+    """The row and the column of each value of a triangle, both [values]."""
+    size = size_in(length, order) or 0
+    offset = 0 if order in _WITH_DIAGONAL else 1
     if order.startswith("lower"):
         rows, columns = np.tril_indices(size, -offset)
     else:
@@ -41,14 +53,15 @@ def _positions(length: int, order: str) -> tuple[np.ndarray, np.ndarray]:
 
 
 def fill(vectors: np.ndarray, order: str) -> np.ndarray:
-    """[subjects, values] as float32 matrices. A triangle is mirrored."""
+    """Vectors as float32 matrices [subjects, V, V]. A triangle is mirrored."""
     size = size_in(vectors.shape[1], order) or 0
     with np.errstate(over="ignore"):
         if order == FULL:
             return vectors.astype(np.float32).reshape(-1, size, size)
         rows, columns = _positions(vectors.shape[1], order)
         matrices = np.zeros((len(vectors), size, size), np.float32)
-        matrices[:, rows, columns] = matrices[:, columns, rows] = vectors
+        matrices[:, rows, columns] = vectors
+        matrices[:, columns, rows] = vectors
     return matrices
 
 
@@ -58,26 +71,34 @@ def are_whole_matrices(vectors: np.ndarray) -> bool:
     if size < 3 or not len(vectors):
         return False
     lower = np.tri(size, k=-1, dtype=bool)
+    stride = 1 + len(vectors) // _SAMPLE
     # The first row alone spares nearly every ordinary matrix the rest of the check.
-    for sample in (vectors[:1], vectors[:: 1 + len(vectors) // _SAMPLE]):
+    for sample in (vectors[:1], vectors[::stride]):
         matrices = np.nan_to_num(fill(sample, FULL), posinf=0, neginf=0)
-        below, above = matrices[:, lower], matrices.swapaxes(1, 2)[:, lower]
-        mirrored = np.allclose(below, above, rtol=1e-3, atol=1e-5 * np.abs(below).max())
-        if not mirrored and below.any() and above.any():
+        below = matrices[:, lower]
+        above = matrices.swapaxes(1, 2)[:, lower]
+        symmetric = np.allclose(below, above, rtol=1e-3, atol=1e-5 * np.abs(below).max())
+        if not symmetric and below.any() and above.any():
             return False
-    edges = below if below.any() else above
     # A few equal values, or a few zeros, are chance.
-    varied = (edges != np.median(edges)).sum() >= (4 if mirrored else 12)
-    return bool(varied and (mirrored or size >= 5))
+    edges = below if below.any() else above
+    varied_edges = int((edges != np.median(edges)).sum())
+    if symmetric:
+        return varied_edges >= 4
+    return varied_edges >= 12 and size >= 5
 
 
 def has_full_diagonal(vectors: np.ndarray) -> bool:
     """Whether, with each row as a whole matrix, the diagonal holds one value and the rest vary."""
     size = size_in(vectors.shape[1], FULL) or 0
-    if size < 3 or len(np.unique(vectors[:, :: size + 1])) > 1:
+    if size < 3:
+        return False
+    diagonal = vectors[:, :: size + 1]
+    if len(np.unique(diagonal)) > 1:
         return False
     edges = vectors[:_SAMPLE, ~np.eye(size, dtype=bool).ravel()]
-    return bool((edges != vectors[0, 0]).any(0).mean() > 0.5)
+    ever_differs = (edges != diagonal[0, 0]).any(0)
+    return bool(ever_differs.mean() > 0.5)
 
 
 def infer_order(vectors: np.ndarray) -> tuple[str, str] | None:
@@ -85,31 +106,50 @@ def infer_order(vectors: np.ndarray) -> tuple[str, str] | None:
     if are_whole_matrices(vectors):
         return FULL, ", because each is then symmetric, or one triangle"
     size = regions_of(vectors.shape[1]) or 0
-    sample = vectors[:_SAMPLE].astype(np.float64)
     if size < 4:
         return None
-    marked = [order for order in TRIANGLES[2:] if _has_own_diagonal(sample, order)]
+    sample = vectors[:_SAMPLE].astype(np.float64)
+    marked = [order for order in _WITH_DIAGONAL if _has_constant_diagonal(sample, order)]
     if len(marked) == 1:
         return marked[0], ", because the diagonal's places all hold one value"
     if size < _FEWEST_TO_INFER or not np.isfinite(sample).all() or len(np.unique(sample)) <= size:
         return None
-    fisher = np.abs(sample).max() > 1
-    if fisher and np.abs(sample).max() > 5:
+    return _order_of_correlations(sample)
+
+
+def _order_of_correlations(sample: np.ndarray) -> tuple[str, str] | None:
+    """The order and the reason for it, if just one gives valid correlation matrices."""
+    largest = np.abs(sample).max()
+    if largest > 5:  # too large even for Fisher's z
         return None
-    correlations = np.tanh(sample) if fisher else sample
-    some = [order for order in TRIANGLES if _is_correlation(correlations[0], order)]
-    if len(some) != 1 or not all(
-        _is_correlation(vector, order) == (order in some)
-        for order in sorted(TRIANGLES, key=lambda order: order not in some)
-        for vector in correlations[1:]
-    ):
+    fisher = largest > 1
+    order = _only_valid_order(np.tanh(sample) if fisher else sample)
+    if order is None:
         return None
     # Reading a strong first off-diagonal as the diagonal can make an invalid matrix valid.
-    likely = likeliest_order(sample)
-    if likely != some[0] and (likely or fisher or not _may_be_diagonal(sample, some[0])):
+    by_structure = likeliest_order(sample)
+    if by_structure is None:
+        trusted = not fisher and _may_be_variances(sample, order)
+    else:
+        trusted = by_structure == order
+    if not trusted:
         return None
     scale = " from Fisher's z" if fisher else ""
-    return some[0], f", because only that order gives valid correlation matrices{scale}"
+    return order, f", because only that order gives valid correlation matrices{scale}"
+
+
+def _only_valid_order(correlations: np.ndarray) -> str | None:
+    """The order in which every vector is a correlation matrix, if none is in any other."""
+    first, rest = correlations[0], correlations[1:]
+    valid = [order for order in TRIANGLES if _is_correlation(first, order)]
+    if len(valid) != 1:
+        return None
+    if not all(_is_correlation(vector, valid[0]) for vector in rest):
+        return None
+    rivals = [order for order in TRIANGLES if order not in valid]
+    if any(_is_correlation(vector, rival) for rival in rivals for vector in rest):
+        return None
+    return valid[0]
 
 
 def likeliest_order(vectors: np.ndarray) -> str | None:
@@ -120,38 +160,43 @@ def likeliest_order(vectors: np.ndarray) -> str | None:
     evidence and not proof, so it only guides advice and warnings.
     """
     size = regions_of(vectors.shape[1]) or 0
-    if not _FEWEST_TO_INFER <= size <= 2000:
+    if not _FEWEST_TO_INFER <= size <= _MOST_TO_WEIGH:
         return None
-    ranks = np.array([_ranks(vector) for vector in vectors[: max(1, min(8, 10**6 // size**2))]])
+    subjects = max(1, min(8, 10**6 // size**2))
+    ranks = np.array([_ranks(vector) for vector in vectors[:subjects]])
     # Among a handful of edges, chance alone makes structure.
-    if (ranks != np.median(ranks, axis=1, keepdims=True)).sum(1).mean() < 2 * size:
+    varied_edges = (ranks != np.median(ranks, axis=1, keepdims=True)).sum(1)
+    if varied_edges.mean() < 2 * size:
         return None
     scores = {order: _structure(fill(ranks, order)) for order in TRIANGLES}
-    second, best = sorted(scores.values())[-2:]
+    runner_up, best = sorted(scores.values())[-2:]
     # Without structure, a score is 1 with a standard deviation of about 2 / V.
-    clear = best > 1.15 * second and best > max(second, 1) + 14 / size
-    return max(scores, key=scores.__getitem__) if clear else None
+    clear = best > 1.15 * runner_up and best > max(runner_up, 1) + 14 / size
+    return max(scores, key=lambda order: scores[order]) if clear else None
 
 
 def definite_order(vectors: np.ndarray) -> str | None:
     """The order with a diagonal that gives covariance or precision matrices, if only one does.
 
-    This too is only evidence.
+    Like `likeliest_order`, it is only evidence.
     """
-    size, sample = regions_of(vectors.shape[1]) or 0, vectors[:3].astype(np.float64)
-    if not _FEWEST_TO_INFER <= size <= 2000 or not np.isfinite(sample).all():
+    size = regions_of(vectors.shape[1]) or 0
+    sample = vectors[:3].astype(np.float64)
+    if not _FEWEST_TO_INFER <= size <= _MOST_TO_WEIGH or not np.isfinite(sample).all():
         return None
     # Weights that fall off with distance can pass for a covariance, but are never negative.
-    if (sample < 0).mean() < 0.05 or any(_is_correlation(sample[0], x) for x in TRIANGLES[:2]):
+    if (sample < 0).mean() < 0.05:
         return None
-    found = []
-    for order in TRIANGLES[2:]:
+    if any(_is_correlation(sample[0], order) for order in _WITHOUT_DIAGONAL):
+        return None
+    definite = []
+    for order in _WITH_DIAGONAL:
         matrices = fill(sample, order).astype(np.float64)
         # nilearn divides the diagonal by the root of 2.
         matrices *= 1 + np.eye(size - 1) / 2
         if np.linalg.eigvalsh(matrices).min() > 0:
-            found.append(order)
-    return found[0] if len(found) == 1 else None
+            definite.append(order)
+    return definite[0] if len(definite) == 1 else None
 
 
 def _ranks(vector: np.ndarray) -> np.ndarray:
@@ -163,32 +208,37 @@ def _ranks(vector: np.ndarray) -> np.ndarray:
 def _structure(matrices: np.ndarray) -> float:
     """The mean squared inner product of two rows, against that of independent edges."""
     size = matrices.shape[-1]
-    off = ~np.eye(size, dtype=bool)
-    centred = (matrices - matrices[:, off].mean(1, dtype=np.float64)[:, None, None]) * off
-    products = np.square((centred @ centred)[:, off]).sum(1)
-    return float(np.mean(size * products / np.maximum(np.square(centred).sum((1, 2)) ** 2, 1e-300)))
+    off_diagonal = ~np.eye(size, dtype=bool)
+    means = matrices[:, off_diagonal].mean(1, dtype=np.float64)
+    centred = (matrices - means[:, None, None]) * off_diagonal
+    squared_products = np.square((centred @ centred)[:, off_diagonal]).sum(1)
+    sum_of_squares = np.square(centred).sum((1, 2))
+    return float(np.mean(size * squared_products / np.maximum(sum_of_squares**2, 1e-300)))
 
 
-def _has_own_diagonal(sample: np.ndarray, order: str) -> bool:
+def _has_constant_diagonal(sample: np.ndarray, order: str) -> bool:
+    """Whether the diagonal's places in this order all hold one value, and not by chance."""
     rows, columns = _positions(sample.shape[1], order)
-    diagonal, others = sample[:, rows == columns], sample[:, rows != columns]
+    diagonal = sample[:, rows == columns]
+    edges = sample[:, rows != columns]
     value = diagonal[0, 0]
     if not np.isclose(diagonal, value, rtol=1e-5, atol=0, equal_nan=True).all():
         return False
-    rare = np.isclose(others, value, equal_nan=True).mean() < 0.01
+    rare_among_edges = np.isclose(edges, value, equal_nan=True).mean() < 0.01
     if diagonal.shape[1] + 1 < _FEWEST_TO_INFER:
-        return bool(rare and diagonal.size >= 8 and 2 * len(np.unique(others)) > others.size)
+        mostly_distinct = 2 * len(np.unique(edges)) > edges.size
+        return bool(rare_among_edges and diagonal.size >= 8 and mostly_distinct)
     # In sparse networks a diagonal of zeros is not enough.
-    return bool(rare or likeliest_order(sample) == order)
+    return bool(rare_among_edges or likeliest_order(sample) == order)
 
 
-def _may_be_diagonal(sample: np.ndarray, order: str) -> bool:
+def _may_be_variances(sample: np.ndarray, order: str) -> bool:
     """Whether the diagonal's places, if the order has any, could hold variances."""
     rows, columns = _positions(sample.shape[1], order)
     diagonal = sample[:, rows == columns]
     if not diagonal.size:
         return True
-    # nilearn divides the diagonal by the root of 2.
+    # Cauchy and Schwarz's bound, doubled because nilearn divides the diagonal by the root of 2.
     bound = 2 * diagonal[:, rows] * diagonal[:, columns]
     return bool((diagonal > 0).all() and (np.square(sample) <= bound).all())
 

@@ -8,7 +8,7 @@ from torch.utils import data
 
 from nrr_torch.errors import NrrError
 
-_PLAIN_COLLATION = ("torch.utils.data.", "torch_geometric.")
+_LIBRARY_MODULES = ("torch.utils.data.", "torch_geometric.")
 
 
 def items_of(source: data.Dataset | data.DataLoader) -> tuple[Iterable[Any], bool]:
@@ -20,29 +20,31 @@ def items_of(source: data.Dataset | data.DataLoader) -> tuple[Iterable[Any], boo
     loader = source if isinstance(source, data.DataLoader) else None
     dataset: Any = source if loader is None else loader.dataset
     if isinstance(dataset, data.IterableDataset):
-        items, ordered = iter(dataset), False
+        items = iter(dataset)
+        ordered = False
     elif not hasattr(dataset, "__len__"):
         raise NrrError(f"The {type(dataset).__name__} has no length. Give it a __len__ method.")
     else:
         indices, ordered = _indices(loader, len(dataset))
         items = (dataset[index] for index in indices)
-    if loader is None or _is_plain(loader.collate_fn):
+    if loader is None or _is_library_collation(loader.collate_fn):
         return items, ordered
     # A collate function of the user's own may be what turns an item into a network.
-    batched = loader.batch_sampler is not None
-    return (loader.collate_fn([item] if batched else item) for item in items), ordered
+    takes_batches = loader.batch_sampler is not None
+    collated = (loader.collate_fn([item] if takes_batches else item) for item in items)
+    return collated, ordered
 
 
-def _is_plain(collate: Any) -> bool:
-    return (getattr(collate, "__module__", None) or "").startswith(_PLAIN_COLLATION)
+def _is_library_collation(collate: Any) -> bool:
+    module = getattr(collate, "__module__", None) or ""
+    return module.startswith(_LIBRARY_MODULES)
 
 
 def _indices(loader: data.DataLoader | None, count: int) -> tuple[list[Any], bool]:
-    """Every index that a loader can give, in the dataset's order."""
+    """Every index that a loader can give, sorted, and whether they are known to be all `count`."""
     if loader is None:
         return list(range(count)), True
-    batches = loader.batch_sampler
-    sampler: Any = loader.sampler if batches is None else batches
+    sampler: Any = loader.sampler if loader.batch_sampler is None else loader.batch_sampler
     if type(sampler) is data.BatchSampler:
         sampler = sampler.sampler
     if isinstance(sampler, data.RandomSampler | data.SequentialSampler):
@@ -50,7 +52,14 @@ def _indices(loader: data.DataLoader | None, count: int) -> tuple[list[Any], boo
         return list(range(size)), size == count
     if isinstance(sampler, data.WeightedRandomSampler):
         return sampler.weights.nonzero()[:, 0].tolist(), bool(sampler.weights.all())
+    return _drawn_once(sampler), False
+
+
+def _drawn_once(sampler: Iterable[Any]) -> list[Any]:
+    """The sorted indices of one pass of any sampler. Torch's generator is left as it was."""
+    indices: set[Any] = set()
     with torch.random.fork_rng(devices=[]):
-        drawn = [each.tolist() if hasattr(each, "tolist") else each for each in sampler]
-    flat = {index for each in drawn for index in (each if isinstance(each, list) else [each])}
-    return sorted(flat), False
+        for drawn in sampler:
+            index_or_batch = drawn.tolist() if hasattr(drawn, "tolist") else drawn
+            indices.update(index_or_batch if isinstance(index_or_batch, list) else [index_or_batch])
+    return sorted(indices)

@@ -18,54 +18,67 @@ from nrr_torch.cohort.objects.item import (
 )
 from nrr_torch.errors import NrrError, listing
 
+# The attributes that are never traits or weights.
 _STRUCTURE = ("edge_index", "adj", "adj_t", "num_nodes", "batch", "ptr")
 _OF_NODES = ("x", "pos")
 
 
-def _is(value: Any, *kinds: str) -> bool:
+def _is_instance(value: Any, *classes: str) -> bool:
+    """Whether a value is of one of the library's classes. Whoever has one has imported it."""
     library = sys.modules.get("torch_geometric.data")
-    return library is not None and isinstance(value, tuple(getattr(library, k) for k in kinds))
+    if library is None:
+        return False
+    return isinstance(value, tuple(getattr(library, name) for name in classes))
 
 
 def is_graph(value: Any) -> bool:
     """Whether a value is a graph or a batch of them."""
-    return _is(value, "Data", "HeteroData")
+    return _is_instance(value, "Data", "HeteroData")
 
 
 def unbatch(value: Any) -> list[Any]:
     """The graphs of a batch. Anything else is one item."""
-    return value.to_data_list() if _is(value, "Batch") else [value]
+    return value.to_data_list() if _is_instance(value, "Batch") else [value]
 
 
 def read(graph: Any, place: str, choices: Choices) -> Item:
-    """The graph, in which `edge_index[0]` are the sources."""
-    if _is(graph, "HeteroData"):
+    """A graph's network and traits. `edge_index[0]` are the sources."""
+    if _is_instance(graph, "HeteroData"):
         raise NrrError(f"{place} has several kinds of node or edge. Give plain Data objects.")
-    stored = graph.to_dict()
-    if choices.key is not None or "edge_index" not in stored:
-        name = choices.key or next((each for each in ("adj", "adj_t") if each in stored), "")
-        if not is_matrix(stored.get(name)):
-            raise NrrError(
-                f"{place} has no {f'square matrix {name!r}' if name else 'edge_index'}, only "
-                f"{listing(stored)}. If one is the network, name it: nrr.load(graphs, key=...)."
-            )
-        matrix = as_matrix(stored.pop(name), place)
-        item = Item(matrix.T if name == "adj_t" else matrix, graph=name in _STRUCTURE)
-        item.notes.append(f"The networks were taken from {name!r}.")
+    attributes = graph.to_dict()
+    if choices.key is not None or "edge_index" not in attributes:
+        item = _from_matrix(attributes, place, choices.key)
     else:
-        item = _from_index(graph, stored, place, choices)
-    rest = {
+        item = _from_edge_index(graph, attributes, place, choices)
+    traits = {
         name: value
-        for name, value in stored.items()
+        for name, value in attributes.items()
         if name not in (*_STRUCTURE, *_OF_NODES) and not name.startswith("edge_")
     }
-    take_traits(item, rest)
+    take_traits(item, traits)
     return item
 
 
-def _from_index(graph: Any, stored: dict[str, Any], place: str, choices: Choices) -> Item:
-    """The edges' attributes are taken out of `stored`."""
-    ends = as_array(stored["edge_index"])
+def _from_matrix(attributes: dict[str, Any], place: str, key: str | None) -> Item:
+    """The network in the attribute `key`, or the adjacency. It is taken out of `attributes`."""
+    name = key or next((usual for usual in ("adj", "adj_t") if usual in attributes), "")
+    if not is_matrix(attributes.get(name)):
+        wanted = f"square matrix {name!r}" if name else "edge_index"
+        raise NrrError(
+            f"{place} has no {wanted}, only {listing(attributes)}. If one is the network, name it: "
+            "nrr.load(graphs, key=...)."
+        )
+    matrix = as_matrix(attributes.pop(name), place)
+    return Item(
+        matrix.T if name == "adj_t" else matrix,
+        graph=name in _STRUCTURE,
+        notes=[f"The networks were taken from {name!r}."],
+    )
+
+
+def _from_edge_index(graph: Any, attributes: dict[str, Any], place: str, choices: Choices) -> Item:
+    """The network in a list of edges. The edges' own attributes are taken out of `attributes`."""
+    ends = as_array(attributes["edge_index"])
     if ends.ndim != 2 or len(ends) != 2 or (ends.size and ends.dtype.kind not in "iu"):
         raise NrrError(
             f"{place} has an edge_index of shape {ends.shape} and type {ends.dtype}. "
@@ -74,46 +87,52 @@ def _from_index(graph: Any, stored: dict[str, Any], place: str, choices: Choices
     with warnings.catch_warnings():
         # It warns when it has to count the nodes by the edges.
         warnings.simplefilter("ignore")
-        size = graph.num_nodes or 0
-    if ends.size and not 0 <= ends.min() <= ends.max() < size:
+        nodes = graph.num_nodes or 0
+    if ends.size and not 0 <= ends.min() <= ends.max() < nodes:
         raise NrrError(
-            f"{place} has {size} nodes, but its edges join nodes {ends.min()} to {ends.max()}. "
+            f"{place} has {nodes} nodes, but its edges join nodes {ends.min()} to {ends.max()}. "
             "Number them from 0."
         )
-    count = ends.shape[1]
-    columns = _edge_columns(stored, count, size, place, choices) if count else {}
-    name = (
-        choose_weight(list(columns), ("edge_weight", "weight"), choices.weight, place)
-        if count
-        else None
-    )
-    weights = np.ones(count) if name is None else columns[name]
+
+    edges = ends.shape[1]
+    weights = np.ones(edges)
+    weight_name = None
+    if edges:
+        columns = _take_edge_columns(attributes, edges, nodes, place, choices)
+        weight_name = choose_weight(list(columns), ("edge_weight", "weight"), choices.weight, place)
+        if weight_name is not None:
+            weights = columns[weight_name]
+
     item = Item(
-        from_edges(ends.astype(np.int64), weights, list(map(str, range(size))), place),
+        from_edges(ends.astype(np.int64), weights, list(map(str, range(nodes))), place),
         graph=True,
-        sized=any(each in stored for each in ("num_nodes", *_OF_NODES)),
-        weight=name or ("" if count else None),
+        sized=any(name in attributes for name in ("num_nodes", *_OF_NODES)),
+        lists_edges=edges > 0,
+        weight=weight_name,
     )
-    if is_matrix(stored.get("x")):
+    if is_matrix(attributes.get("x")):
         item.notes.append("The networks are the edges. To read 'x' instead, give nrr.load key='x'.")
     return item
 
 
-def _edge_columns(
-    stored: dict[str, Any], count: int, size: int, place: str, choices: Choices
+def _take_edge_columns(
+    attributes: dict[str, Any], edges: int, nodes: int, place: str, choices: Choices
 ) -> dict[str, np.ndarray]:
+    """Take out the attributes that describe the edges, as columns [edges] by name."""
     columns = {}
-    for name in [name for name in stored if name not in (*_STRUCTURE, *_OF_NODES, "y")]:
-        shape = tuple(getattr(stored[name], "shape", ()))
-        named = name in ("edge_weight", "edge_attr", "weight", choices.weight)
-        if shape[:1] != (count,) and named and name != "weight":
+    for name in [name for name in attributes if name not in (*_STRUCTURE, *_OF_NODES, "y")]:
+        shape = tuple(getattr(attributes[name], "shape", ()))
+        one_for_each_edge = shape[:1] == (edges,)
+        named_as_weight = name in ("edge_weight", "edge_attr", "weight", choices.weight)
+        # A lone "weight" may be the subject's own.
+        if named_as_weight and name != "weight" and not one_for_each_edge:
             raise NrrError(
-                f"{place} has {count} edges, but its {name} has shape {shape}. "
+                f"{place} has {edges} edges, but its {name} has shape {shape}. "
                 "Give a value for each edge."
             )
         # With one edge, or as many as nodes, a length does not show what an attribute describes.
-        if shape[:1] == (count,) and (named or count not in (1, size)):
-            values = as_array(stored.pop(name)).reshape(count, -1).T
-            several = len(values) > 1
-            columns.update({f"{name}[{at}]" if several else name: x for at, x in enumerate(values)})
+        if one_for_each_edge and (named_as_weight or edges not in (1, nodes)):
+            parts = as_array(attributes.pop(name)).reshape(edges, -1).T
+            for number, part in enumerate(parts):
+                columns[f"{name}[{number}]" if len(parts) > 1 else name] = part
     return columns

@@ -1,4 +1,7 @@
-"""One subject, as taken out of a dataset or a graph."""
+"""One subject, as taken out of a dataset or a graph.
+
+Throughout this package, `place` names the subject in an error, as in "Network 7".
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -14,9 +17,9 @@ from nrr_torch.errors import NrrError, listing
 class Choices:
     """The keywords of `load` that bear on objects."""
 
-    key: str | None = None
-    weight: str | None = None
-    omitted: str | None = None
+    key: str | None = None  # the part of an item, or the graph's attribute, that is the network
+    weight: str | None = None  # the edges' attribute that is their weight
+    omitted: str | None = None  # "absent" or "unobserved": the edges of a region that is lacking
 
 
 @dataclass
@@ -25,14 +28,15 @@ class Item:
 
     values: np.ndarray  # [source, target]
     traits: dict[str, Any] = field(default_factory=dict)
-    labels: list[str] | None = None
+    labels: list[str] | None = None  # of the regions
     # What a graph declares. A matrix declares nothing.
     directed: bool | None = None
     # In a graph an empty triangle means absent edges; in a matrix it may only be left out.
     graph: bool = False
     # False if there may be more regions, with no edges, past the last.
     sized: bool = True
-    # The attribute that gave the weights, or "" if edges have none. None without a list of edges.
+    # Whether it came as a list of one or more edges, and any attribute that gave their weights.
+    lists_edges: bool = False
     weight: str | None = None
     notes: list[str] = field(default_factory=list)
 
@@ -77,42 +81,50 @@ def take_traits(item: Item, values: Mapping[str, Any]) -> None:
             item.notes.append(f"No use was made of {name!r}.")
             continue
         cells = array.reshape(-1).tolist()
-        names = [f"{name}_{at}" for at in range(len(cells))] if array.ndim else [str(name)]
-        if twice := [each for each in names if each in item.traits]:
-            raise NrrError(f"Two traits are named {listing(twice)}. Give each its own name.")
+        names = [f"{name}_{number}" for number in range(len(cells))] if array.ndim else [str(name)]
+        taken = [trait for trait in names if trait in item.traits]
+        if taken:
+            raise NrrError(f"Two traits are named {listing(taken)}. Give each its own name.")
         item.traits.update(zip(names, cells, strict=True))
 
 
 def choose_weight(
     names: list[str], usual: tuple[str, ...], wanted: str | None, place: str
 ) -> str | None:
-    """Which of the edges' attributes is their weight. None if they have none."""
+    """Which of the edges' attributes is their weight. None if they have none.
+
+    It is the one `wanted`, or else the first of the `usual` names, or else the only one.
+    """
     if wanted in names:
         return wanted
     if wanted is not None:
         raise NrrError(
             f"{place} has no weight {wanted!r}. Its edges have: {listing(names) or 'none'}."
         )
-    likely = [name for name in usual if name in names][:1] or names
-    if len(likely) > 1:
+    for name in usual:
+        if name in names:
+            return name
+    if len(names) > 1:
         raise NrrError(
             f"{place} has several values for each edge: {listing(names)}. Name the weight, as in "
             f"nrr.load(graphs, weight={names[0]!r})."
         )
-    return likely[0] if likely else None
+    return names[0] if names else None
 
 
 def from_edges(ends: np.ndarray, weights: np.ndarray, names: list[str], place: str) -> np.ndarray:
-    """The matrix of edges [2, edges], of which none may be listed twice."""
+    """The matrix [V, V] of a list of edges, whose `ends` are [2, edges]. None may come twice."""
     size = len(names)
-    codes, counts = np.unique((ends[0] * size + ends[1])[ends[0] != ends[1]], return_counts=True)
+    sources, targets = ends
+    flat_positions = (sources * size + targets)[sources != targets]
+    distinct, counts = np.unique(flat_positions, return_counts=True)
     if (counts > 1).any():
-        source, target = divmod(int(codes[counts.argmax()]), size)
+        source, target = divmod(int(distinct[counts.argmax()]), size)
         raise NrrError(
             f"{place} has the edge from {names[source]} to {names[target]} more than once. Keep "
             "one, or add up their weights."
         )
     matrix = np.zeros((size, size), np.float32)
     with np.errstate(over="ignore"):
-        matrix[ends[0], ends[1]] = weights
+        matrix[sources, targets] = weights
     return matrix
