@@ -1,4 +1,13 @@
-"""The Gaussian process over the trait, as a few basis functions with standard normal weights."""
+"""A trait's basis: a few functions of it, whose weighted sum is its effect on an edge.
+
+Every basis, `SplineBasis` too, is built by `of` from the subjects' values, and then has:
+
+- `at(values)`: the functions at some values of the trait, [functions, points].
+- `left_out(values)`: the prior variance there that the functions miss, [points].
+- `scales()`: each function's prior sd beside the first's, [functions].
+
+All are in float64. The fields' names are their keys in saved runs.
+"""
 
 from dataclasses import dataclass, replace
 
@@ -13,6 +22,10 @@ _DEFAULT_DECAY = 0.18
 _NEGLIGIBLE = 1e-9
 # With more distinct values than this, the kernel is decomposed at only some (Nystrom's method).
 _MOST_KNOTS = 1000
+# A centred basis keeps the functions with this share of the first one's variance, within limits.
+_LEAST_SHARE = 0.01
+_FEWEST_FUNCTIONS = 3
+_MOST_FUNCTIONS = 8
 
 
 def default_kappa(trait: Tensor) -> float:
@@ -20,24 +33,27 @@ def default_kappa(trait: Tensor) -> float:
     return _DEFAULT_DECAY / float(trait.var())
 
 
-def _correlation(first: Tensor, second: Tensor, kappa: float) -> Tensor:
+def _kernel(first: Tensor, second: Tensor, kappa: float) -> Tensor:
+    """The process's correlation exp(-kappa (x - x')^2), [first, second]."""
     return torch.exp(-kappa * (first[:, None] - second).square())
 
 
-def _spread(values: Tensor) -> Tensor:
+def _some_knots(values: Tensor) -> Tensor:
     """Some of these sorted values: half spread evenly by rank, and half by size, for the tails."""
     shares = torch.linspace(0, 1, _MOST_KNOTS // 2, dtype=values.dtype)
     by_size = torch.searchsorted(values[:-1], values[0].lerp(values[-1], shares))
-    return values[torch.cat([by_size, (shares * (len(values) - 1)).round().long()])]
+    by_rank = (shares * (len(values) - 1)).round().long()
+    return values[torch.cat([by_size, by_rank])]
 
 
 @dataclass(frozen=True)
 class Basis:
-    """Eigenfunctions of the kernel, orthogonal over the subjects. All in float64.
+    """A Gaussian process as its kernel's eigenfunctions, which are orthogonal over the subjects.
 
-    The kernel matrix is singular for close traits, so it is never inverted. Weighting the distinct
-    values by their counts makes B'DB diagonal, and the paper's Kronecker precision
-    I + G'G (x) B'DB falls into one small block for each function.
+    With standard normal weights, their sum is a draw of the process. The kernel matrix is singular
+    for close traits, so it is never inverted. Weighting the distinct values by their counts makes
+    B'DB diagonal, and the paper's Kronecker precision I + G'G (x) B'DB falls into one small block
+    for each function.
     """
 
     knots: Tensor  # the distinct trait values, or some of them  [knots]
@@ -46,40 +62,47 @@ class Basis:
 
     @classmethod
     def of(cls, trait: Tensor, kappa: float) -> "Basis":
+        """From the subjects' values [subjects].
+
+        With counts D and kernel K at the knots, let D^1/2 K D^1/2 = U L U'. The functions at x are
+        then L^-1/2 U' D^1/2 K(knots, x).
+        """
         knots, counts = trait.unique(return_counts=True)
         if len(knots) > _MOST_KNOTS:
-            some = Basis.of(_spread(knots), kappa)
-            turn = torch.linalg.svd(some.at(trait), full_matrices=False)[0]
-            return cls(some.knots, turn.T @ some.projection, kappa)
-        roots = counts.double().sqrt()
-        values, vectors = torch.linalg.eigh(
-            roots[:, None] * _correlation(knots, knots, kappa) * roots
-        )
-        kept = (values > _NEGLIGIBLE * values[-1]).nonzero()[:, 0].flip(0)
-        vectors = vectors[:, kept] * torch.where(vectors[-1, kept] < 0, -1, 1)
-        return cls(knots, (roots[:, None] * vectors / values[kept].sqrt()).T.contiguous(), kappa)
+            coarse = Basis.of(_some_knots(knots), kappa)
+            # Its functions are orthogonal over its own knots, and are turned to be so over all.
+            rotation = torch.linalg.svd(coarse.at(trait), full_matrices=False).U
+            return cls(coarse.knots, rotation.T @ coarse.projection, kappa)
+
+        root_counts = counts.double().sqrt()
+        weighted_kernel = root_counts[:, None] * _kernel(knots, knots, kappa) * root_counts
+        eigenvalues, eigenvectors = torch.linalg.eigh(weighted_kernel)
+        largest_first = (eigenvalues > _NEGLIGIBLE * eigenvalues[-1]).nonzero()[:, 0].flip(0)
+        # An eigenvector's sign is arbitrary, so each function is made positive at the last knot.
+        signs = torch.where(eigenvectors[-1, largest_first] < 0, -1, 1)
+        eigenvectors = eigenvectors[:, largest_first] * signs
+        projection = root_counts[:, None] * eigenvectors / eigenvalues[largest_first].sqrt()
+        return cls(knots, projection.T.contiguous(), kappa)
 
     def at(self, trait: Tensor) -> Tensor:
-        """[functions, points]"""
-        return self.projection @ _correlation(self.knots, trait, self.kappa)
+        """The functions at some values of the trait, [functions, points]."""
+        return self.projection @ _kernel(self.knots, trait, self.kappa)
 
     def left_out(self, trait: Tensor) -> Tensor:
         """The variance that the functions miss, [points]: none at the data, all of it far away."""
         return (1 - self.at(trait).square().sum(0)).clamp(min=0)
 
     def scales(self) -> Tensor:
-        """Each function's prior sd."""
+        """Each function's prior sd, [functions]."""
         return torch.ones_like(self.projection[:, 0])
-
-
-# A centred basis keeps the functions with this share of the first one's variance, within limits.
-_LEAST_SHARE, _FEWEST, _MOST = 0.01, 3, 8
 
 
 @dataclass(frozen=True)
 class CentredBasis(Basis):
-    """The leading functions of the centred process. Over the subjects, each has mean 0 and
-    variance 1, and they are uncorrelated. The first is close to the trait itself.
+    """The leading functions of the Gaussian process less its mean over the subjects.
+
+    Over the subjects, each has mean 0 and variance 1, and they are uncorrelated. The first is close
+    to the trait itself. The plain functions are those of `Basis`.
     """
 
     centre: Tensor  # the plain functions' mean over the subjects  [plain functions]
@@ -88,43 +111,60 @@ class CentredBasis(Basis):
 
     @classmethod
     def of(cls, trait: Tensor, kappa: float) -> "CentredBasis":
+        """The principal components of the plain functions, over the subjects' values."""
         plain = Basis.of(trait, kappa)
         values = plain.at(trait)
         centre = values.mean(1)
-        directions, sizes, _ = torch.linalg.svd(values - centre[:, None], full_matrices=False)
-        variances = sizes.square() / len(trait)
+        svd = torch.linalg.svd(values - centre[:, None], full_matrices=False)
+        variances = svd.S.square() / len(trait)
         if variances[0] < _NEGLIGIBLE:
             raise NrrError(f"With kappa = {kappa:g} no curve can bend or slope. Leave kappa out.")
+
         shares = variances / variances[0]
-        wanted = min(max(int((shares > _LEAST_SHARE).sum()), _FEWEST), _MOST)
-        count = min(wanted, int((shares > _NEGLIGIBLE).sum()), len(plain.knots) - 1)
-        rotation = (directions[:, :count] / variances[:count].sqrt()).T
-        rotation = rotation * (rotation @ (plain.at(plain.knots[-1:]) - centre[:, None])).sign()
-        return cls(plain.knots, plain.projection, kappa, centre, rotation, variances[:count])
+        substantial = int((shares > _LEAST_SHARE).sum())
+        wanted = min(max(substantial, _FEWEST_FUNCTIONS), _MOST_FUNCTIONS)
+        available = min(int((shares > _NEGLIGIBLE).sum()), len(plain.knots) - 1)
+        count = min(wanted, available)
+
+        variances = variances[:count]
+        rotation = (svd.U[:, :count] / variances.sqrt()).T
+        at_last_knot = rotation @ (plain.at(plain.knots[-1:]) - centre[:, None])
+        return cls(
+            knots=plain.knots,
+            projection=plain.projection,
+            kappa=kappa,
+            centre=centre,
+            rotation=rotation * at_last_knot.sign(),
+            variances=variances,
+        )
 
     def first(self, count: int) -> "CentredBasis":
-        """With only so many of its functions."""
+        """The basis of only the first `count` functions."""
         return replace(self, rotation=self.rotation[:count], variances=self.variances[:count])
 
-    def _centred(self, trait: Tensor) -> Tensor:
+    def _centred_plain(self, trait: Tensor) -> Tensor:
         return super().at(trait) - self.centre[:, None]
 
     def at(self, trait: Tensor) -> Tensor:
-        return self.rotation @ self._centred(trait)
+        return self.rotation @ self._centred_plain(trait)
 
     def left_out(self, trait: Tensor) -> Tensor:
         """What is missed beyond the most that any subject misses, in first-function variances."""
+        excess = self._missed_variance(trait) - self._missed_variance(self.knots).max()
+        return excess.clamp(min=0) / self.variances[0]
 
-        def missed(points: Tensor) -> Tensor:
-            plain = self._centred(points)
-            whole = 1 - (plain + self.centre[:, None]).square().sum(0) + plain.square().sum(0)
-            return whole - self.variances @ self.at(points).square()
-
-        return (missed(trait) - missed(self.knots).max()).clamp(min=0) / self.variances[0]
+    def _missed_variance(self, trait: Tensor) -> Tensor:
+        """The centred process's variance at some points, less what the functions carry of it."""
+        centred = self._centred_plain(trait)
+        beyond_plain = 1 - (centred + self.centre[:, None]).square().sum(0)
+        of_process = beyond_plain + centred.square().sum(0)
+        return of_process - self.variances @ self.at(trait).square()
 
     def scales(self) -> Tensor:
-        """Each function's prior sd beside the first's. It falls more slowly than the kernel's
-        own, so that a rise and fall is not taken for a straight line.
+        """Each function's prior sd beside the first's, [functions].
+
+        It falls more slowly than the kernel's own, so that a rise and fall is not taken for a
+        straight line.
         """
         return (self.variances / self.variances[0]).pow(0.25).clamp(min=0.2)
 
@@ -140,7 +180,8 @@ class LineBasis:
         return cls(torch.stack([trait.mean(), trait.std(correction=0)]))
 
     def at(self, trait: Tensor) -> Tensor:
-        return ((trait - self.moments[0]) / self.moments[1])[None]
+        mean, sd = self.moments
+        return ((trait - mean) / sd)[None]
 
     def left_out(self, trait: Tensor) -> Tensor:
         return torch.zeros_like(trait)
@@ -157,15 +198,17 @@ class LevelBasis:
 
     @classmethod
     def of(cls, trait: Tensor, centred: bool) -> "LevelBasis":
-        """An indicator for each level, or else contrasts that are like a centred basis."""
+        """An indicator for each level, or if `centred`, contrasts with mean 0 and variance 1."""
         shares = trait.long().bincount().double() / len(trait)
         indicators = torch.eye(len(shares), dtype=torch.float64)
         if not centred:
             return cls(indicators)
         # Helmert's contrasts: each level against those before it.
-        before = shares.cumsum(0)[:-1, None]
-        table = indicators[1:] / shares - torch.ones_like(indicators).tril()[:-1] / before
-        return cls(table / (table.square() @ shares).sqrt()[:, None])
+        is_earlier = torch.ones_like(indicators).tril()[:-1]
+        earlier_share = shares.cumsum(0)[:-1, None]
+        contrasts = indicators[1:] / shares - is_earlier / earlier_share
+        sd = (contrasts.square() @ shares).sqrt()
+        return cls(contrasts / sd[:, None])
 
     def at(self, trait: Tensor) -> Tensor:
         return self.table[:, trait.long()]

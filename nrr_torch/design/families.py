@@ -19,6 +19,10 @@ from nrr_torch.design.scores import Scores, WeightedScores, auc
 _EXTREME = 1e-4
 # A linear model gives no binary edge a smaller chance than this, of presence or of absence.
 _RAREST = 1e-3
+# The exponential of this is still finite in float32.
+_LARGEST_LOG_COUNT = 80
+# Edges are taken to float64 in chunks of about so many values, to save memory.
+_CHUNK = 2**22
 
 
 class Words(NamedTuple):
@@ -28,10 +32,10 @@ class Words(NamedTuple):
     value: str  # of one edge, for a new subject
     observed: str  # of one edge, averaged over the cohort
     working: str  # the scale on which edges are averaged
-    likelihood: str  # for the Methods
-    transform: str = ""  # likewise
-    level_tag: str = "expected"
-    score_tag: str = "mse"
+    likelihood: str  # a sentence for the Methods
+    transform: str = ""  # another, if the edges are transformed
+    level_tag: str = "expected"  # the traces' name for an expected edge
+    score_tag: str = "mse"  # and for `Family.traced_score`
     null_predictor: str = "mean"  # each pair's own average, as a rival in a validation
 
 
@@ -42,7 +46,7 @@ class Forecast(NamedTuple):
     """
 
     mean: Tensor  # [components, edges]
-    sd: Tensor  # the same
+    sd: Tensor  # [components, edges]
     floored: bool = False
 
 
@@ -70,11 +74,14 @@ class Family(ABC):
     decimals: ClassVar[int | None] = 3  # None: as the cohort's spread needs
 
     def working(self, values: Tensor) -> Tensor:
-        """From the user's scale to that on which means are taken."""
+        """Edges on the working scale, on which means are taken, from the user's."""
         return values
 
     def shown(self, working: Tensor) -> Tensor:
-        """Back on the user's scale. Average draws first: one wild draw would own a mean count."""
+        """Working values on the user's scale.
+
+        Average draws before this: one wild draw would own a mean count.
+        """
         return working
 
     def bounded(self, working: Tensor) -> Tensor:
@@ -82,7 +89,7 @@ class Family(ABC):
         return working
 
     def nearest(self, working: Tensor) -> Tensor:
-        """The nearest values that an edge can have."""
+        """The nearest working values that an edge can have."""
         return working
 
     def matched(self, mean: Tensor, sd: Tensor) -> tuple[Tensor, Tensor]:
@@ -90,7 +97,7 @@ class Family(ABC):
         return mean, sd
 
     def encoded(self, edges: Tensor) -> Tensor:
-        """In the type that `Kernels.observe` takes. NaN is not observed."""
+        """Edges in the type that `Kernels.observe` takes, from floats with NaN for unobserved."""
         return edges.to(torch.float32)
 
     @abstractmethod
@@ -103,7 +110,7 @@ class Family(ABC):
 
     @abstractmethod
     def draw(self, predictor: Tensor, precision: Tensor | None, rng: Random) -> Tensor:
-        """Edges, as floats in the kernels' unit. `predictor` is overwritten."""
+        """Random edges, as floats in the kernels' unit. `predictor` is overwritten."""
 
     def linearised(self, working: Tensor) -> Tensor:
         """Expected edges on a scale that is close to linear in the predictor."""
@@ -111,17 +118,21 @@ class Family(ABC):
 
     @abstractmethod
     def traced_score(self, predicted: Tensor, truth: Tensor) -> Tensor:
-        """[chains], for working values [chains, edges] and [edges]."""
+        """Each chain's score of held-out edges, from working values [chains, edges] and [edges]."""
 
 
 class Binary(Family):
-    name, scores, limits = "binary", Scores, (0, 1)
+    """Edges that are present or absent. The predictor is the log-odds."""
+
+    name = "binary"
+    scores = Scores
+    limits = (0, 1)
     words = Words(
-        "binary",
-        "probability",
-        "Share of subjects with the edge",
-        "probability",
-        "The linear predictor was each edge's log-odds.",
+        networks="binary",
+        value="probability",
+        observed="Share of subjects with the edge",
+        working="probability",
+        likelihood="The linear predictor was each edge's log-odds.",
         level_tag="probability",
         score_tag="auc",
         null_predictor="frequency",
@@ -134,72 +145,92 @@ class Binary(Family):
         return working.clamp(0, 1).round()
 
     def matched(self, mean: Tensor, sd: Tensor) -> tuple[Tensor, Tensor]:
+        """A normal of the same sd that passes 0.5 with the probability `mean`."""
         return 0.5 + sd * torch.special.ndtri(self.bounded(mean)), sd
 
     def encoded(self, edges: Tensor) -> Tensor:
+        """1 for a present edge, -1 for an absent one, and 0 for one not observed, as int8."""
         return (edges == 1).to(torch.int8) - (edges == 0).to(torch.int8)
 
     def pair_levels(self, encoded: Tensor) -> tuple[Tensor, None]:
-        present, absent = ((encoded == sign).sum(1) for sign in (1, -1))
+        """Each pair's empirical log-odds, with a half added to both counts."""
+        present = (encoded == 1).sum(1)
+        absent = (encoded == -1).sum(1)
         return ((present.double() + 0.5) / (absent + 0.5)).log(), None
 
     def mean(self, predictor: Tensor, variance: Tensor | None) -> Tensor:
         return predictor.sigmoid()
 
     def draw(self, predictor: Tensor, precision: Tensor | None, rng: Random) -> Tensor:
-        return rng.uniform(*predictor.shape[1:]).lt_(predictor.sigmoid_())
+        uniform = rng.uniform(*predictor.shape[1:])
+        return uniform.lt_(predictor.sigmoid_())
 
     def linearised(self, working: Tensor) -> Tensor:
+        """The probit of the probability."""
         return torch.special.ndtri(working.clamp(_EXTREME, 1 - _EXTREME))
 
     def traced_score(self, predicted: Tensor, truth: Tensor) -> Tensor:
-        return torch.tensor([auc(each, truth) for each in predicted])
+        return torch.tensor([auc(of_chain, truth) for of_chain in predicted])
 
 
 class Weighted(Family):
-    scores, weighted = WeightedScores, True
+    """Edges that follow from the predictor plus normal noise."""
+
+    scores = WeightedScores
+    weighted = True
 
     def _rough_predictor(self, encoded: Tensor) -> Tensor:
+        """The predictor plus noise that would give about these edges."""
         return encoded
 
     def pair_levels(self, encoded: Tensor) -> tuple[Tensor, Tensor]:
-        means, variances = [], []
-        for piece in encoded.split(max(1, 2**22 // encoded.shape[1])):
-            values = self._rough_predictor(piece.double())
-            means.append(values.nanmean(1))
-            variances.append((values - means[-1][:, None]).square().nanmean(1))
+        """Each pair's mean and variance. A pair that nobody has gets the others' mean, and 0."""
+        means = []
+        variances = []
+        for chunk in encoded.split(max(1, _CHUNK // encoded.shape[1])):
+            values = self._rough_predictor(chunk.double())
+            chunk_mean = values.nanmean(1)
+            means.append(chunk_mean)
+            variances.append((values - chunk_mean[:, None]).square().nanmean(1))
         mean = torch.cat(means)
-        return mean.where(~mean.isnan(), mean.nanmean()), torch.cat(variances).nan_to_num()
+        variance = torch.cat(variances)
+        return mean.where(~mean.isnan(), mean.nanmean()), variance.nan_to_num()
 
     def draw(self, predictor: Tensor, precision: Tensor | None, rng: Random) -> Tensor:
         assert precision is not None
-        return predictor.addcmul_(rng.normal(*predictor.shape[1:]), precision.rsqrt())
+        noise = rng.normal(*predictor.shape[1:])
+        return predictor.addcmul_(noise, precision.rsqrt())
 
     def traced_score(self, predicted: Tensor, truth: Tensor) -> Tensor:
         return (predicted - truth).square().mean(1)
 
     def errors(self, working: Tensor, truth: Tensor) -> Tensor:
-        """Of predictions, on the scale on which they are scored. `truth` is on the user's."""
+        """Predictions' errors, on the scale on which they are scored. `truth` is on the user's."""
         return self.shown(working) - truth
 
     @abstractmethod
     def judge(
         self, forecast: Forecast, truth: Tensor, rng: np.random.Generator
     ) -> tuple[Tensor, Tensor]:
-        """Each component's log density of the edges, on the user's scale so that fits on other
-        scales compare, and each edge's probability integral transform.
+        """The log densities [components, edges] and probability integral transforms [edges].
+
+        The densities are of the `truth` on the user's scale, so that fits on other scales compare.
         """
 
 
 class Continuous(Weighted):
-    name, standardised, has_absent_edges = "continuous", True, False
+    """Edges that are the predictor plus normal noise."""
+
+    name = "continuous"
+    standardised = True
+    has_absent_edges = False
     decimals: ClassVar[int | None] = None
     words = Words(
-        "weighted",
-        "weight",
-        "Mean weight",
-        "weight",
-        "Each edge was normal about its linear predictor, with its own noise level.",
+        networks="weighted",
+        value="weight",
+        observed="Mean weight",
+        working="weight",
+        likelihood="Each edge was normal about its linear predictor, with its own noise level.",
     )
 
     def mean(self, predictor: Tensor, variance: Tensor | None) -> Tensor:
@@ -208,15 +239,17 @@ class Continuous(Weighted):
     def judge(
         self, forecast: Forecast, truth: Tensor, rng: np.random.Generator
     ) -> tuple[Tensor, Tensor]:
-        values, (mean, sd, _) = self.working(truth), forecast
-        density = weighted.log_chance(values, mean, sd**-2, counted=False)
-        return density, weighted.upper_tail((mean - values) / sd).mean(0)
+        values = self.working(truth)
+        log_density = weighted.log_chance(values, forecast.mean, forecast.sd**-2, counted=False)
+        chance_below = weighted.upper_tail((forecast.mean - values) / forecast.sd)
+        return log_density, chance_below.mean(0)
 
 
 class Correlation(Continuous):
     """Continuous edges that are fitted as Fisher's z."""
 
-    fisher, decimals = True, 3
+    fisher = True
+    decimals = 3
     words = Continuous.words._replace(
         value="correlation",
         observed="Mean correlation",
@@ -233,19 +266,26 @@ class Correlation(Continuous):
     def judge(
         self, forecast: Forecast, truth: Tensor, rng: np.random.Generator
     ) -> tuple[Tensor, Tensor]:
-        density, transformed = super().judge(forecast, truth, rng)
-        return density - (1 - truth.square()).log(), transformed
+        log_density_of_z, transformed = super().judge(forecast, truth, rng)
+        # The Jacobian is dz / dr = 1 / (1 - r^2).
+        return log_density_of_z - (1 - truth.square()).log(), transformed
 
 
 class Count(Weighted):
-    name, counted, decimals = "count", True, 2
+    """Edges that are floor(exp(predictor + normal noise)), and are averaged as log(1 + count)."""
+
+    name = "count"
+    counted = True
+    decimals = 2
     words = Words(
-        "count-valued",
-        "typical count",
-        "Typical count",
-        "log(1 + count)",
-        "Each count was the whole part of a log-normal variable, with its own noise level.",
-        "Counts were averaged as log(1 + count).",
+        networks="count-valued",
+        value="typical count",
+        observed="Typical count",
+        working="log(1 + count)",
+        likelihood=(
+            "Each count was the whole part of a log-normal variable, with its own noise level."
+        ),
+        transform="Counts were averaged as log(1 + count).",
     )
 
     def working(self, values: Tensor) -> Tensor:
@@ -258,7 +298,7 @@ class Count(Weighted):
         return working.clamp(min=0)
 
     def nearest(self, working: Tensor) -> Tensor:
-        return working.clamp(0, 80).expm1().round().log1p()
+        return working.clamp(0, _LARGEST_LOG_COUNT).expm1().round().log1p()
 
     def matched(self, mean: Tensor, sd: Tensor) -> tuple[Tensor, Tensor]:
         return weighted.uncensored(mean, sd)
@@ -271,9 +311,11 @@ class Count(Weighted):
         return weighted.mean_log_count(predictor, variance)
 
     def draw(self, predictor: Tensor, precision: Tensor | None, rng: Random) -> Tensor:
-        return super().draw(predictor, precision, rng).clamp_(max=80).exp_().floor_()
+        noisy = super().draw(predictor, precision, rng)
+        return noisy.clamp_(max=_LARGEST_LOG_COUNT).exp_().floor_()
 
     def linearised(self, working: Tensor) -> Tensor:
+        """The log of the typical count, log(exp(w) - 1), as w + log(1 - exp(-w))."""
         return working + (-working.clamp(min=_EXTREME)).expm1().neg().log()
 
     def errors(self, working: Tensor, truth: Tensor) -> Tensor:
@@ -282,20 +324,27 @@ class Count(Weighted):
     def judge(
         self, forecast: Forecast, truth: Tensor, rng: np.random.Generator
     ) -> tuple[Tensor, Tensor]:
-        """The transform is drawn evenly from the interval that the count takes up."""
-        ends = truth.log(), truth.log1p()
-        if not forecast.floored:
+        """A count takes up an interval of the normal, and its transform is drawn evenly from it."""
+        if forecast.floored:
+            lower = truth.log()
+            upper = truth.log1p()
+        else:
             # A normal for log(1 + count) is rounded to the nearest count.
-            ends = (truth + 0.5).log().where(truth > 0, -math.inf), (truth + 1.5).log()
-        low, high = ((end - forecast.mean) / forecast.sd for end in ends)
-        below, above = (weighted.upper_tail(-limit).mean(0) for limit in (low, high))
-        share = torch.from_numpy(rng.random(len(truth)))
-        return weighted.log_between(low, high), below.lerp(above, share)
+            lower = (truth + 0.5).log().where(truth > 0, -math.inf)
+            upper = (truth + 1.5).log()
+        lower_z = (lower - forecast.mean) / forecast.sd
+        upper_z = (upper - forecast.mean) / forecast.sd
+        chance_of_fewer = weighted.upper_tail(-lower_z).mean(0)
+        chance_of_at_most = weighted.upper_tail(-upper_z).mean(0)
+        uniform = torch.from_numpy(rng.random(len(truth)))
+        transformed = chance_of_fewer.lerp(chance_of_at_most, uniform)
+        return weighted.log_between(lower_z, upper_z), transformed
 
 
 FAMILIES = (Binary(), Count(), Continuous(), Correlation())
 
 
 def find_family(name: str, fisher: bool = False) -> Family:
-    """The object for a `cohort.family`."""
-    return {(each.name, each.fisher): each for each in FAMILIES}[name, fisher]
+    """The family that a `cohort.family` names, with or without Fisher's z."""
+    by_options = {(family.name, family.fisher): family for family in FAMILIES}
+    return by_options[name, fisher]

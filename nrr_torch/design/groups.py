@@ -29,6 +29,7 @@ class Grouping:
 
     @property
     def count(self) -> int:
+        """The number of groups."""
         return int(self.codes.max()) + 1
 
     def is_fixed(self, functions: Tensor, fewest: int = FEWEST_RANDOM) -> bool:
@@ -39,7 +40,8 @@ class Grouping:
         """
         if self.count >= fewest or self.slopes:
             return False
-        return min(share_within(row[None], self.codes) for row in functions) >= _LEAST_WITHIN
+        shares = [share_within(function[None], self.codes) for function in functions]
+        return min(shares) >= _LEAST_WITHIN
 
 
 class RandomEffects(NamedTuple):
@@ -66,33 +68,49 @@ class Independence(NamedTuple):
 
 
 def without_own_slopes(residuals: Tensor, random: Sequence[RandomEffects]) -> Tensor:
-    """Residuals [subjects, items] from which to judge how noisy each scan is.
+    """Residuals [subjects, items] less each group's own slopes, to judge each scan's noise by.
 
     If a steep slope counted as noise, it would get less weight. Where slopes are skewed, their
     weighted mean would then not be their mean.
     """
-    taken = residuals.new_zeros(len(residuals), 1)
+    leverage = residuals.new_zeros(len(residuals), 1)
     for group, columns in random:
-        done: list[Tensor] = []
-        for column in columns.T:
-            for earlier in done:
-                column = column - earlier * group.bincount(earlier * column)[group]
-            length = group.bincount(column.square()).sqrt()[group]
-            done.append(column / length.where(length > 1e-8, torch.inf))
-        for slope in (each[:, None].to(residuals) for each in done[1:]):
-            sums = residuals.new_zeros(int(group.max()) + 1, residuals.shape[1])
-            residuals = residuals - slope * sums.index_add_(0, group, slope * residuals)[group]
-            taken += slope.square()
+        _intercept, *slopes = _orthonormal_within(columns, group)
+        for slope in slopes:
+            column = slope[:, None].to(residuals)
+            coefficients = residuals.new_zeros(int(group.max()) + 1, residuals.shape[1])
+            coefficients.index_add_(0, group, column * residuals)
+            residuals = residuals - column * coefficients[group]
+            leverage += column.square()
+    if not leverage.any():
+        return residuals
     # About half of a scan's variance is its group's intercept, of which nothing is taken.
-    return residuals / (1 - taken.clamp(max=1) / 2).sqrt() if taken.any() else residuals
+    share_left = 1 - leverage.clamp(max=1) / 2
+    return residuals / share_left.sqrt()
+
+
+def _orthonormal_within(columns: Tensor, group: Tensor) -> list[Tensor]:
+    """Each of [subjects, columns] in turn, by Gram and Schmidt's process within every group.
+
+    A column is 0 in a group where the earlier ones span it.
+    """
+    orthonormal: list[Tensor] = []
+    for column in columns.T:
+        for earlier in orthonormal:
+            overlap = group.bincount(earlier * column)[group]
+            column = column - earlier * overlap
+        length = group.bincount(column.square()).sqrt()[group]
+        orthonormal.append(column / length.where(length > 1e-8, torch.inf))
+    return orthonormal
 
 
 def share_within(functions: Tensor, group: Tensor) -> float:
     """The share of the variance of [functions, subjects] that lies within groups."""
-    group = group.unique(return_inverse=True)[1]
-    values = functions.double() - functions.double().mean(1, keepdim=True)
-    inside = values - torch.stack([group_means(row, group) for row in values])
-    share = float(inside.square().sum() / values.square().sum().clamp(min=1e-300))
+    _, codes = group.unique(return_inverse=True)
+    functions = functions.double()
+    centred = functions - functions.mean(1, keepdim=True)
+    within = centred - torch.stack([group_means(function, codes) for function in centred])
+    share = float(within.square().sum() / centred.square().sum().clamp(min=1e-300))
     return share if share > 1e-12 else 0.0
 
 
@@ -103,34 +121,44 @@ def group_means(values: Tensor, codes: Tensor) -> Tensor:
 
 def varying_groups(values: Tensor, codes: Tensor) -> Tensor:
     """The numbers of the groups whose members' values differ by more than rounding."""
-    apart = (values - group_means(values, codes)).abs() > 1e-12 * values.abs().max()
-    return codes[apart].unique()
+    rounding = 1e-12 * values.abs().max()
+    off_group_mean = (values - group_means(values, codes)).abs() > rounding
+    return codes[off_group_mean].unique()
 
 
 def read_groupings(cohort: Cohort, formula: Formula) -> list[Grouping]:
-    """From the outermost in. Each lies within the one before."""
-    found = {}
+    """A formula's levels of groups, from the outermost in. Each must lie within the one before."""
+    by_name = {}
     for name in formula.groups:
-        slopes = {x.name: x for term in formula.random if name in term.groups for x in term.slopes}
-        found[name] = Grouping(name, read_groups(cohort, name), tuple(slopes.values()))
+        terms = [term for term in formula.random if name in term.groups]
+        slopes = {slope.name: slope for term in terms for slope in term.slopes}
+        by_name[name] = Grouping(name, read_groups(cohort, name), tuple(slopes.values()))
     for term in formula.random:
-        for outer, inner in pairwise(term.groups):
-            _check_nested(cohort, found[outer], found[inner], str(term))
-    ordered = sorted(found.values(), key=lambda each: each.count)
-    for pair in pairwise(ordered):
-        _check_nested(cohort, *pair, " + ".join(map(str, formula.random)))
-    return ordered
+        for outer_name, inner_name in pairwise(term.groups):
+            _check_nested(cohort, by_name[outer_name], by_name[inner_name], str(term))
+    outermost_first = sorted(by_name.values(), key=lambda grouping: grouping.count)
+    all_terms = " + ".join(map(str, formula.random))
+    for outer, inner in pairwise(outermost_first):
+        _check_nested(cohort, outer, inner, all_terms)
+    return outermost_first
+
+
+def _straddling(inner: Grouping, outer: Grouping) -> Tensor:
+    """The numbers of the inner groups that have members in more than one outer group."""
+    return varying_groups(outer.codes.double(), inner.codes)
 
 
 def _check_nested(cohort: Cohort, outer: Grouping, inner: Grouping, term: str) -> None:
-    if not len(shared := varying_groups(outer.codes.double(), inner.codes)):
+    """Refuse groups that are crossed, or nested the other way. `term` is as the user wrote it."""
+    straddling = _straddling(inner, outer)
+    if not len(straddling):
         return
-    if not len(varying_groups(inner.codes.double(), outer.codes)):
+    if not len(_straddling(outer, inner)):
         raise NrrError(
             f"In {term}, {outer.name} lies within {inner.name}, and the outer group comes first. "
             f"Write {inner.name}/{outer.name}."
         )
-    rows = cohort.traits[torch.eq(inner.codes, shared[0]).numpy()]
+    rows = cohort.traits[torch.eq(inner.codes, straddling[0]).numpy()]
     raise NrrError(
         f"The groups in {term} are crossed, not nested: {inner.name} {rows[inner.name].iloc[0]} "
         f"is in more than one {outer.name} ({listing(rows[outer.name].unique(), 4)}). Allow for "

@@ -26,11 +26,12 @@ from nrr_torch.design.terms import AnyTerm, Design
 from nrr_torch.design.variables import read_random_effects, with_edges
 
 Given = Mapping[str, Tensor]  # values [points] by trait
-Pairs = Tensor | slice
-
+Pairs = Tensor | slice  # an index of some pairs
 
 # The priors were chosen for log-odds, in which subjects differ by about this much.
 _PREDICTOR_SPREAD = 2.0
+# Edges are taken to float64 in chunks of about so many values, to save memory.
+_CHUNK = 2**22
 
 
 @dataclass(frozen=True)
@@ -48,14 +49,17 @@ class Scale:
 
     @classmethod
     def of(cls, edges: Tensor, family: Family) -> "Scale":
-        """From the edges that the fit sees, [subjects, pairs]."""
+        """The scale of the edges that the fit sees, [subjects, pairs]."""
         if not family.weighted:
             return cls(family)
-        means, variances = [], []
-        for piece in edges.split(max(1, 2**22 // len(edges)), 1):
-            values = family.working(piece.double())
-            means.append(values.nanmean(0))
-            variances.append((values - means[-1]).square().nanmean(0)[varies(piece)])
+        means = []
+        variances = []
+        for chunk in edges.split(max(1, _CHUNK // len(edges)), dim=1):
+            values = family.working(chunk.double())
+            mean = values.nanmean(0)
+            variance = (values - mean).square().nanmean(0)
+            means.append(mean)
+            variances.append(variance[varies(chunk)])
         spread = float(torch.cat(variances).mean().sqrt())
         centre = float(torch.cat(means).nanmean()) if family.standardised else 0.0
         return cls(family, centre, spread)
@@ -70,7 +74,7 @@ class Scale:
         return means * self.unit + self.centre if self.family.standardised else means
 
     def for_kernels(self, edges: Tensor) -> Tensor:
-        """[subjects, pairs] on the user's scale, as `Kernels.observe` takes them."""
+        """Edges [subjects, pairs] on the user's scale, as [pairs, subjects] on the kernels'."""
         if self.family.standardised:
             edges = (self.family.working(edges) - self.centre).div_(self.unit)
         return self.family.encoded(edges).T.contiguous()
@@ -78,7 +82,9 @@ class Scale:
 
 def varies(edges: Tensor) -> Tensor:
     """Whether each pair of [subjects, pairs] has more than one observed value."""
-    return edges.nan_to_num(-torch.inf).amax(0) > edges.nan_to_num(torch.inf).amin(0)
+    largest = edges.nan_to_num(-torch.inf).amax(0)
+    smallest = edges.nan_to_num(torch.inf).amin(0)
+    return largest > smallest
 
 
 class Layout(NamedTuple):
@@ -92,7 +98,8 @@ class Layout(NamedTuple):
 
     @property
     def nodes(self) -> int:
-        return self.regions * (1 + self.directed)
+        """One for each region, or if directed two: as a sender and as a receiver."""
+        return 2 * self.regions if self.directed else self.regions
 
 
 @dataclass(frozen=True)
@@ -116,53 +123,71 @@ class Problem:
 
     @cached_property
     def with_edges(self) -> Tensor:
+        """The scans in which any edge was observed, bool [subjects]."""
         return with_edges(self.cohort)
 
     @cached_property
     def groupings(self) -> list[Grouping]:
-        """From the outermost in."""
+        """The levels of groups, from the outermost in."""
         return read_groupings(self.cohort, self.settings.parsed)
 
     @cached_property
     def random_effects(self) -> list[RandomEffects]:
-        """From the outermost in. There are none if all that the groups have is one intercept."""
+        """The design of each of the `groupings`, or none if all that they have is one intercept."""
         if not self.settings.parsed.beyond_one_intercept:
             return []
-        groupings = self.groupings
-        return [read_random_effects(self.cohort, self.settings, x, groupings) for x in groupings]
+        return [
+            read_random_effects(self.cohort, self.settings, grouping, self.groupings)
+            for grouping in self.groupings
+        ]
 
     def independence(self, terms: Sequence[AnyTerm], fewest: int = FEWEST_RANDOM) -> Independence:
-        """For some terms. The outer groups are fixed as far as `Grouping.is_fixed` says."""
+        """Which groups are fixed and which are random, when these terms are tested.
+
+        The outer groups are fixed as far as `Grouping.is_fixed` says.
+        """
         functions = torch.cat([term.functions() for term in terms])
-        outer = len([*takewhile(lambda x: x.is_fixed(functions, fewest), self.groupings)])
-        fixed = self.groupings[outer - 1] if outer else None
-        rest = self.groupings[outer:]
-        one_intercept = len(rest) == 1 and not rest[0].slopes
-        random = [] if one_intercept else self.random_effects[outer:]
-        return Independence(fixed, rest[0].codes if rest else None, random)
+        fixed = list(takewhile(lambda level: level.is_fixed(functions, fewest), self.groupings))
+        random = self.groupings[len(fixed) :]
+        only_one_intercept = len(random) == 1 and not random[0].slopes
+        return Independence(
+            fixed=fixed[-1] if fixed else None,
+            group=random[0].codes if random else None,
+            random=[] if only_one_intercept else self.random_effects[len(fixed) :],
+        )
 
     @cached_property
     def layout(self) -> Layout:
-        cohort, group = self.cohort, self.groupings[0].codes if self.groupings else None
-        return Layout(len(cohort.regions), self.blocks, self.family, cohort.directed, group)
+        return Layout(
+            regions=len(self.cohort.regions),
+            blocks=self.blocks,
+            family=self.family,
+            directed=self.cohort.directed,
+            group=self.groupings[0].codes if self.groupings else None,
+        )
 
     @cached_property
     def contrasts(self) -> list[Contrast]:
-        return [each for term in self.design.of_interest for each in contrasts_of(term)]
+        """The comparisons of every term of interest, in the terms' order."""
+        return [contrast for term in self.design.of_interest for contrast in contrasts_of(term)]
 
     @cached_property
     def constants(self) -> Tensor | None:
         """The working value of each continuous pair that never varies, and NaN for the rest.
 
         Such a pair is kept out of the likelihood. It says nothing of any trait, and its noise
-        would be so small that it held the coordinates of both its regions still.
+        would be so small that it held the coordinates of both its regions still. Without any such
+        pair, the result is None.
         """
         if not self.family.standardised:
             return None
         edges = self.edges()
-        constant = ~varies(edges) & ((~edges.isnan()).sum(0) > 1)
+        times_observed = (~edges.isnan()).sum(0)
+        is_constant = ~varies(edges) & (times_observed > 1)
+        if not is_constant.any():
+            return None
         values = self.family.working(edges.nanmedian(0).values)
-        return values.where(constant, torch.nan) if constant.any() else None
+        return values.where(is_constant, torch.nan)
 
     @cached_property
     def observed_pairs(self) -> Tensor:
@@ -174,18 +199,19 @@ class Problem:
 
         They must include both of its levels, or two values of its number.
         """
-        seen, compared = ~self.edges().isnan(), self.observed_pairs.clone()
-        lacking = (compared & ~seen.all(0)).nonzero()[:, 0]
-        seen = seen[:, lacking]
-        for side in filter(None, (contrast, contrast.by)):
-            values = side.trait.values
-            if side.levels:
-                values = values.where(torch.isin(values, side.points), torch.nan)
-            compared[lacking] &= varies(values.float()[:, None].where(seen, torch.nan))
-        return compared
+        observed = ~self.edges().isnan()
+        comparable = self.observed_pairs.clone()
+        incomplete = (comparable & ~observed.all(0)).nonzero()[:, 0]
+        observed = observed[:, incomplete]
+        for part in [contrast] if contrast.by is None else [contrast, contrast.by]:
+            trait = part.trait.values
+            if part.levels:
+                trait = trait.where(torch.isin(trait, part.points), torch.nan)
+            comparable[incomplete] &= varies(trait.float()[:, None].where(observed, torch.nan))
+        return comparable
 
     def all_edges(self) -> Tensor:
-        """[subjects, pairs], held-out edges included."""
+        """The cohort's edges [subjects, pairs], those held out included."""
         return to_pairs(self.cohort.networks, self.cohort.directed)
 
     def edges(self) -> Tensor:

@@ -1,4 +1,9 @@
-"""The functions of all the traits together. All in float64."""
+"""A design's terms, and the functions of all of them together. All in float64.
+
+A term is one trait with its basis, or the interaction of two. The traits in a term are its factors,
+whether they are numeric or categorical. `Term` and `Interaction` have the same methods, so that a
+`Design` need not tell them apart.
+"""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -34,25 +39,38 @@ class Term(NamedTuple):
     @property
     def orders(self) -> Tensor:
         """Each function's place in its curve: 0 for the straightest, and for every level's."""
-        return torch.arange(len(self.scales())) * isinstance(self.basis, Basis | SplineBasis)
+        functions = len(self.scales())
+        if isinstance(self.basis, Basis | SplineBasis):
+            return torch.arange(functions)
+        return torch.zeros(functions, dtype=torch.int64)
 
     def with_factors(self, factors: Sequence["Term"]) -> "Term":
+        """The same kind of term, made of these factors."""
         return factors[0]
 
     def combined(self, values: Sequence[Tensor]) -> Tensor:
-        """Its functions [functions, ...], from those of each factor."""
+        """The term's functions [functions, ...], from those of each factor."""
         return values[0]
 
     def functions(self) -> Tensor:
-        """[functions, subjects]"""
+        """The term's functions at the cohort's own values, [functions, subjects]."""
         return self.basis.at(self.trait.values)
 
     def left_out(self, given: Mapping[str, Tensor]) -> Tensor | float:
-        """The variance that the functions miss at some points."""
+        """The variance that the functions miss at some points: 0 if the trait is not given."""
         return self.basis.left_out(given[self.name]) if self.name in given else 0.0
 
     def scales(self) -> Tensor:
+        """Each function's prior sd beside the first's, [functions]."""
         return self.basis.scales()
+
+
+class _Products(NamedTuple):
+    """What each function of an interaction is made of. All are int64 [functions]."""
+
+    of_first: Tensor  # which function of the first factor
+    of_second: Tensor  # and which of the second
+    orders: Tensor  # the higher of their two orders
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,26 +87,35 @@ class Interaction:
 
     @property
     def name(self) -> str:
-        return ":".join(each.name for each in self.factors)
+        return ":".join(factor.name for factor in self.factors)
 
     @cached_property
-    def _pairs(self) -> tuple[Tensor, Tensor, Tensor]:
-        """Each product's function of the first factor and of the second, and its order."""
-        first, second = (each.orders for each in self.factors)
-        orders, places = torch.maximum(first[:, None], second).flatten().sort(stable=True)
-        places = places[kept := orders < self.depth]
-        return places // len(second), places % len(second), orders[kept]
+    def _products(self) -> _Products:
+        """The pairs of functions whose order is below the depth, the lowest orders first."""
+        first_orders, second_orders = (factor.orders for factor in self.factors)
+        order_table = torch.maximum(first_orders[:, None], second_orders)
+        orders, flat_positions = order_table.flatten().sort(stable=True)
+        kept = orders < self.depth
+        columns = len(second_orders)
+        return _Products(
+            of_first=flat_positions[kept] // columns,
+            of_second=flat_positions[kept] % columns,
+            orders=orders[kept],
+        )
 
     @property
     def orders(self) -> Tensor:
-        return self._pairs[2]
+        return self._products.orders
 
-    def _products(self, values: Sequence[Tensor]) -> Tensor:
-        return values[0][self._pairs[0]] * values[1][self._pairs[1]]
+    def _multiplied(self, values: Sequence[Tensor]) -> Tensor:
+        """The products [functions, ...] of the two factors' values, not yet standardised."""
+        first, second = values
+        return first[self._products.of_first] * second[self._products.of_second]
 
     @cached_property
     def _moments(self) -> tuple[Tensor, Tensor]:
-        products = self._products([each.functions() for each in self.factors])
+        """Each product's mean and sd over the subjects, both [functions]."""
+        products = self._multiplied([factor.functions() for factor in self.factors])
         return products.mean(1), products.std(1, correction=0).clamp(min=1e-6)
 
     def with_factors(self, factors: Sequence[Term]) -> "Interaction":
@@ -96,19 +123,23 @@ class Interaction:
 
     def combined(self, values: Sequence[Tensor]) -> Tensor:
         mean, sd = self._moments
-        return ((self._products(values).movedim(0, -1) - mean) / sd).movedim(-1, 0)
+        functions_last = self._multiplied(values).movedim(0, -1)
+        return ((functions_last - mean) / sd).movedim(-1, 0)
 
     def functions(self) -> Tensor:
-        return self.combined([each.functions() for each in self.factors])
+        return self.combined([factor.functions() for factor in self.factors])
 
     def left_out(self, given: Mapping[str, Tensor]) -> Tensor | float:
-        if any(each.name not in given for each in self.factors):
+        """What each factor misses, times the mean square of the other's functions, summed."""
+        first, second = self.factors
+        if first.name not in given or second.name not in given:
             return 0.0
-        a, b = (each.basis.at(given[each.name]).square().mean(0) for each in self.factors)
-        return self.factors[0].left_out(given) * b + self.factors[1].left_out(given) * a
+        first_square = first.basis.at(given[first.name]).square().mean(0)
+        second_square = second.basis.at(given[second.name]).square().mean(0)
+        return first.left_out(given) * second_square + second.left_out(given) * first_square
 
     def scales(self) -> Tensor:
-        return self._products([each.scales() for each in self.factors])
+        return self._multiplied([factor.scales() for factor in self.factors])
 
 
 AnyTerm = Term | Interaction
@@ -124,7 +155,7 @@ class Points(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Design:
-    """Each term's functions, one term after another, and then mixed.
+    """The functions that a model regresses on: the terms' own, stacked, times a mixing matrix.
 
     The main effects come first, then the interactions, and then the confounds.
     """
@@ -134,18 +165,22 @@ class Design:
 
     @classmethod
     def unmixed(cls, terms: Sequence[AnyTerm]) -> "Design":
+        """The terms' functions as they are."""
         size = sum(len(term.functions()) for term in terms)
         return cls(tuple(terms), torch.eye(size, dtype=torch.float64))
 
     @classmethod
     def orthogonal(cls, terms: Sequence[AnyTerm]) -> "Design":
-        """The paper's process, as a sum over the terms. A rotation keeps its prior, and makes the
-        functions orthogonal over the subjects, as the update of W needs.
+        """The paper's process, as a sum over the terms.
+
+        A rotation keeps its prior, and makes the functions orthogonal over the subjects, as the
+        update of W needs.
         """
-        plain = torch.cat([term.functions() for term in terms])
         if len(terms) == 1:
-            return cls(tuple(terms), torch.eye(len(plain), dtype=plain.dtype))
-        return cls(tuple(terms), torch.linalg.eigh(plain @ plain.T)[1].T / len(terms) ** 0.5)
+            return cls.unmixed(terms)
+        unmixed = torch.cat([term.functions() for term in terms])
+        rotation = torch.linalg.eigh(unmixed @ unmixed.T).eigenvectors.T
+        return cls(tuple(terms), rotation / len(terms) ** 0.5)
 
     @classmethod
     def adjusted(cls, terms: Sequence[AnyTerm]) -> "Design":
@@ -154,31 +189,39 @@ class Design:
         The priors shrink a confound's effects. Otherwise what is shrunk away would be credited to
         any trait that is correlated with it. An interaction is freed of the main effects likewise.
         """
-        each = [term.functions() for term in terms]
-        plain = torch.cat(each)
-        mixing = torch.eye(len(plain), dtype=plain.dtype)
-        own = sum(len(part) for part, term in zip(each, terms, strict=True) if not term.confound)
-        if own < len(plain):
-            mixing[:own, own:] = -plain[:own] @ torch.linalg.pinv(plain[own:], rtol=1e-4)
-        joint = torch.cat([torch.full_like(x.orders, len(x.factors)) for x in terms]) > 1
-        if joint.any():
-            slopes = plain[joint] @ torch.linalg.pinv(plain[~joint], rtol=1e-4)
-            mixing[joint.outer(~joint)] = -slopes.flatten()
+        unmixed = torch.cat([term.functions() for term in terms])
+        mixing = torch.eye(len(unmixed), dtype=unmixed.dtype)
+
+        count = sum(len(term.orders) for term in terms if not term.confound)
+        of_interest = slice(count)
+        of_confounds = slice(count, None)
+        if count < len(unmixed):
+            inverse = torch.linalg.pinv(unmixed[of_confounds], rtol=1e-4)
+            mixing[of_interest, of_confounds] = -unmixed[of_interest] @ inverse
+
+        is_product = torch.tensor(
+            [isinstance(term, Interaction) for term in terms for _ in term.orders]
+        )
+        if is_product.any():
+            slopes = unmixed[is_product] @ torch.linalg.pinv(unmixed[~is_product], rtol=1e-4)
+            mixing[is_product.outer(~is_product)] = -slopes.flatten()
         return cls(tuple(terms), mixing)
 
     @cached_property
-    def _plain(self) -> list[Tensor]:
+    def _unmixed(self) -> list[Tensor]:
+        """Each term's own functions, [functions, subjects]."""
         return [term.functions() for term in self.terms]
 
     @cached_property
     def functions(self) -> Tensor:
-        """[functions, subjects]"""
-        return self.mixing @ torch.cat(self._plain)
+        """The design matrix, without an intercept, [functions, subjects]."""
+        return self.mixing @ torch.cat(self._unmixed)
 
     @cached_property
     def slices(self) -> list[slice]:
-        """Each term's functions."""
-        return [slice(*ends) for ends in pairwise(accumulate(map(len, self._plain), initial=0))]
+        """Each term's rows of `functions`."""
+        boundaries = accumulate(map(len, self._unmixed), initial=0)
+        return [slice(start, stop) for start, stop in pairwise(boundaries)]
 
     @property
     def of_interest(self) -> list[AnyTerm]:
@@ -187,73 +230,119 @@ class Design:
 
     @property
     def factors(self) -> list[Term]:
-        """Those of every term in turn. A trait recurs for each term that it is in."""
-        return [each for term in self.terms for each in term.factors]
+        """The factors of every term in turn. A trait recurs for each term that it is in."""
+        return [factor for term in self.terms for factor in term.factors]
 
     @property
     def traits(self) -> list[Trait]:
         """The traits of the terms of interest, each once."""
-        return list({x.name: x.trait for term in self.of_interest for x in term.factors}.values())
+        factors = [factor for term in self.of_interest for factor in term.factors]
+        return list({factor.name: factor.trait for factor in factors}.values())
 
     @property
     def by_name(self) -> dict[str, Trait]:
         """The traits and the confounds, in the order of the terms."""
-        return {each.name: each.trait for each in self.factors}
+        return {factor.name: factor.trait for factor in self.factors}
 
     def term(self, name: str) -> AnyTerm:
+        """The term of this name, which must be one of the design's."""
         return next(term for term in self.terms if term.name == name)
 
     def partners(self, name: str) -> list[str]:
         """The traits with which a trait interacts."""
-        each = ([x.name for x in term.factors] for term in self.terms)
-        return [other for names in each if name in names for other in names if other != name]
+        partners = []
+        for term in self.terms:
+            names = [factor.name for factor in term.factors]
+            if name in names:
+                partners += [other for other in names if other != name]
+        return partners
 
     def with_factors(self, factors: Iterable[Term], mixing: Tensor) -> "Design":
         """The same terms, made of these in place of its `factors`."""
-        rest = iter(factors)
-        terms = (term.with_factors([next(rest) for _ in term.factors]) for term in self.terms)
+        unused = iter(factors)
+        terms = [term.with_factors([next(unused) for _ in term.factors]) for term in self.terms]
         return Design(tuple(terms), mixing)
 
     def scales(self) -> Tensor:
-        """Each function's prior sd, beside that of its term's first."""
+        """Each function's prior sd, beside that of its term's first, [functions]."""
         return torch.cat([term.scales() for term in self.terms])
 
     def others(self, *names: str) -> Tensor:
         """The unmixed functions of all the terms but these, [functions, subjects]."""
+        no_functions = self._unmixed[0][:0]
         kept = [
-            x for x, term in zip(self._plain, self.terms, strict=True) if term.name not in names
+            functions
+            for term, functions in zip(self.terms, self._unmixed, strict=True)
+            if term.name not in names
         ]
-        return torch.cat([self._plain[0][:0], *kept])
+        return torch.cat([no_functions, *kept])
 
     def at(self, given: Mapping[str, Tensor]) -> Points:
-        """For values [points] of some traits. With none, there is one point."""
-        count = max(map(len, given.values()), default=1)
-        # Each term is linear in its free part: itself, or its factor that is not given.
-        free: list[Tensor] = []
-        for term, plain in zip(self.terms, self._plain, strict=True):
-            own = [each for each in term.factors if each.name not in given]
-            whole = len(own) == len(term.factors)
-            free.append(plain if whole else own[0].functions() if own else plain[:0])
-        varying = (stacked := torch.cat(free)) - stacked.mean(1, keepdim=True)
-        variances, directions = torch.linalg.eigh(varying @ varying.T / varying.shape[1])
-        root = (directions * variances.clamp(min=0).sqrt())[:, variances > 1e-6]
-        # The first column is at the mean, and each other is one step from it in its direction.
-        steps = stacked.mean(1, keepdim=True) + torch.nn.functional.pad(root, (1, 0))
-        values = []
-        for term, part in zip(self.terms, steps[:, None].split([*map(len, free)]), strict=True):
-            if any(each.name in given for each in term.factors):
-                part = term.combined(
-                    [
-                        x.basis.at(given[x.name])[..., None] if x.name in given else part
-                        for x in term.factors
-                    ]
-                )
-            values.append(part.expand(-1, count, steps.shape[1]))
-        plain, mixing = torch.cat(values), self.mixing
-        moved = plain[:, : count if len(self.factors) > len(self.terms) else 1]
-        spread = mixing @ (moved[..., 1:] - moved[..., :1]).transpose(0, 1)
-        left_out = [plain.new_zeros(count) + term.left_out(given) for term in self.terms]
-        return Points((mixing @ plain[..., 0]).T, spread, torch.stack(left_out))
+        """The functions' mean and covariance at values [points] of some traits.
+
+        The other traits vary as they do in the cohort. With none given, there is one point.
+
+        Each term is linear in its free functions, which are those that `given` leaves open. So
+        its mean and covariance follow exactly from its values at a few sigma points of those.
+        """
+        points = max(map(len, given.values()), default=1)
+        free = [
+            _free_functions(term, functions, given)
+            for term, functions in zip(self.terms, self._unmixed, strict=True)
+        ]
+        sigma_points = _sigma_points(torch.cat(free))  # [free functions, 1 + directions]
+        by_term = sigma_points[:, None].split([len(functions) for functions in free])
+        unmixed = torch.cat(  # [functions, points, 1 + directions]
+            [
+                _evaluate(term, given, free_values).expand(-1, points, sigma_points.shape[1])
+                for term, free_values in zip(self.terms, by_term, strict=True)
+            ]
+        )
+
+        # Without an interaction, the covariance is the same at every point.
+        has_interaction = any(isinstance(term, Interaction) for term in self.terms)
+        distinct = unmixed if has_interaction else unmixed[:, :1]
+        steps = distinct[..., 1:] - distinct[..., :1]
+        left_out = [unmixed.new_zeros(points) + term.left_out(given) for term in self.terms]
+        return Points(
+            mean=(self.mixing @ unmixed[..., 0]).T,
+            spread=self.mixing @ steps.transpose(0, 1),
+            left_out=torch.stack(left_out),
+        )
+
+
+def _free_functions(term: AnyTerm, functions: Tensor, given: Mapping[str, Tensor]) -> Tensor:
+    """The functions that still vary among subjects once some traits are given.
+
+    They are all the term's `functions`, those of its one factor that is not given, or none.
+    """
+    free_factors = [factor for factor in term.factors if factor.name not in given]
+    if len(free_factors) == len(term.factors):
+        return functions
+    return free_factors[0].functions() if free_factors else functions[:0]
+
+
+def _sigma_points(functions: Tensor) -> Tensor:
+    """The mean of [functions, subjects], then a step of one sd along each principal direction."""
+    mean = functions.mean(1, keepdim=True)
+    centred = functions - mean
+    variances, directions = torch.linalg.eigh(centred @ centred.T / centred.shape[1])
+    steps = (directions * variances.clamp(min=0).sqrt())[:, variances > 1e-6]
+    return mean + torch.nn.functional.pad(steps, (1, 0))
+
+
+def _evaluate(term: AnyTerm, given: Mapping[str, Tensor], free_values: Tensor) -> Tensor:
+    """A term's functions [functions, points or 1, sigma points or 1].
+
+    `free_values` [free functions, 1, sigma points] stand in for whatever is not given.
+    """
+    if not any(factor.name in given for factor in term.factors):
+        return free_values
+    by_factor = [
+        factor.basis.at(given[factor.name])[..., None] if factor.name in given else free_values
+        for factor in term.factors
+    ]
+    return term.combined(by_factor)
 
 
 class Coding(NamedTuple):
@@ -261,6 +350,6 @@ class Coding(NamedTuple):
 
     basis: type[Basis]  # for a numeric trait
     centred_levels: bool  # contrasts for a categorical one, and not indicators
-    mix: Callable[[Sequence[AnyTerm]], Design]
+    mix: Callable[[Sequence[AnyTerm]], Design]  # one of `Design`'s constructors
     splines: bool = True  # for numeric confounds, in place of `basis`
     least_squares: bool = False  # every function costs a residual, so curves may be shortened

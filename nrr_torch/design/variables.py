@@ -17,8 +17,7 @@ from nrr_torch.errors import NrrError, listing, unknown
 
 # A trait must vary within so many groups for their slopes to have a spread.
 _FEWEST_SLOPES = 2
-# Of a curve that is a group's own.
-_FUNCTIONS = 3
+_FUNCTIONS_OF_RANDOM_CURVE = 3
 
 
 def columns_of(trait: Trait, curved: bool = False) -> Tensor:
@@ -26,21 +25,22 @@ def columns_of(trait: Trait, curved: bool = False) -> Tensor:
     values = trait.values
     if trait.levels:
         return LevelBasis.of(values, centred=True).at(values).T
-    straight = LineBasis.of(values).at(values).T
+    line = LineBasis.of(values).at(values).T
     if not curved:
-        return straight
-    bends = CentredBasis.of(values, default_kappa(values)).at(values).T
-    return torch.cat([straight, bends[:, 1:]], 1)
+        return line
+    curve = CentredBasis.of(values, default_kappa(values)).at(values).T
+    return torch.cat([line, curve[:, 1:]], 1)
 
 
 def with_edges(cohort: Cohort) -> Tensor:
     """The scans in which any edge was observed, bool [subjects]. The diagonal is never NaN."""
     regions = len(cohort.regions)
-    return torch.stack([x.isnan().sum() < regions * (regions - 1) for x in cohort.networks])
+    off_diagonal = regions * (regions - 1)
+    return torch.stack([network.isnan().sum() < off_diagonal for network in cohort.networks])
 
 
-def part_of(values: Tensor, part: str, codes: Tensor) -> Tensor:
-    """The groups' means, which are `between` them, or the distances `within` from those."""
+def _part_of(values: Tensor, part: str, codes: Tensor) -> Tensor:
+    """The groups' means if `part` is "between", or if it is "within" the distances from them."""
     means = group_means(values, codes)
     return means if part == "between" else values - means
 
@@ -48,32 +48,37 @@ def part_of(values: Tensor, part: str, codes: Tensor) -> Tensor:
 def read_variable(
     cohort: Cohort, settings: Settings, variable: Variable, groupings: list[Grouping]
 ) -> Trait:
+    """A variable's values: its column's, with any new reference level, or their part."""
     name = variable.column
-    declared = name in settings.adjust and cohort.traits[name].dtype == "category"
-    trait = read_trait(
-        cohort, name, variable.categorical or declared or name in settings.categorical
-    )
+    confound_with_categories = name in settings.adjust and cohort.traits[name].dtype == "category"
+    categorical = variable.categorical or confound_with_categories or name in settings.categorical
+    trait = read_trait(cohort, name, categorical)
     # Without a formula, `curve` only says what to do with numbers.
-    if trait.levels and (variable.part or (variable.curve and settings.formula)):
+    needs_numbers = variable.part or (variable.curve and settings.formula)
+    if trait.levels and needs_numbers:
         raise NrrError(
             f"The term {variable} needs numbers, but {name!r} has the levels "
             f"{listing(trait.levels, 4)}. Write {name} alone."
         )
     if variable.reference is not None:
         return _with_reference(trait, variable.reference)
-    return _part(trait, variable, groupings[-1]) if variable.part else trait
+    if variable.part:
+        return _read_part(trait, variable, people=groupings[-1])
+    return trait
 
 
 def _with_reference(trait: Trait, reference: str) -> Trait:
+    """A categorical trait with one of its levels moved to the front."""
     if reference not in trait.levels:
         raise unknown(f"level of {trait.name}", reference, trait.levels)
     levels = (reference, *(level for level in trait.levels if level != reference))
-    places = torch.tensor([levels.index(level) for level in trait.levels], dtype=torch.float64)
-    return Trait(trait.name, places[trait.values.long()], levels)
+    new_codes = torch.tensor([levels.index(level) for level in trait.levels], dtype=torch.float64)
+    return Trait(trait.name, new_codes[trait.values.long()], levels)
 
 
-def _part(trait: Trait, variable: Variable, people: Grouping) -> Trait:
-    values = part_of(trait.values, variable.part, people.codes)
+def _read_part(trait: Trait, variable: Variable, people: Grouping) -> Trait:
+    """within(x) or between(x), which must vary by more than rounding."""
+    values = _part_of(trait.values, variable.part, people.codes)
     if values.max() - values.min() > 1e-12 * trait.values.abs().max():
         return Trait(variable.name, values)
     fault = "never varies within a" if variable.part == "within" else "has the same mean in every"
@@ -86,51 +91,65 @@ def _part(trait: Trait, variable: Variable, people: Grouping) -> Trait:
 def with_parts(
     given: Mapping[str, Any] | pd.DataFrame, settings: Settings, groupings: list[Grouping]
 ) -> Mapping[str, Any] | pd.DataFrame:
-    """Add the fit's within(x) and between(x) to values that have x, and say whose each is."""
-    wanted = {x.name: x for term in settings.parsed.terms for x in term if x.part}
-    parts = [x for name, x in wanted.items() if name not in given and x.column in given]
-    if not parts:
+    """New subjects' traits, with the fit's within(x) and between(x) worked out from their x.
+
+    For that, `given` must also say whose each value is.
+    """
+    variables = [variable for term in settings.parsed.terms for variable in term]
+    parts = {variable.name: variable for variable in variables if variable.part}
+    derived = [part for part in parts.values() if part.name not in given and part.column in given]
+    if not derived:
         return given
-    if (people := groupings[-1].name) not in given:
+    person_column = groupings[-1].name
+    if person_column not in given:
         raise NrrError(
-            f"This fit has {listing(wanted)}, so {parts[0].column} alone is not enough. Give "
-            f"values of those, or also say which {people} each value belongs to."
+            f"This fit has {listing(parts)}, so {derived[0].column} alone is not enough. Give "
+            f"values of those, or also say which {person_column} each value belongs to."
         )
     try:
         table = pd.DataFrame(given)
-        codes = torch.tensor(pd.factorize(table[people], use_na_sentinel=False)[0])
-        for each in parts:
-            values = torch.tensor(table[each.column].to_numpy(float))
-            table = table.assign(**{each.name: part_of(values, each.part, codes).numpy()})
+        people = torch.tensor(pd.factorize(table[person_column], use_na_sentinel=False)[0])
+        for part in derived:
+            values = torch.tensor(table[part.column].to_numpy(float))
+            table = table.assign(**{part.name: _part_of(values, part.part, people).numpy()})
     except (TypeError, ValueError) as error:
         raise NrrError(
-            f"{listing(wanted)} need a list of numbers for {parts[0].column!r}, and one as long "
-            f"for {people!r}."
+            f"{listing(parts)} need a list of numbers for {derived[0].column!r}, and one as long "
+            f"for {person_column!r}."
         ) from error
     if isinstance(given, pd.DataFrame):
         return table
-    return table.drop(columns=[people, *{each.column for each in parts}]).to_dict("list")
+    sources = {part.column for part in derived}
+    return table.drop(columns=[person_column, *sources]).to_dict("list")
 
 
 def read_random_effects(
     cohort: Cohort, settings: Settings, grouping: Grouping, groupings: list[Grouping]
 ) -> RandomEffects:
-    """Those of one of the `groupings`."""
+    """The design of one of the `groupings`: a constant, and the columns of each of its slopes."""
     columns = [torch.ones(len(cohort), 1, dtype=torch.float64)]
     for variable in grouping.slopes:
         trait = read_variable(cohort, settings, variable, groupings)
-        if (count := len(varying_groups(trait.values, grouping.codes))) < _FEWEST_SLOPES:
-            term = next(
-                x
-                for x in settings.parsed.random
-                if grouping.name in x.groups and variable in x.slopes
-            )
-            fault = "varies within only one" if count else "never varies within a"
-            raise NrrError(
-                f"{term} gives each {grouping.name} its own slope for {variable.name}, but "
-                f"{variable.name} {fault} {grouping.name}. Leave it out of the random term."
-            )
-        columns.append(
-            columns_of(trait, variable.curve)[:, : _FUNCTIONS if variable.curve else None]
-        )
+        _check_slope(trait, variable, grouping, settings)
+        slope_columns = columns_of(trait, variable.curve)
+        if variable.curve:
+            slope_columns = slope_columns[:, :_FUNCTIONS_OF_RANDOM_CURVE]
+        columns.append(slope_columns)
     return RandomEffects(grouping.codes, torch.cat(columns, 1))
+
+
+def _check_slope(trait: Trait, variable: Variable, grouping: Grouping, settings: Settings) -> None:
+    """Refuse a random slope for a trait that varies within too few groups."""
+    varying = len(varying_groups(trait.values, grouping.codes))
+    if varying >= _FEWEST_SLOPES:
+        return
+    random_term = next(
+        term
+        for term in settings.parsed.random
+        if grouping.name in term.groups and variable in term.slopes
+    )
+    fault = "varies within only one" if varying else "never varies within a"
+    raise NrrError(
+        f"{random_term} gives each {grouping.name} its own slope for {variable.name}, but "
+        f"{variable.name} {fault} {grouping.name}. Leave it out of the random term."
+    )

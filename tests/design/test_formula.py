@@ -4,7 +4,8 @@ import torch
 
 import nrr_torch as nrr
 from nrr_torch.design.describe import explanation
-from nrr_torch.design.formula import parse, written
+from nrr_torch.design.formula import written
+from nrr_torch.design.parser import parse
 from nrr_torch.models import choose_model
 from tests.design.studies import cohort, problem, traits
 
