@@ -1,6 +1,7 @@
 """`fit`, `resume`, `open_run`, and the Fit that they return."""
 
 from collections.abc import Iterable, Mapping, Sequence
+from contextlib import ExitStack
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -9,15 +10,16 @@ import torch
 
 from nrr_torch.cohort.cohort import Cohort
 from nrr_torch.design.settings import Prior, options_among
-from nrr_torch.errors import names_nearest_keyword
-from nrr_torch.models import choose_model
+from nrr_torch.errors import names_nearest_keyword, warn
+from nrr_torch.models import choose_model, settings_for
 from nrr_torch.results.analysis import Analysis
 from nrr_torch.results.results import Results
-from nrr_torch.run import driver
+from nrr_torch.run.driver import Driver, begin
 from nrr_torch.run.executors import open_executor
 from nrr_torch.run.monitor.monitors import Monitors
 from nrr_torch.run.monitor.traces import Callback
-from nrr_torch.run.resume import resume as resume_run
+from nrr_torch.run.prepare import learn_noise, pose, regress
+from nrr_torch.run.resume import Finished, take_up
 from nrr_torch.run.store import directory
 from nrr_torch.run.store.export import export
 
@@ -41,10 +43,6 @@ class Fit(Results):
         Each is a labelled square matrix, BrainNet Viewer's .edge and .node, and GraphML.
         """
         return self._repeat_verdict(export(self._analysis, Path(folder).expanduser(), fdr))
-
-
-def _publish(analysis: Analysis, folder: Path) -> None:
-    Fit(analysis).report(folder)
 
 
 @names_nearest_keyword
@@ -128,10 +126,33 @@ def fit(
         NrrWarning: if the chains have not converged, or were stopped.
     """
     options = options_among(locals())
-    options["model"], reason = choose_model(options, cohort)
+    model, reason = choose_model(options, cohort)
     monitors = Monitors(progress, writer, callbacks, checkpoint_seconds, reason)
+    settings = settings_for(model, options)
     folder = None if out is None else Path(out).expanduser()
-    return Fit(driver.fit(cohort, options, holdout, folder, overwrite, ray, monitors, _publish))
+
+    with open_executor(ray) as executor, ExitStack() as held:
+        problem = pose(cohort, executor.for_preparing(settings), holdout)  # the design
+        regression = regress(problem)  # the estimates
+        problem = learn_noise(problem, regression)  # the noise
+        del regression  # the sampler needs its memory
+
+        problem = executor.for_sampling(problem, settings, any_device=device is None)
+        driver = begin(problem, executor, folder, overwrite, held)
+        with driver.listening():
+            analysis = driver.sample(monitors)  # the draws
+            _finish(analysis, driver)  # the tables and the files
+        return Fit(driver.result())
+
+
+def _finish(analysis: Analysis, driver: Driver) -> None:
+    """Write a saved run's draws, tables and report, and warn if it has not converged."""
+    with driver.interrupts.at_once():
+        if driver.folder:
+            directory.finish(analysis, driver.folder)
+            Fit(analysis).report(driver.folder)
+        if not analysis.tables.diagnostics.converged:
+            warn(str(analysis.tables.diagnostics))
 
 
 def resume(
@@ -158,8 +179,17 @@ def resume(
     """
     monitors = Monitors(progress, writer, callbacks, checkpoint_seconds)
     changes = {"draws": draws, "max_sweeps": max_sweeps, "device": device, "threads": threads}
-    with open_executor(ray) as executor:
-        return Fit(resume_run(Path(path).expanduser(), changes, executor, monitors, _publish))
+    folder = Path(path).expanduser()
+    with open_executor(ray) as executor, ExitStack() as held:
+        run = take_up(folder, changes, executor, held)
+        if isinstance(run, Finished):
+            if run.lacks_files:
+                directory.write_tables(run.analysis, folder)
+                Fit(run.analysis).report(folder)
+            return Fit(run.analysis)
+        with run.listening():
+            _finish(run.sample(monitors), run)
+        return Fit(run.result())
 
 
 def open_run(path: str | PathLike[str]) -> Fit:

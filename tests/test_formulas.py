@@ -106,7 +106,7 @@ def test_main_effects_that_multiply_are_no_interaction_of_counts():
 
 
 def test_a_run_reopens_and_resumes(tmp_path, monkeypatch):
-    monkeypatch.setattr(nrr.api, "_publish", lambda *_: None)
+    monkeypatch.setattr(nrr.Fit, "report", lambda *_: None)
     formula = "within(age) * relevel(dx, patient) + between(age) + (1 + age | family/subject)"
     first = fit(cohort(), formula, adjust="fd", draws=4, out=tmp_path)
     assert nrr.open_run(tmp_path).trends().equals(first.trends())

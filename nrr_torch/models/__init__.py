@@ -36,20 +36,29 @@ def choose_model(options: Mapping[str, Any], cohort: Any) -> tuple[str, str]:
     if options.get("model") is not None:
         return options["model"], ""
     design = Settings.from_options({name: options.get(name) for name in ("formula", "group")})
-    latent = [name for name in _LATENT if options.get(name) is not None]
-    if (random := design.parsed.beyond_one_intercept) and not latent:
-        return "marginal", f"since only it can fit {random}"
-    if not any(x.weighted and x.name == getattr(cohort, "family", None) for x in FAMILIES):
-        if not latent and isinstance(cohort, Cohort) and is_thresholded_correlation(cohort):
-            return "marginal", "since these edges vary together as thresholded correlations do"
-        return "calibrated", "the default for binary edges"
-    if latent:
-        return "calibrated", f"since only a latent model takes {latent[0]}"
-    return "marginal", "the default for weighted edges"
+    latent_keywords = [name for name in _LATENT if options.get(name) is not None]
+    random_terms = design.parsed.beyond_one_intercept
+    if random_terms and not latent_keywords:
+        return "marginal", f"since only it can fit {random_terms}"
+
+    weighted_families = [family.name for family in FAMILIES if family.weighted]
+    if getattr(cohort, "family", None) in weighted_families:
+        if latent_keywords:
+            return "calibrated", f"since only a latent model takes {latent_keywords[0]}"
+        return "marginal", "the default for weighted edges"
+    if not latent_keywords and isinstance(cohort, Cohort) and is_thresholded_correlation(cohort):
+        return "marginal", "since these edges vary together as thresholded correlations do"
+    return "calibrated", "the default for binary edges"
+
+
+def settings_for(model: str, options: Mapping[str, Any]) -> Settings:
+    """One model's settings from keywords, with all the checks that need no data."""
+    settings = Settings.from_options({**options, "model": model})
+    find_model(model).check(settings)
+    return settings
 
 
 def read_settings(options: Mapping[str, Any]) -> Settings:
-    """Settings from keywords, with all the checks that need no data."""
-    settings = Settings.from_options({**options, "model": choose_model(options, None)[0]})
-    find_model(settings.model).check(settings)
-    return settings
+    """`settings_for` the model that the keywords alone choose."""
+    model, _ = choose_model(options, None)
+    return settings_for(model, options)

@@ -19,6 +19,7 @@ from nrr_torch.design.families import Family, Forecast
 from nrr_torch.design.problem import Given, Pairs, Problem
 from nrr_torch.design.settings import Settings
 from nrr_torch.design.terms import Coding, Design
+from nrr_torch.estimates.generalised import Regression
 from nrr_torch.kernels.protocol import Stream
 from nrr_torch.models.module import ExpectedNetworks
 
@@ -89,7 +90,11 @@ class Model(ABC):
     def check_device(self) -> None:  # noqa: B027
         """Refuse a device that the sampler cannot run on. This comes before `learn`."""
 
-    def learn(self) -> dict[str, Tensor]:
+    def regress(self) -> Regression | None:
+        """The regression of every edge, for a model that is fitted to its estimates."""
+        return None
+
+    def learn(self, regression: Regression | None) -> dict[str, Tensor]:
         """Constants from the data. They become `problem.learned`, and are stored with the run."""
         return {}
 

@@ -25,7 +25,7 @@ class Ranks:
 
     @classmethod
     def of(cls, ranks: Tensor, basis: Tensor) -> "Ranks":
-        """It overwrites the ranks."""
+        """The `ranks` [permutations, subjects], freed of the `basis` in place."""
         ranks.addmm_(ranks @ basis, basis.T, alpha=-1)
         lengths = ranks.norm(dim=1, keepdim=True).clamp(min=1e-9)
         return cls(ranks, ranks.float().div_(lengths.float()), ranks.new_ones(len(ranks)))
@@ -39,64 +39,71 @@ class Ranks:
 
 
 class Columns:
-    """Values [subjects, columns], each regressed on an orthonormal basis [subjects, functions]
-    over the subjects in whom it is not NaN. Columns that lack the same subjects, as held-out ones
-    do, share a pattern and its algebra.
+    """The unit residuals of values [subjects, columns] on an orthonormal basis.
+
+    Each column is regressed over the subjects in whom it is not NaN. Columns that lack the same
+    subjects, as held-out ones do, share a pattern and its algebra.
     """
 
     def __init__(self, values: Tensor, basis: Tensor) -> None:
-        values, self._basis = basis.new_empty(values.T.shape).copy_(values.T), basis
+        self._basis = basis
+        values = basis.new_empty(values.T.shape).copy_(values.T)
         missing = values.isnan()
         self._complete = not missing.any()
         if self._complete:
-            whole = values.sub_(values.mean(1, keepdim=True)).norm(dim=1, keepdim=True)
-            values.addmm_(values @ basis, basis.T, alpha=-1)
+            values.sub_(values.mean(1, keepdim=True))
+            slopes = values @ basis
         else:
             values.sub_(values.nanmean(1, keepdim=True)).nan_to_num_()
-            whole = values.norm(dim=1, keepdim=True)
             self._find_patterns(missing)
-            roots = self._roots[self._pattern]
+            roots = self._inverse_roots[self._pattern]
             slopes = (roots @ (roots.mT @ (values @ basis)[..., None]))[..., 0]
-            values.addmm_(slopes, basis.T, alpha=-1).masked_fill_(missing, 0)
-        rest = values.norm(dim=1, keepdim=True)
-        self._values = values.div_(rest.where(rest > TIE**0.5 * whole, torch.inf))
+        length_before = values.norm(dim=1, keepdim=True)
+        values.addmm_(slopes, basis.T, alpha=-1)
+        if not self._complete:
+            values.masked_fill_(missing, 0)
+        length = values.norm(dim=1, keepdim=True)
+        self._values = values.div_(length.where(length > TIE**0.5 * length_before, torch.inf))
 
     def _find_patterns(self, missing: Tensor) -> None:
-        keys = np.packbits(missing.numpy(), 1)
-        _, first, which = np.unique(keys.view(f"V{keys.shape[1]}")[:, 0], True, True)
-        self._pattern, self._seen = torch.from_numpy(which), (~missing[first]).double()
-        grams = torch.stack([self._seen @ (self._basis * x[:, None]) for x in self._basis.T], 1)
+        """Find each column's pattern, and for each pattern the inverse root of its X'X."""
+        packed = np.packbits(missing.numpy(), 1)
+        keys = packed.view(f"V{packed.shape[1]}")[:, 0]
+        _, first, pattern = np.unique(keys, return_index=True, return_inverse=True)
+        self._pattern = torch.from_numpy(pattern)
+        self._seen = (~missing[first]).double()  # [patterns, subjects]
+        rows = [self._seen @ (self._basis * function[:, None]) for function in self._basis.T]
         # The share of each direction of the basis that lies on the subjects seen.
-        self._shares, directions = torch.linalg.eigh(grams)
-        self._roots = (
-            directions / self._shares.where(self._shares > 1e-12, torch.inf).sqrt()[:, None]
-        )
+        self._shares, directions = torch.linalg.eigh(torch.stack(rows, 1))
+        lengths = self._shares.where(self._shares > 1e-12, torch.inf).sqrt()
+        self._inverse_roots = directions / lengths[:, None]
 
-    def exact(self, ranks: Tensor, some: slice = slice(None)) -> Tensor:
+    def exact(self, ranks: Tensor, columns: slice = slice(None)) -> Tensor:
         """|r| of some columns with `Ranks.exact`, [columns, permutations]."""
         if self._complete:
             spread = ranks.norm(dim=1).square()
         else:
-            patterns, which = self._pattern[some].unique(return_inverse=True)
+            patterns, which = self._pattern[columns].unique(return_inverse=True)
             seen = self._seen[patterns]
             # The same product either way, with the smaller array in between.
             if len(seen) <= len(ranks):
                 along = (seen[:, None] * self._basis.T) @ ranks.T
             else:
                 along = (seen @ (ranks[:, :, None] * self._basis)).permute(1, 2, 0)
-            explained = (self._roots[patterns].mT @ along).square_().sum(1)
+            explained = (self._inverse_roots[patterns].mT @ along).square_().sum(1)
             spread = (seen @ ranks.square().T - explained)[which]
         # Ranks that differ at all do so by 1/2 or more, which is a spread of 1/8.
         scale = spread.where(spread > 1 / 16, torch.inf).rsqrt()
-        return (self._values[some] @ ranks.T).abs_().mul_(scale)
+        return (self._values[columns] @ ranks.T).abs_().mul_(scale)
 
     def largest(self, ranks: Ranks, step: int) -> Tensor:
-        """At least the largest |r| in each run of `step` columns, [runs, permutations]."""
+        """An upper bound on |r| in each run of `step` columns, [runs, permutations]."""
         subjects, functions = self._basis.shape
         # The most that float32 can be out in the product of two vectors of length 1.
         rounding = (subjects + 8) * 2.0**-24
         padding = (0, 0, 0, -len(self._values) % step)
-        values, bounds = torch.nn.functional.pad(self._values.float(), padding), []
+        values = torch.nn.functional.pad(self._values.float(), padding)
+        bounds = []
         products = values.new_empty(0)
         for start in range(0, len(ranks.unit), _TILE):
             tile = slice(start, start + _TILE)
@@ -109,7 +116,7 @@ class Columns:
         return torch.cat(bounds, 1).add_(rounding)
 
     def _least_spread(self, unit: Tensor, squares: Tensor) -> Tensor:
-        """At most the sum of squares that the basis leaves of the ranks, [patterns, permutations].
+        """A lower bound on the ranks' residual sum of squares, [patterns, permutations].
 
         Over all the subjects the ranks are orthogonal to the basis. So directions with a share s
         or more on those seen explain at most (1 - s) / s times the sum of squares of those unseen.
@@ -120,17 +127,18 @@ class Columns:
 
     @cached_property
     def _bound(self) -> tuple[Tensor, Tensor, Tensor]:
-        """Each pattern's unseen subjects over s, and the directions for which that is too loose,
-        with the pattern of each.
+        """The constants of `_least_spread`.
+
+        They are each pattern's unseen subjects over s, the directions for which that bound is too
+        loose, and the pattern of each of those.
         """
-        seen, shares = self._seen.mean(1, keepdim=True), self._shares
+        seen_share = self._seen.mean(1, keepdim=True)
+        shares = self._shares
         present = shares > 1e-12
-        loose = present & ((1 - seen) * (1 - shares) > _SLACK * seen * shares)
-        least = shares.where(present & ~loose, 1).amin(1, keepdim=True)
+        loose = present & ((1 - seen_share) * (1 - shares) > _SLACK * seen_share * shares)
+        least_share = shares.where(present & ~loose, 1).amin(1, keepdim=True)
+        unseen = ((1 - self._seen) / least_share).float()
+
         owners, which = loose.nonzero().T
-        directions = self._roots[owners, :, which].float() @ self._basis.T.float()
-        return (
-            ((1 - self._seen) / least).float(),
-            directions.mul_(self._seen.float()[owners]),
-            owners,
-        )
+        directions = self._inverse_roots[owners, :, which].float() @ self._basis.T.float()
+        return unseen, directions.mul_(self._seen.float()[owners]), owners

@@ -13,17 +13,20 @@ from torch import Tensor
 
 from nrr_torch.cohort.averages import Averages
 from nrr_torch.cohort.blocks import Blocks
+from nrr_torch.estimates.algebra import span
+from nrr_torch.estimates.ordinary import least_squares
 from nrr_torch.kernels.choose import torch_settings
 from nrr_torch.permutation.correlations import TIE, Columns, Ranks
 from nrr_torch.permutation.exchangeability import Flipper, Permuter
 from nrr_torch.permutation.leverage import common_inflation, noisiest_profile
-from nrr_torch.permutation.residuals import regress_out, span, standardise
 
 PERMUTATIONS = 9999
 # Numbers in a batch of permutations. Changing it changes what a seed draws.
 _PIECE = 2**21
-# Batches that are held at once, and columns that are.
-_BATCHES, _WIDTH = 24, 512
+# Batches that are held at once.
+_BATCHES = 24
+# Columns that are held at once.
+_WIDTH = 512
 
 
 def block_values(edges: Tensor, blocks: Blocks | Averages) -> Tensor:
@@ -50,71 +53,91 @@ def permutation_p(
     It is 1 for a column that never varies or is never observed.
     """
     permuter = permuter or Permuter(trait, trait.new_empty(0, len(trait)), None)
-    table, ranks = values.numpy(), permuter.scores(trait)
-    basis = span(torch.from_numpy(np.vstack([np.ones_like(ranks), permuter.others]).T))
-    p = np.ones(table.shape[1])
-    varying = torch.from_numpy(np.flatnonzero(np.fmax.reduce(table) - np.fmin.reduce(table) > TIE))
+    scores = permuter.scores(trait)
+    basis = span(torch.from_numpy(np.vstack([np.ones_like(scores), permuter.others]).T))
+    p = np.ones(values.shape[1])
+    ranges = np.fmax.reduce(values.numpy()) - np.fmin.reduce(values.numpy())
+    varying = torch.from_numpy(np.flatnonzero(ranges > TIE))
     if not len(varying):
         return p
 
-    def pieces(chosen: Tensor) -> Iterator[Columns]:
-        return (Columns(values[:, piece], basis) for piece in chosen.split(_WIDTH))
+    def in_pieces(columns: Tensor) -> Iterator[Columns]:
+        return (Columns(values[:, piece], basis) for piece in columns.split(_WIDTH))
 
-    own = Ranks.of(torch.tensor(ranks[None]), basis)
-    correlations = [piece.exact(own.exact)[:, 0] for piece in pieces(varying)]
-    real, order = torch.cat(correlations).sort(stable=True)
+    real_trait = Ranks.of(torch.tensor(scores[None]), basis)
+    correlations = [piece.exact(real_trait.exact)[:, 0] for piece in in_pieces(varying)]
+    observed, order = torch.cat(correlations).sort(stable=True)
+    weakest_first = varying[order]
+
     profile = None
     if permuter.shifts_leverage:
-        residuals = standardise(regress_out(values, basis, basis.new_ones(len(basis))))
-        profile = noisiest_profile(residuals, own.unit[0])
-        del residuals
-    weakest_first, reached = varying[order], np.zeros(len(real), np.int64)
-    rng = np.random.default_rng([seed, *b"permutation"])
-    batch = max(1, _PIECE // len(ranks))
-    counts = [min(batch, permutations - start) for start in range(0, permutations, batch)]
-    for first in range(0, len(counts), _BATCHES):
-        held = counts[first : first + _BATCHES]
-        permuted = basis.new_empty(sum(held), len(ranks))
-        for part in permuted.split(held):
-            permuter.rearrange(ranks, rng, part.numpy())
-        drawn = Ranks.of(permuted, basis)
+        under_null = least_squares(values, basis).standardised()
+        profile = noisiest_profile(under_null.residuals, real_trait.unit[0])
+        del under_null
+
+    reached = np.zeros(len(observed), np.int64)
+    for rearranged in _rearrangements(permuter, scores, permutations, seed):
+        drawn = Ranks.of(rearranged, basis)
         if profile is not None:
-            drawn.inflation.copy_(common_inflation(own.unit[0], drawn.unit, profile))
-        reached += _step_down(pieces(weakest_first), drawn, real.numpy() - TIE)
+            drawn.inflation.copy_(common_inflation(real_trait.unit[0], drawn.unit, profile))
+        reached += _step_down(in_pieces(weakest_first), drawn, observed.numpy() - TIE)
     never_below_a_stronger = np.maximum.accumulate(reached[::-1])[::-1]
     p[weakest_first.numpy()] = (1 + never_below_a_stronger) / (1 + permutations)
     return p
 
 
+def _rearrangements(
+    permuter: Permuter | Flipper, scores: np.ndarray, permutations: int, seed: int
+) -> Iterator[Tensor]:
+    """The rearranged scores, as float64 pieces [some permutations, subjects]."""
+    rng = np.random.default_rng([seed, *b"permutation"])
+    batch = max(1, _PIECE // len(scores))
+    for done in range(0, permutations, batch * _BATCHES):
+        count = min(batch * _BATCHES, permutations - done)
+        rearranged = torch.empty(count, len(scores), dtype=torch.float64)
+        for rows in rearranged.split(batch):
+            permuter.rearrange(scores, rng, rows.numpy())
+        yield rearranged
+
+
 def _step_down(pieces: Iterator[Columns], ranks: Ranks, bars: np.ndarray) -> np.ndarray:
-    """For each column, the permutations in which it or a weaker one reaches its bar.
+    """For each column, the number of permutations in which it or a weaker one reaches its bar.
 
     The columns come weakest first. Few statistics raise a permutation's running maximum past
     another bar, so a float32 bound picks out those that may, and only they are worked out exactly.
     """
-    total, step = len(bars), 2 ** int(np.log2(np.clip(len(bars) / 128, 8, _WIDTH)))
-    reached, bars = np.zeros(total, np.int64), np.append(bars, np.inf)
-    passed = np.zeros(len(ranks.exact), np.int64)  # how many bars each maximum has reached
+    columns = len(bars)
+    width = 2 ** int(np.log2(np.clip(columns / 128, 8, _WIDTH)))  # of the runs that share a bound
+    reached = np.zeros(columns, np.int64)
+    bars = np.append(bars, np.inf)
+    passed = np.zeros(len(ranks.exact), np.int64)  # how many bars each running maximum has reached
     start = 0
     for piece in pieces:
         # A permutation that has reached every bar counts for all the columns to come.
-        if (done := passed == total).mean() > 0.2:
-            reached[start:] += done.sum()
-            if done.all():
+        finished = passed == columns
+        if finished.mean() > 0.2:
+            reached[start:] += finished.sum()
+            if finished.all():
                 break
-            ranks, passed = ranks.only(torch.from_numpy(~done)), passed[~done]
-        for run, bounds in enumerate((piece.largest(ranks, step) * ranks.inflation).numpy()):
-            stop = min(start + step, total)
-            places = np.arange(start, stop)
-            counts = np.bincount(passed.clip(start, stop) - start, minlength=stop - start + 1)
-            reached[start:stop] += len(passed) - counts.cumsum()[:-1]
-            if len(some := np.flatnonzero(bounds >= bars[np.maximum(passed, start)])):
-                chosen = ranks.exact.index_select(0, torch.from_numpy(some))
-                null = piece.exact(chosen, slice(run * step, (run + 1) * step))
-                null = null.mul_(ranks.inflation[some]).numpy()
-                running = np.maximum.accumulate(null)
-                newly = (running >= bars[places, None]) & (passed[some] <= places[:, None])
+            ranks = ranks.only(torch.from_numpy(~finished))
+            passed = passed[~finished]
+
+        for number, bounds in enumerate((piece.largest(ranks, width) * ranks.inflation).numpy()):
+            stop = min(start + width, columns)
+            # The permutations that reach these bars by the columns before them.
+            stopping_at = np.bincount(passed.clip(start, stop) - start, minlength=stop - start + 1)
+            reached[start:stop] += len(passed) - stopping_at.cumsum()[:-1]
+
+            # Those that may reach another bar by these columns.
+            candidates = np.flatnonzero(bounds >= bars[np.maximum(passed, start)])
+            if len(candidates):
+                their_ranks = ranks.exact.index_select(0, torch.from_numpy(candidates))
+                null = piece.exact(their_ranks, slice(number * width, (number + 1) * width))
+                maxima = np.maximum.accumulate(null.mul_(ranks.inflation[candidates]).numpy())
+                places = np.arange(start, stop)[:, None]
+                newly = (maxima >= bars[places]) & (passed[candidates] <= places)
                 reached[start:stop] += newly.sum(1)
-                passed[some] = np.maximum(passed[some], bars.searchsorted(running[-1], "right"))
+                now_passed = bars.searchsorted(maxima[-1], "right")
+                passed[candidates] = np.maximum(passed[candidates], now_passed)
             start = stop
     return reached

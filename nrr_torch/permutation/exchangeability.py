@@ -24,25 +24,35 @@ class Permuter:
     def __init__(
         self, trait: Tensor, others: Tensor, group: Tensor | None, categorical: bool = False
     ) -> None:
-        values, self.others = trait.numpy(), others.numpy()
-        units = np.arange(len(values)) if group is None else group.numpy()
-        _, self._first, self._unit, sizes = np.unique(units, True, True, True)
-        self._whole = np.array_equal(values, values[self._first][self._unit])
-        self._alone = group is None
-        self._starts = sizes.cumsum() - sizes
+        values = trait.numpy()
+        self.others = others.numpy()
+        self._grouped = group is not None
+        # A unit is a group, or a subject if there are none.
+        codes = np.arange(len(values)) if group is None else group.numpy()
+        _, self._first_member, self._unit, sizes = np.unique(
+            codes, return_index=True, return_inverse=True, return_counts=True
+        )
+        self._unit_starts = sizes.cumsum() - sizes
+        self._constant_in_units = np.array_equal(values, values[self._first_member][self._unit])
+
         outcome = values[:, None] == np.unique(values) if categorical else values[:, None]
-        stratum = _strata(np.bincount(self._unit, _predicted(outcome, self.others)) / sizes)
-        kinds = stratum if self._whole else stratum * (sizes.max() + 1) + sizes
-        self._blocks = kinds
+        predicted = np.bincount(self._unit, _predicted(outcome, self.others)) / sizes
+        self._blocks = _strata(predicted)
+        if not self._constant_in_units:
+            self._blocks = self._blocks * (sizes.max() + 1) + sizes
 
     def orders(self, rng: np.random.Generator, count: int) -> np.ndarray:
-        """[count, subjects]"""
-        permuted = permute_within(self._blocks, rng, count)
-        if self._whole:
-            return permuted if self._alone else self._first[permuted.take(self._unit, 1)]
+        """Random orders of the subjects, [count, subjects]."""
+        unit_orders = permute_within(self._blocks, rng, count)
+        if not self._grouped:
+            return unit_orders
+        if self._constant_in_units:
+            return self._first_member[unit_orders.take(self._unit, 1)]
+        # The subjects sorted by unit, and shuffled within each.
         members = (self._unit + rng.random((count, len(self._unit)))).argsort(1)
-        place = self._unit.argsort(kind="stable").argsort() - self._starts[self._unit]
-        return np.take_along_axis(members, self._starts[permuted][:, self._unit] + place, 1)
+        place_in_unit = self._unit.argsort(kind="stable").argsort() - self._unit_starts[self._unit]
+        partner_starts = self._unit_starts[unit_orders][:, self._unit]
+        return np.take_along_axis(members, partner_starts + place_in_unit, 1)
 
     def scores(self, trait: Tensor) -> np.ndarray:
         """What a test correlates with the edges: centred ranks."""
@@ -55,9 +65,10 @@ class Permuter:
 
 
 class Flipper:
-    """For a function of the subjects that cannot be permuted: what the `others` leave of it changes
-    sign, in whole groups. Its product with an edge is then that of Freedman and Lane's (1983)
-    scheme, which flips the edge's residuals.
+    """Changes the signs of what the `others` leave of a function of the subjects, in whole groups.
+
+    Its product with an edge is then that of Freedman and Lane's (1983) scheme, which flips the
+    edge's residuals. The methods are those of `Permuter`.
     """
 
     shifts_leverage = True  # see leverage.py
@@ -67,14 +78,15 @@ class Flipper:
         self._unit = np.arange(others.shape[1]) if group is None else group.numpy()
 
     def signs(self, rng: np.random.Generator, count: int) -> np.ndarray:
-        """[count, subjects]"""
+        """Random signs, [count, subjects]."""
         return rng.choice([-1.0, 1.0], (count, self._unit.max() + 1)).take(self._unit, 1)
 
     def scores(self, trait: Tensor) -> np.ndarray:
-        """As large as ranks, by which a test judges what is only rounding."""
+        """The trait's residuals, scaled to the sd of ranks, by which a test judges rounding."""
         design = np.vstack([np.ones(len(trait)), self.others]).T
-        rest = trait.numpy() - design @ np.linalg.lstsq(design, trait.numpy(), rcond=1e-6)[0]
-        return rest * (len(rest) / 12**0.5 / rest.std())
+        slopes = np.linalg.lstsq(design, trait.numpy(), rcond=1e-6)[0]
+        residuals = trait.numpy() - design @ slopes
+        return residuals * (len(residuals) / 12**0.5 / residuals.std())
 
     def rearrange(self, scores: np.ndarray, rng: np.random.Generator, out: np.ndarray) -> None:
         np.multiply(scores, self.signs(rng, len(out)), out=out)
@@ -82,17 +94,24 @@ class Flipper:
 
 def _predicted(outcome: np.ndarray, others: np.ndarray) -> np.ndarray:
     """What the others predict of [subjects, columns], along its main direction, in its own sds."""
-    centred, design = (x - x.mean(0) for x in (outcome.astype(float), others.T))
+    outcome = outcome.astype(float)
+    centred = outcome - outcome.mean(0)
+    design = others.T - others.T.mean(0)
     if not design.size:
         return np.zeros(len(centred))
     fitted = design @ np.linalg.lstsq(design, centred / centred.std(), rcond=1e-6)[0]
-    return fitted @ np.linalg.svd(fitted, full_matrices=False)[2][0]
+    main_direction = np.linalg.svd(fitted, full_matrices=False).Vh[0]
+    return fitted @ main_direction
 
 
 def _strata(predicted: np.ndarray) -> np.ndarray:
-    """Runs of about _STRATUM units. Equal predictions, as a two-level confound gives, are one."""
+    """Each unit's stratum, of about `_STRATUM` units with like predictions.
+
+    Equal predictions, as a two-level confound gives, are one stratum.
+    """
     predicted = predicted.round(6)
-    if len(distinct := np.unique(predicted)) <= max(2, len(predicted) // 4):
+    distinct = np.unique(predicted)
+    if len(distinct) <= max(2, len(predicted) // 4):
         return distinct.searchsorted(predicted)
     count = max(1, len(predicted) // _STRATUM)
     return np.quantile(predicted, np.arange(1, count) / count).searchsorted(predicted)
@@ -112,16 +131,19 @@ def exchangeability_blocks(categories: Sequence[np.ndarray], predicted: np.ndarr
         if not cells.any() or crossed.max() < subjects // 4:
             cells = crossed
     sizes = np.bincount(cells)[cells]
-    inside = predicted - np.array([np.bincount(cells, row)[cells] for row in predicted]) / sizes
-    main = np.linalg.svd(inside, full_matrices=False)[0][:, 0] @ inside
-    below = pd.Series(main.round(9)).groupby(cells).rank(method="min").to_numpy(np.int64) - 1
-    return cells * subjects + below * (sizes // _BLOCK) // sizes
+    cell_means = np.array([np.bincount(cells, row)[cells] for row in predicted]) / sizes
+    within_cells = predicted - cell_means
+    main_component = np.linalg.svd(within_cells, full_matrices=False).U[:, 0] @ within_cells
+    ranks = pd.Series(main_component.round(9)).groupby(cells).rank(method="min")
+    runs_in_cell = sizes // _BLOCK
+    return cells * subjects + (ranks.to_numpy(np.int64) - 1) * runs_in_cell // sizes
 
 
 def permute_within(blocks: np.ndarray, rng: np.random.Generator, count: int) -> np.ndarray:
     """Orders [count, subjects] that keep each subject within its block."""
     members = blocks.argsort(kind="stable")
     orders = np.tile(members, (count, 1))
-    for block in np.split(orders, np.flatnonzero(np.diff(blocks[members])) + 1, axis=1):
+    block_starts = np.flatnonzero(np.diff(blocks[members])) + 1
+    for block in np.split(orders, block_starts, axis=1):
         rng.permuted(block, axis=1, out=block)
     return orders.take(members.argsort(), 1)

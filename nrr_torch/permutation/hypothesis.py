@@ -17,8 +17,9 @@ from nrr_torch.design.groups import RandomEffects, varying_groups
 from nrr_torch.design.problem import Problem
 from nrr_torch.design.spline import SplineBasis
 from nrr_torch.design.terms import AnyTerm, Term
+from nrr_torch.estimates.algebra import span
+from nrr_torch.estimates.t_tests import TTests, t_tests
 from nrr_torch.permutation.exchangeability import Flipper, Permuter
-from nrr_torch.permutation.residuals import span
 
 # Fewer groups have too few patterns of signs.
 _FEWEST_FLIPPED = 8
@@ -39,9 +40,34 @@ class Hypothesis(NamedTuple):
     # With any, the members of a group are not all equally alike, so are never permuted.
     random: Sequence[RandomEffects] = ()
 
+    def t_tests(self, values: Tensor, weights: Tensor, robust: bool = False) -> TTests:
+        """Each column's test of the sum of the functions' slopes, with these `weights`."""
+        functions = torch.cat([self.functions, self.others])
+        contrast = torch.nn.functional.pad(weights, (0, len(self.others)))
+        return t_tests(values, functions, contrast, self.group, robust)
+
+    def of_subjects(self, kept: Tensor) -> "Hypothesis":
+        """The same for the subjects in a mask."""
+        return self._replace(
+            functions=self.functions[:, kept],
+            others=self.others[:, kept],
+            categories=[codes[kept] for codes in self.categories],
+            group=None if self.group is None else self.group[kept],
+            random=[RandomEffects(level.group[kept], level.columns[kept]) for level in self.random],
+        )
+
+
+class EdgeTest(NamedTuple):
+    """The design of `permutation_p`."""
+
+    subjects: Tensor | slice  # those who are tested
+    trait: Tensor  # their values
+    schemes: list[Permuter | Flipper]
+
 
 def _centred(term: Term, straight: bool) -> Term:
-    basis, values = term.basis, term.trait.values
+    basis = term.basis
+    values = term.trait.values
     if isinstance(basis, LevelBasis):
         return term._replace(basis=LevelBasis.of(values, centred=True))
     if straight or isinstance(basis, LineBasis):
@@ -52,9 +78,9 @@ def _centred(term: Term, straight: bool) -> Term:
 
 
 def _term(problem: Problem, name: str, straight: bool = False) -> AnyTerm:
-    """With centred bases, whichever the model has."""
+    """The term with centred bases, whichever the model has. A curve may be made `straight`."""
     term = problem.design.term(name)
-    return term.with_factors([_centred(each, straight) for each in term.factors])
+    return term.with_factors([_centred(factor, straight) for factor in term.factors])
 
 
 def _others(problem: Problem, name: str) -> Tensor:
@@ -63,9 +89,9 @@ def _others(problem: Problem, name: str) -> Tensor:
     Here the others are all confounds, so a curve that was fitted with few functions is a spline.
     """
     others = [term for term in problem.design.terms if term.name != name]
-    curves = [x for x in others if isinstance(x, Term) and isinstance(x.basis, Basis)]
+    curves = [term for term in others if isinstance(term, Term) and isinstance(term.basis, Basis)]
     most = len(problem.cohort) // (_SUBJECTS_FOR_EACH * max(len(curves), 1)) + 1
-    splines = {x.name: with_spline(x, most, problem.groupings) for x in curves}
+    splines = {curve.name: with_spline(curve, most, problem.groupings) for curve in curves}
     functions = [problem.design.functions[:0]]
     for term in others:
         spline = splines.get(term.name, term)
@@ -75,19 +101,21 @@ def _others(problem: Problem, name: str) -> Tensor:
 
 
 def of_term(problem: Problem, name: str) -> Hypothesis:
-    """All of a term of interest: its whole curve, or every level."""
-    design, term = problem.design, _term(problem, name)
+    """The hypothesis of a whole term of interest: all of its curve, or every level."""
+    design = problem.design
+    term = _term(problem, name)
     independence = problem.independence([term], _FEWEST_FLIPPED)
-    categories = [x.values for x in design.by_name.values() if x.levels and x.name != name]
+    traits = design.by_name.values()
+    categories = [trait.values for trait in traits if trait.levels and trait.name != name]
     if independence.fixed:
         categories.insert(0, independence.fixed.codes)
-    numeric = not all(each.trait.levels for each in term.factors)
+    categorical = all(factor.trait.levels for factor in term.factors)
     return Hypothesis(
-        term.functions(),
-        int((term.orders == 0).sum()) * numeric,
-        torch.cat([_others(problem, name), independence.intercepts(len(problem.cohort))]),
-        categories,
-        independence.group,
+        functions=term.functions(),
+        curve=0 if categorical else int((term.orders == 0).sum()),
+        others=torch.cat([_others(problem, name), independence.intercepts(len(problem.cohort))]),
+        categories=categories,
+        group=independence.group,
         flips=bool(design.partners(term.factors[0].name)),
         random=independence.random,
     )
@@ -95,7 +123,8 @@ def of_term(problem: Problem, name: str) -> Hypothesis:
 
 def _along(term: AnyTerm, contrast: Contrast) -> Tensor:
     given = contrast.given()
-    return contrast.curve(term.combined([x.basis.at(given[x.name]) for x in term.factors]).T).T
+    of_factors = [factor.basis.at(given[factor.name]) for factor in term.factors]
+    return contrast.curve(term.combined(of_factors).T).T
 
 
 def at_points(problem: Problem, contrast: Contrast) -> Tensor:
@@ -104,38 +133,44 @@ def at_points(problem: Problem, contrast: Contrast) -> Tensor:
 
 
 def of_contrast(problem: Problem, contrast: Contrast) -> Hypothesis:
-    """One function, whose slope is the effect: a numeric trait as a straight line, the difference
-    between two levels, or a product of those. What else the levels differ in joins the others.
+    """The hypothesis of one function, whose slope is the contrast's effect.
+
+    That is a numeric trait as a straight line, the difference between two levels, or a product of
+    those. What else the levels differ in joins the other terms.
     """
-    whole, term = of_term(problem, contrast.name), _term(problem, contrast.name, straight=True)
-    points, functions = _along(term, contrast), term.functions()
+    whole_term = of_term(problem, contrast.name)
+    term = _term(problem, contrast.name, straight=True)
+    functions = term.functions()
+    points = _along(term, contrast)
     change = points[:, -1] - points[:, 0]
-    along = change / change.square().sum()
-    rest = span(torch.eye(len(change), dtype=change.dtype) - along.outer(change)).T
-    others = torch.cat([whole.others, rest @ functions])
-    return whole._replace(functions=(along @ functions)[None], curve=0, others=others)
+    along_change = change / change.square().sum()
+    across_change = span(torch.eye(len(change), dtype=change.dtype) - along_change.outer(change)).T
+    return whole_term._replace(
+        functions=(along_change @ functions)[None],
+        curve=0,
+        others=torch.cat([whole_term.others, across_change @ functions]),
+    )
 
 
-def for_single_edges(
-    problem: Problem, contrast: Contrast
-) -> tuple[Tensor | slice, Tensor, list[Permuter | Flipper]]:
-    """The subjects on whom each edge is tested, their values of the trait, and how those move.
+def for_single_edges(problem: Problem, contrast: Contrast) -> EdgeTest:
+    """The test of each edge. As in `units.py`, it both permutes and flips where it can."""
+    trait = contrast.trait
+    hypothesis = of_contrast(problem, contrast)
+    group = hypothesis.group
+    unequally_alike = (
+        group is not None and hypothesis.random and len(varying_groups(trait.values, group))
+    )
+    if hypothesis.flips or unequally_alike:
+        return EdgeTest(slice(None), hypothesis.functions[0], [Flipper(hypothesis.others, group)])
 
-    As in `units.py`, they are both permuted and flipped where both can be done.
-    """
-    trait, test = contrast.trait, of_contrast(problem, contrast)
-    group = test.group
-    if test.flips or (
-        group is not None and test.random and len(varying_groups(trait.values, group))
-    ):
-        return slice(None), test.functions[0], [Flipper(test.others, group)]
-    some = torch.isin(trait.values, contrast.points) if trait.levels else slice(None)
-    others = of_term(problem, contrast.name).others[:, some]
-    group = None if group is None else group[some]
-    ranks = torch.from_numpy(pd.Series(trait.values[some].numpy()).rank().to_numpy(copy=True))
-    return some, ranks, [Permuter(trait.values[some], others, group), Flipper(others, group)]
+    subjects = torch.isin(trait.values, contrast.points) if trait.levels else slice(None)
+    values = trait.values[subjects]
+    others = of_term(problem, contrast.name).others[:, subjects]
+    group = None if group is None else group[subjects]
+    ranks = torch.from_numpy(pd.Series(values.numpy()).rank().to_numpy(copy=True))
+    return EdgeTest(subjects, ranks, [Permuter(values, others, group), Flipper(others, group)])
 
 
 def observed_edges(problem: Problem) -> Tensor:
-    """[subjects, pairs] on the working scale: NaN where not observed, or held out."""
+    """The edges [subjects, pairs] on the working scale: NaN where not observed, or held out."""
     return problem.family.working(problem.edges())

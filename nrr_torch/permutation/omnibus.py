@@ -2,8 +2,8 @@
 
 The trait's functions, less what the other terms predict, are rearranged as in `units.py`, and
 freed of those terms again (Smith's scheme, in Winkler et al., 2014). The edges are prepared without
-the trait.
-Each statistic suits one kind of effect, and their combination is judged by the same permutations.
+the trait. Each statistic suits one kind of effect. Their p-values are combined by a weighted
+harmonic mean, which is judged by the same permutations.
 """
 
 from collections.abc import Sequence
@@ -14,17 +14,11 @@ from scipy.special import chdtri
 from torch import Tensor
 
 from nrr_torch.design.groups import RandomEffects, share_within, without_own_slopes
+from nrr_torch.estimates.algebra import PIECE, orthonormal, span, with_intercept
+from nrr_torch.estimates.ordinary import least_squares, subject_weights
 from nrr_torch.kernels.choose import torch_settings
+from nrr_torch.permutation.decorrelation import decorrelate
 from nrr_torch.permutation.leverage import variance_ratios
-from nrr_torch.permutation.residuals import (
-    PIECE,
-    Whitened,
-    orthonormal,
-    regress_out,
-    span,
-    standardise,
-    subject_weights,
-)
 from nrr_torch.permutation.units import Scheme, Units
 
 # Edges in all the subjects together, beyond which half the permutations are drawn.
@@ -87,126 +81,145 @@ class Omnibus:
         random: Sequence[RandomEffects] = (),
     ) -> None:
         self._permutations = omnibus_permutations(*edges.shape)
-        self._units = units = Units(edges, others, categories, group, within, flips)
-        weight = _weights_apart_from_slopes(edges, others, random) if within else None
-        edges, design, self._design = units.edges, units.design, span(units.design)
+        units = Units(edges, others, categories, group, within, flips)
+        self._units = units
+        self._design = span(units.design)
+
+        if within and any(level.columns.shape[1] > 1 for level in random):
+            self._weight = _weights_apart_from_slopes(edges, others, random)
+        else:
+            self._weight = subject_weights(units.edges, units.design)
+        self._weighted_design = span(units.design * self._weight[:, None])
+        under_null = least_squares(units.edges, self._weighted_design, self._weight).standardised()
         del units.edges
-        self._weight = subject_weights(edges, design) if weight is None else weight
-        self._basis = span(design * self._weight[:, None])
-        edges = standardise(regress_out(edges, self._basis, self._weight))
-        self._silent = not edges.any()
-        if self._silent:
+        self._has_residuals = bool(under_null.residuals.any())
+        if not self._has_residuals:
             return
-        whitened = Whitened.of(edges, directed)
-        self._edges, coordinates = whitened.edges, whitened.coordinates
-        leading = whitened.variances.topk(min(_LEADING, len(whitened.variances))).indices
-        freedom = (1 - self._basis.square().sum(1)).clamp(min=1e-3).float()
+
+        coordinates, variances, self._whitened_edges = decorrelate(under_null, directed)
+        leverage = self._weighted_design.square().sum(1)
+        freedom = (1 - leverage).clamp(min=1e-3).float()
+        leading = variances.topk(min(_LEADING, len(variances))).indices
         self._leading = _CrossProducts(coordinates[:, leading], freedom)
-        self._dense = _CrossProducts(
-            coordinates.mul_(whitened.variances ** (-_WHITENING / 2)), freedom
-        )
+        self._dense = _CrossProducts(coordinates.mul_(variances ** (-_WHITENING / 2)), freedom)
 
     def p(self, functions: Tensor, curve: int, seed: int) -> float:
-        """It is 1 if the other terms leave nothing of the edges, or of the trait."""
+        """The larger of the schemes' p-values, for a term's `functions` [functions, subjects].
+
+        It is 1 if the other terms leave nothing of the edges, or of the trait.
+        """
         functions = functions.double()
         lengths = functions.norm(dim=1, keepdim=True).clamp(min=1e-30)
-        whole = self._units.rows(functions.T).T / lengths
-        predicted = whole @ self._design @ self._design.T
-        own = orthonormal(whole - predicted)
-        own = own[own.any(1)]
-        if self._silent or not len(own):
+        functions = self._units.rows(functions.T).T / lengths
+        predicted = functions @ self._design @ self._design.T
+        adjusted = orthonormal(functions - predicted)
+        adjusted = adjusted[adjusted.any(1)]
+        if not self._has_residuals or not len(adjusted):
             return 1.0
         rng = np.random.default_rng([seed, *b"omnibus"])
-        schemes = self._units.schemes(predicted)
-        return max(self._p(self._rearranged(own, scheme, rng), curve, scheme) for scheme in schemes)
+        return max(
+            self._p_under(scheme, self._rearranged(adjusted, scheme, rng), curve)
+            for scheme in self._units.schemes(predicted)
+        )
 
-    def _rearranged(self, own: Tensor, scheme: Scheme, rng: np.random.Generator) -> Tensor:
+    def _rearranged(self, adjusted: Tensor, scheme: Scheme, rng: np.random.Generator) -> Tensor:
         """Orthonormal float32 [functions, 1 + permutations, rows]. The first is the real trait."""
+        basis = self._weighted_design
         draws = scheme.draw(rng, self._permutations)
-        traits = scheme.weighted(own, draws, self._weight, self._basis)
-        traits -= traits @ self._basis @ self._basis.T
+        traits = scheme.weighted(adjusted, draws, self._weight, basis)
+        traits -= traits @ basis @ basis.T
         return orthonormal(traits).float()
 
-    def _p(self, traits: Tensor, curve: int, scheme: Scheme) -> float:
-        curve = min(curve, len(traits))
-        sets = {curve: _LINE, len(traits): 1 - _LINE} if curve else {len(traits): 1.0}
-        statistics = torch.cat(
-            [
-                self._dense.studentised(traits, list(sets))[:, None],
-                self._leading.studentised(traits, list(sets))[:, None],
-                _strong_edges(self._edges, traits, list(sets), scheme.shifts_leverage),
-            ],
-            1,
-        )
-        shares = _tail_shares(statistics.flatten(0, 1).double().numpy())
-        combined = np.outer(list(sets.values()), _WEIGHTS).ravel() @ (1 / shares)
+    def _p_under(self, scheme: Scheme, traits: Tensor, curve: int) -> float:
+        # Each statistic is taken for the straight line's functions, and for all of them.
+        straight = min(curve, len(traits))
+        shares = {straight: _LINE, len(traits): 1 - _LINE} if straight else {len(traits): 1.0}
+        sets = list(shares)
+        statistics = [
+            self._dense.studentised(traits, sets)[:, None],
+            self._leading.studentised(traits, sets)[:, None],
+            _strong_edges(self._whitened_edges, traits, sets, rescaled=scheme.shifts_leverage),
+        ]
+        p_values = _tail_shares(torch.cat(statistics, 1).flatten(0, 1).double().numpy())
+        weights = np.outer(list(shares.values()), _WEIGHTS).ravel()
+        combined = weights @ (1 / p_values)
         return float(np.mean(combined >= combined[0] * (1 - _TIE)))
 
 
 def _weights_apart_from_slopes(
     edges: Tensor, others: Tensor, random: Sequence[RandomEffects]
-) -> Tensor | None:
-    """The subjects' weights, if their groups have slopes of their own."""
-    if all(each.columns.shape[1] == 1 for each in random):
-        return None
-    design = torch.cat([others.new_ones(1, len(edges)), others]).T
-    rest = without_own_slopes(regress_out(edges, span(design), design[:, 0]), random)
-    return subject_weights(rest.masked_fill_(edges.isnan(), torch.nan), design)
+) -> Tensor:
+    """The subjects' weights, when their groups have slopes of their own."""
+    design = with_intercept(others)
+    residuals = without_own_slopes(least_squares(edges, span(design)).residuals, random)
+    return subject_weights(residuals.masked_fill_(edges.isnan(), torch.nan), design)
 
 
 class _CrossProducts:
     """The sum of x_i x_j <f_i, f_j> over different subjects, as in Chen and Qin (2010).
 
-    Leaving out i = j, and dividing by the sd at the subjects' own noise levels, keeps a trait
-    whose spread alone follows the noise from passing.
+    x is the trait and f a subject's features. Leaving out i = j, and dividing by the sd at the
+    subjects' own noise levels, keeps a trait whose spread alone follows the noise from passing.
     """
 
     def __init__(self, features: Tensor, freedom: Tensor) -> None:
+        """`features` [subjects, features] are overwritten. `freedom` is 1 less each leverage."""
         subjects = len(features)
-        own = features.norm(dim=1).square()
-        features = features.div_(own.mean().sqrt())
-        # Residuals are correlated, which dividing by 1 - leverage makes up for.
-        self._own = own / own.mean() / freedom
-        self._squared = subjects > min(_MOST_IN_KERNEL, features.shape[1])
-        some = torch.arange(0, subjects, 1 if subjects <= _MOST_IN_KERNEL else 1 + subjects // 256)
-        kernel = features @ (features if len(some) == subjects else features[some]).T
-        self._operator = features if self._squared else kernel.clone()
-        kernel[some, torch.arange(len(some))] = 0
+        squares = features.norm(dim=1).square()
+        features = features.div_(squares.mean().sqrt())
+        # Residuals are correlated, which dividing by the freedom makes up for.
+        self._diagonal = squares / squares.mean() / freedom
+
+        # The kernel <f_i, f_j>, for a sample of the j if there are many.
+        stride = 1 if subjects <= _MOST_IN_KERNEL else 1 + subjects // 256
+        sample = torch.arange(0, subjects, stride)
+        kernel = features @ (features if stride == 1 else features[sample]).T
+        # x'Kx comes from the kernel, or as |F'x|^2 from the features, whichever is smaller.
+        self._from_features = subjects > min(_MOST_IN_KERNEL, features.shape[1])
+        self._matrix = features if self._from_features else kernel.clone()
+
+        kernel[sample, torch.arange(len(sample))] = 0
         noise = kernel.square_().mean(1)
         self._noise = noise / noise.mean().sqrt().clamp(min=1e-30)
 
     def studentised(self, traits: Tensor, sets: list[int]) -> Tensor:
-        """[sets, permutations], where a set is so many of the first functions."""
-        sums = traits.new_zeros(traits.shape[:2])
-        for piece in self._operator.split(1024 if self._squared else traits.shape[2], 1):
-            product = traits @ piece
-            sums += product.mul_(product if self._squared else traits).sum(2)
-        result = []
+        """The statistic [sets, permutations], where a set is so many of the first functions."""
+        quadratic_forms = traits.new_zeros(traits.shape[:2])
+        if self._from_features:
+            for piece in self._matrix.split(1024, 1):
+                quadratic_forms += (traits @ piece).square_().sum(2)
+        else:
+            quadratic_forms += (traits @ self._matrix).mul_(traits).sum(2)
+        statistics = []
         for count in sets:
             squares = traits[:count].square().sum(0)
+            off_diagonal = quadratic_forms[:count].sum(0) - squares @ self._diagonal
             variance = (squares @ self._noise).square() - squares.square() @ self._noise.square()
-            excess = sums[:count].sum(0) - squares @ self._own
-            result.append(excess / variance.clamp(min=1e-12).sqrt())
-        return torch.stack(result)
+            statistics.append(off_diagonal / variance.clamp(min=1e-12).sqrt())
+        return torch.stack(statistics)
 
 
 def _strong_edges(edges: Tensor, traits: Tensor, sets: list[int], rescaled: bool) -> Tensor:
-    """Of the whitened edges' chi-squares, the sum of what exceeds the 1% point, and the largest.
+    """Two statistics of the whitened edges' chi-squares, [sets, 2, permutations].
 
-    [sets, 2, permutations]
+    They are the sum of what exceeds the 1% point, and the largest.
     """
-    result = traits.new_zeros(len(sets), 2, traits.shape[1])
-    for piece in edges.split(PIECE // 8 // traits.shape[1], 1):
-        squares, done = traits.new_zeros(traits.shape[1], piece.shape[1]), 0
-        for count, (excess, largest) in zip(sets, result, strict=True):
-            for function in traits[done:count]:
+    permutations = traits.shape[1]
+    statistics = traits.new_zeros(len(sets), 2, permutations)
+    for piece in edges.split(PIECE // 8 // permutations, 1):
+        chi_squares = traits.new_zeros(permutations, piece.shape[1])
+        functions_added = 0
+        for count, (excess, largest) in zip(sets, statistics, strict=True):
+            for function in traits[functions_added:count]:
                 z = function @ piece
-                squares.addcmul_(z, z)
-            done = count
-            judged = squares * variance_ratios(traits[:count], piece) if rescaled else squares
+                chi_squares.addcmul_(z, z)
+            functions_added = count
+            judged = chi_squares
+            if rescaled:
+                judged = chi_squares * variance_ratios(traits[:count], piece)
             torch.maximum(largest, judged.amax(1), out=largest)
             excess += (judged - float(chdtri(count, 0.01))).relu_().sum(1)
-    return result
+    return statistics
 
 
 def _tail_shares(statistics: np.ndarray) -> np.ndarray:
@@ -215,11 +228,15 @@ def _tail_shares(statistics: np.ndarray) -> np.ndarray:
     A row's largest gets less, by an exponential tail: otherwise an effect that only one statistic
     sees, however strong, would tie with the permutations that top each of the others.
     """
-    count, shares = statistics.shape[1], np.empty_like(statistics)
+    permutations = statistics.shape[1]
+    shares = np.empty_like(statistics)
     for row, share in zip(statistics, shares, strict=True):
-        ordered, tie = np.sort(row), _TIE * (1 + np.abs(row))
-        share[:] = 1 - ordered.searchsorted(row - tie) / count
-        if share[top := row.argmax()] < 1.5 / count:
+        ordered = np.sort(row)
+        tie = _TIE * (1 + np.abs(row))
+        share[:] = 1 - ordered.searchsorted(row - tie) / permutations
+        top = row.argmax()
+        if share[top] < 1.5 / permutations:
+            # From the 20th largest to the 2nd, the tail's share falls tenfold.
             scale = max((ordered[-2] - ordered[-20]) / np.log(10), tie[top])
             share[top] *= np.exp(-min((ordered[-1] - ordered[-2]) / scale, 50))
     return shares

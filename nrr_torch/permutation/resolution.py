@@ -8,8 +8,8 @@ import torch
 from nrr_torch.design.groups import share_within
 from nrr_torch.design.problem import Problem
 from nrr_torch.errors import NrrError, warn
+from nrr_torch.estimates.algebra import orthonormal, span
 from nrr_torch.permutation.hypothesis import Hypothesis, of_term
-from nrr_torch.permutation.residuals import orthonormal, span
 from nrr_torch.permutation.units import Units
 
 # More units than this have thousands of rearrangements.
@@ -21,34 +21,42 @@ _FIT_MORE = "Two levels need at least four each, and a number six. Fit more, or 
 def least_p(test: Hypothesis) -> float:
     """The share of the rearrangements that leave the term as it is, which no p can be below."""
     subjects = test.functions.shape[1]
-    if (subjects if test.group is None else len(test.group.unique())) > _MANY_UNITS:
+    independent = subjects if test.group is None else len(test.group.unique())
+    if independent > _MANY_UNITS:
         return 0.0
     within = 0.0 if test.group is None else share_within(test.functions, test.group)
-    noise = torch.from_numpy(np.random.default_rng(0).normal(size=(subjects, 1))).float()
-    units = Units(noise, test.others, test.categories, test.group, within, test.flips)
+    any_edge = torch.from_numpy(np.random.default_rng(0).normal(size=(subjects, 1))).float()
+    units = Units(any_edge, test.others, test.categories, test.group, within, test.flips)
+
     basis = span(units.design)
-    whole = units.rows(test.functions[: test.curve or None].T).T
-    predicted = whole @ basis @ basis.T
-    own = orthonormal(whole - predicted)
-    own = own[own.any(1)]
+    straight = test.functions[: test.curve] if test.curve else test.functions
+    functions = units.rows(straight.T).T
+    predicted = functions @ basis @ basis.T
+    adjusted = orthonormal(functions - predicted)
+    adjusted = adjusted[adjusted.any(1)]
+
+    count = _DRAWS * _MANY_UNITS // max(subjects, _MANY_UNITS)
     shares = []
     for scheme in units.schemes(predicted):
-        draws = scheme.draw(np.random.default_rng(0), _DRAWS * _MANY_UNITS // max(subjects, 24))
-        overlap = (scheme.apply(own, draws) @ own.T).square().sum((0, 2))
-        shares.append(float((overlap > len(own) - 1e-6).double().mean()))
+        draws = scheme.draw(np.random.default_rng(0), count)
+        overlap = (scheme.apply(adjusted, draws) @ adjusted.T).square().sum((0, 2))
+        same_span = overlap > len(adjusted) - 1e-6
+        shares.append(float(same_span.double().mean()))
     return max(shares)
 
 
 def check_testable(problem: Problem, rate: float) -> None:
-    """Refuse too few groups, for which there is a better design. Too few networks are only warned
-    of: the gate withholds their findings, and their estimates are the best that can be had.
+    """Refuse a term that rests on too few groups to pass at this rate: there is a better design.
+
+    Too few networks are only warned of. The gate withholds their findings, and their estimates are
+    the best that can be had.
     """
     for term in problem.design.of_interest:
         test = of_term(problem, term.name)
         least = least_p(test)
         if least <= rate:
             continue
-        grouping = next((x for x in problem.groupings if x.codes is test.group), None)
+        grouping = next((level for level in problem.groupings if level.codes is test.group), None)
         fault = f"No effect of {term.name} could be shown, however large: it rests on too few"
         bound = f"so its p-value cannot be below about {least:.2f}"
         if grouping is None:

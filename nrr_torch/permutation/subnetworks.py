@@ -12,19 +12,29 @@ from torch import Tensor
 
 from nrr_torch.cohort.pairs import pair_ends
 from nrr_torch.design.groups import share_within
+from nrr_torch.estimates.algebra import PIECE, span
+from nrr_torch.estimates.ordinary import least_squares
 from nrr_torch.permutation.hypothesis import Hypothesis
-from nrr_torch.permutation.residuals import PIECE, regress_out, span
 from nrr_torch.permutation.units import Scheme, Units
 
 # Edges in all the subjects together, beyond which fewer permutations are drawn.
 _MANY_EDGES = 500_000
 # Permutations and pairs in one product.
-_BATCH, _WIDTH = 128, 512
+_BATCH = 128
+_WIDTH = 512
 
 
 def subnetwork_permutations(subjects: int, pairs: int) -> int:
     """How many permutations the test draws."""
     return 4999 if subjects * pairs <= _MANY_EDGES else 999
+
+
+class _Passing(NamedTuple):
+    """The entries of [draws, pairs] that pass their bars."""
+
+    pair: np.ndarray
+    graph: np.ndarray  # each draw has two. The falling edges are in the second, unless `together`.
+    component: np.ndarray
 
 
 class Graph(NamedTuple):
@@ -34,36 +44,38 @@ class Graph(NamedTuple):
     directed: bool
     together: bool  # rising and falling edges may share a component
 
-    def _labels(self, t: Tensor, bars: Tensor) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """For each entry of [draws, pairs] that passes: its pair, its graph, and its component.
-
-        Each draw has two graphs. The falling edges are in the second, unless `together`.
-        """
+    def _passing(self, t: Tensor, bars: Tensor) -> _Passing:
         from scipy.sparse import coo_array
         from scipy.sparse.csgraph import connected_components
 
         draw, pair = np.nonzero((t.abs() > bars).numpy())
-        graph = 2 * draw + (t.numpy()[draw, pair] < 0) * (not self.together)
+        graph = 2 * draw
+        if not self.together:
+            graph += t.numpy()[draw, pair] < 0
+        # All the graphs are laid side by side in one.
         ends = pair_ends(self.regions, directed=self.directed)
         source, target = (graph * self.regions + end.numpy()[pair] for end in ends)
-        size = 2 * len(t) * self.regions
-        joined = coo_array((np.ones(len(pair), bool), (source, target)), (size, size))
-        return pair, graph, connected_components(joined, directed=False)[1][source]
+        nodes = 2 * len(t) * self.regions
+        adjacency = coo_array((np.ones(len(pair), bool), (source, target)), (nodes, nodes))
+        _, component_of_node = connected_components(adjacency, directed=False)
+        return _Passing(pair, graph, component_of_node[source])
 
     def components(self, t: Tensor, bars: Tensor) -> np.ndarray:
         """Each pair's component, counted from 1 with the largest first, or 0."""
-        pair, _, labels = self._labels(t[None], bars)
-        _, which, sizes = np.unique(labels, return_inverse=True, return_counts=True)
+        passing = self._passing(t[None], bars)
+        _, component, sizes = np.unique(passing.component, return_inverse=True, return_counts=True)
+        rank_by_size = np.argsort(-sizes, kind="stable").argsort()
         numbers = np.zeros(len(t), np.int64)
-        numbers[pair] = 1 + np.argsort(-sizes, kind="stable").argsort()[which]
+        numbers[passing.pair] = 1 + rank_by_size[component]
         return numbers
 
     def largest(self, t: Tensor, bars: Tensor) -> np.ndarray:
         """The extent of each draw's largest rising and falling components, [draws, 2]."""
-        _, graph, labels = self._labels(t, bars)
-        extents = np.zeros(2 * len(t), np.int64)
-        np.maximum.at(extents, graph, np.bincount(labels)[labels])
-        return extents.reshape(-1, 2)
+        passing = self._passing(t, bars)
+        extents = np.bincount(passing.component)[passing.component]
+        largest = np.zeros(2 * len(t), np.int64)
+        np.maximum.at(largest, passing.graph, extents)
+        return largest.reshape(-1, 2)
 
 
 class FreedmanLane:
@@ -77,44 +89,57 @@ class FreedmanLane:
     def __init__(
         self, edges: Tensor, hypothesis: Hypothesis, permutations: int | None = None
     ) -> None:
-        trait, _, others, categories, group, flips, _ = hypothesis
+        trait = hypothesis.functions
+        group = hypothesis.group
         self._permutations = permutations or subnetwork_permutations(*edges.shape)
         within = 0.0 if group is None else share_within(trait, group)
-        self._units = units = Units(edges, others, categories, group, within, flips)
-        self._basis = basis = span(units.design)
-        rest = regress_out(units.edges, basis, basis.new_ones(len(basis)))
-        self._rest = rest.div_(rest.norm(dim=0).clamp(min=1e-30))
+        units = Units(
+            edges, hypothesis.others, hypothesis.categories, group, within, hypothesis.flips
+        )
+        self._units = units
+        self._basis = span(units.design)
+        residuals = least_squares(units.edges, self._basis).residuals
+        self._residuals = residuals.div_(residuals.norm(dim=0).clamp(min=1e-30))
         del units.edges
 
-        self._seen, self._counts = None, torch.full(rest.shape[1:], len(rest))
-        if (missing := edges.isnan()).any():
+        rows, pairs = residuals.shape
+        self._seen = None  # bool [rows, pairs], if any edge is missing
+        self._counts = torch.full((pairs,), rows)
+        missing = edges.isnan()
+        if missing.any():
             self._seen = units.rows((~missing).float()) > 0 if units.averaged else ~missing
-            self._counts = torch.cat([x.sum(0) for x in self._seen.split(_WIDTH, 1)])
+            self._counts = torch.cat([piece.sum(0) for piece in self._seen.split(_WIDTH, 1)])
         # An edge that is unobserved in some groups does not lose the freedom of their means.
-        absorbed = units.absorbed * self._counts // len(rest)
-        self.freedom = self._counts - basis.shape[1] - 1 - absorbed
+        absorbed = units.absorbed * self._counts // rows
+        self.freedom = self._counts - self._basis.shape[1] - 1 - absorbed
 
-        whole = units.rows(trait.T).T / trait.norm()
-        self._predicted = whole @ basis @ basis.T
-        own = whole - self._predicted
-        self._own = own / own.norm() if own.norm() > 1e-5 else own * 0
-        t = self._t(self._own[None])[0]
-        self.t = t.where((rest.norm(dim=0) > 0) & (self.freedom > 0) & t.isfinite(), torch.nan)
+        trait = units.rows(trait.T).T / trait.norm()
+        self._predicted = trait @ self._basis @ self._basis.T
+        adjusted = trait - self._predicted
+        self._adjusted = adjusted / adjusted.norm() if adjusted.norm() > 1e-5 else adjusted * 0
+        t = self._t(self._adjusted[None])[0]
+        defined = (residuals.norm(dim=0) > 0) & (self.freedom > 0) & t.isfinite()
+        self.t = t.where(defined, torch.nan)
 
     def _t(self, designs: Tensor) -> Tensor:
-        """[draws, pairs], for orthonormal [functions, draws, rows] with the trait's first."""
-        t, rows = designs.new_empty(designs.shape[1], self._rest.shape[1]), designs.flatten(0, 1)
+        """t [draws, pairs], for orthonormal `designs` [functions, draws, rows], the trait first.
+
+        With each function's correlation r, t is the first r over sqrt((1 - sum r^2) / freedom).
+        """
         trait = designs[0]
-        for start in range(0, t.shape[1], _WIDTH):
-            some = slice(start, start + _WIDTH)
-            along = (rows @ self._rest[:, some].to(rows)).unflatten(0, designs.shape[:2])
-            if self._seen is not None and not (seen := self._seen[:, some]).all():
-                seen = seen.to(rows)
-                spread = trait.square() @ seen - (trait @ seen).square() / self._counts[some]
-                along[0] /= spread.where(spread > 1e-6, torch.nan).sqrt()
-            t[:, some] = along[0]
-            left = (1 - along.square_().sum(0)).clamp_(min=1e-7)
-            t[:, some] *= left.div_(self.freedom[some]).rsqrt_()
+        stacked = designs.flatten(0, 1)
+        pairs = self._residuals.shape[1]
+        t = designs.new_empty(len(trait), pairs)
+        for start in range(0, pairs, _WIDTH):
+            piece = slice(start, start + _WIDTH)
+            r = (stacked @ self._residuals[:, piece].to(designs)).unflatten(0, designs.shape[:2])
+            if self._seen is not None and not self._seen[:, piece].all():
+                seen = self._seen[:, piece].to(designs)
+                spread = trait.square() @ seen - (trait @ seen).square() / self._counts[piece]
+                r[0] /= spread.where(spread > 1e-6, torch.nan).sqrt()
+            t[:, piece] = r[0]
+            unexplained = (1 - r.square_().sum(0)).clamp_(min=1e-7)
+            t[:, piece] *= unexplained.div_(self.freedom[piece]).rsqrt_()
         return t
 
     def largest(self, graph: Graph, bars: Tensor, seed: int) -> np.ndarray:
@@ -131,8 +156,10 @@ class FreedmanLane:
         # What no permutation moves, such as a site's indicator, explains none of the residuals.
         moves = scheme.apply(self._basis.T, draws[:32]) - self._basis.T[:, None]
         sizes, directions = torch.linalg.eigh(moves.flatten(1) @ moves.flatten(1).T)
-        design = torch.cat([self._own, (self._basis @ directions[:, sizes > 1e-8]).T]).float()
+        moving = (self._basis @ directions[:, sizes > 1e-8]).T
+        design = torch.cat([self._adjusted, moving]).float()
+
         bars = bars.where(~self.t.isnan(), torch.inf).float()
-        batch = max(1, min(_BATCH, 8 * PIECE // max(len(bars), design.numel())))
-        each = (self._t(scheme.apply(design, some)) for some in draws.split(batch))
-        return np.concatenate([graph.largest(t, bars) for t in each])
+        size = max(1, min(_BATCH, 8 * PIECE // max(len(bars), design.numel())))
+        null_t = (self._t(scheme.apply(design, batch)) for batch in draws.split(size))
+        return np.concatenate([graph.largest(t, bars) for t in null_t])

@@ -5,7 +5,7 @@ their errors are symmetric, however much their variances differ. So where both c
 does both and takes the larger p-value, which holds if either assumption does.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -13,8 +13,10 @@ import torch
 from torch import Tensor
 
 from nrr_torch.design.groups import share_within
+from nrr_torch.estimates.algebra import span, with_intercept
+from nrr_torch.estimates.estimates import cluster_sums
+from nrr_torch.estimates.ordinary import least_squares
 from nrr_torch.permutation.exchangeability import exchangeability_blocks, permute_within
-from nrr_torch.permutation.residuals import regress_out, span, standardise
 
 # A trait with this share within groups is tested by that part alone. What little differs between
 # groups then tells mostly of who missed which scan.
@@ -28,12 +30,12 @@ class Orders(NamedTuple):
     shifts_leverage: bool = False
 
     def draw(self, rng: np.random.Generator, count: int) -> Tensor:
-        """[1 + count, rows], of which the first changes nothing."""
+        """Random rearrangements [1 + count, rows], of which the first changes nothing."""
         orders = permute_within(self.blocks, rng, count)
         return torch.from_numpy(np.vstack([np.arange(len(self.blocks)), orders]))
 
     def apply(self, functions: Tensor, draws: Tensor) -> Tensor:
-        """From [functions, rows] to [functions, draws, rows]."""
+        """The rearranged functions, from [functions, rows] to [functions, draws, rows]."""
         return functions[:, draws]
 
     def weighted(self, functions: Tensor, draws: Tensor, weight: Tensor, basis: Tensor) -> Tensor:
@@ -64,11 +66,16 @@ Scheme = Orders | Signs
 
 
 class Units:
-    """The `edges` [rows, pairs] and the other terms' `design` [rows, functions] of a test.
+    """The rows of a test: subjects, or the means of groups that each have one value of the trait.
 
-    The rows are subjects, or the means of groups that have one value each. If a share of the trait
-    varies `within` groups, each group's residuals change sign together, which keeps any dependence
-    among them. The rest is as in `Hypothesis`.
+    If a share of the trait varies `within` groups, each group's residuals change sign together,
+    which keeps any dependence among them. The other arguments are as in `Hypothesis`.
+
+    Attributes:
+        edges: [rows, pairs]
+        design: the intercept and the other terms  [rows, functions]
+        averaged: whether the rows are the groups' means
+        absorbed: the degrees of freedom that go with the groups' means, if those are taken out
     """
 
     def __init__(
@@ -80,49 +87,67 @@ class Units:
         within: float = 0.0,
         flips: bool = False,
     ) -> None:
-        design = torch.cat([others.new_ones(1, len(edges)), others]).T.double()
-        self.rows: Callable[[Tensor], Tensor] = lambda values: values  # of [subjects, columns]
-        self.averaged = group is not None and not within  # the rows are the groups' means
-        self.absorbed = 0  # the degrees of freedom that go with the groups' means
+        design = with_intercept(others).double()
+        self.averaged = group is not None and not within
+        self.absorbed = 0
         self._exchangeable = not flips and not within
+        self._group = None
+        self._share_taken: Tensor | float = 0.0  # of its group's mean, from each subject
+
         if group is not None:
-            group = group.unique(return_inverse=True)[1]
-            edges = standardise(regress_out(edges, span(design), design[:, 0]))
-            if within:
-                taken = 1.0 if within > _MOSTLY_WITHIN else _taken_by_gls(edges, group)
-                self.rows = lambda values: _means(values, group).mul_(-taken)[group].add_(values)
-                self.absorbed = int(group.max() + 1) * (within > _MOSTLY_WITHIN)
+            self._group = group = group.unique(return_inverse=True)[1]
+            edges = least_squares(edges, span(design)).standardised().residuals
+            if within > _MOSTLY_WITHIN:
+                self._share_taken = 1.0
+                self.absorbed = int(group.max()) + 1
+            elif within:
+                self._share_taken = _share_taken_by_gls(edges, group)
             else:
-                self.rows = lambda values: _means(values, group)
                 categories = [
                     self.rows(codes[:, None].double())[:, 0].round()
                     for codes in categories
                     if not share_within(codes[None], group)
                 ]
-            edges, design = self.rows(edges), self.rows(design)
-        self.edges, self.design = edges, design
-        self._signs = Signs(group if group is not None and within else torch.arange(len(edges)))
+        self.edges = self.rows(edges)
+        self.design = self.rows(design)
         self._categories = [codes.numpy() for codes in categories]
+        self._signs = Signs(
+            group if group is not None and within else torch.arange(len(self.edges))
+        )
+
+    def rows(self, values: Tensor) -> Tensor:
+        """The test's rows, of any [subjects, columns]."""
+        if self._group is None:
+            return values
+        means = _group_means(values, self._group)
+        if self.averaged:
+            return means
+        return means.mul_(-self._share_taken)[self._group].add_(values)
 
     def schemes(self, predicted: Tensor) -> list[Scheme]:
-        """`predicted` [functions, rows] is what the other terms predict of the trait."""
+        """The valid ways to rearrange a trait, of which the other terms predict `predicted`.
+
+        That is [functions, rows].
+        """
         if not self._exchangeable:
             return [self._signs]
-        return [Orders(exchangeability_blocks(self._categories, predicted.numpy())), self._signs]
+        blocks = exchangeability_blocks(self._categories, predicted.numpy())
+        return [Orders(blocks), self._signs]
 
 
-def _means(values: Tensor, group: Tensor) -> Tensor:
+def _group_means(values: Tensor, group: Tensor) -> Tensor:
     """From [subjects, columns] to [groups, columns]."""
-    sizes = group.bincount()[:, None]
-    return values.new_zeros(len(sizes), values.shape[1]).index_add_(0, group, values).div_(sizes)
+    return cluster_sums(values, group).div_(group.bincount()[:, None])
 
 
-def _taken_by_gls(rest: Tensor, group: Tensor) -> Tensor:
-    """The share of its mean that generalised least squares takes from each group, [groups, 1], at
-    the pooled intraclass correlation of the residual edges.
+def _share_taken_by_gls(residuals: Tensor, group: Tensor) -> Tensor:
+    """The share of its mean that generalised least squares takes from each group, [groups, 1].
+
+    The intraclass correlation is that of the residuals, pooled over the edges.
     """
-    sizes, total = group.bincount(), float(rest.norm(dim=1).square().sum())
-    between = float(_means(rest, group).norm(dim=1).square() @ sizes.float())
-    inside = max((total - between) / (len(group) - len(sizes)), 1e-30)
-    ratio = min(max(total / len(group) / inside - 1, 0), 20)
-    return 1 - (1 + ratio * sizes[:, None]).rsqrt()
+    sizes = group.bincount()
+    total_squares = float(residuals.norm(dim=1).square().sum())
+    between_squares = float(_group_means(residuals, group).norm(dim=1).square() @ sizes.float())
+    within_variance = max((total_squares - between_squares) / (len(group) - len(sizes)), 1e-30)
+    between_over_within = min(max(total_squares / len(group) / within_variance - 1, 0), 20)
+    return 1 - (1 + between_over_within * sizes[:, None]).rsqrt()

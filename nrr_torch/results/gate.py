@@ -18,9 +18,11 @@ class OmnibusTest(NamedTuple):
 
     @classmethod
     def of(cls, problem: Problem, trait: str) -> "OmnibusTest":
-        """It needs no draws, and nothing that the model learns."""
-        edges, design = observed_edges(problem), of_term(problem, trait)._asdict()
-        p = omnibus_p(edges, seed=problem.settings.seed, directed=problem.cohort.directed, **design)
+        """The test of one term. It needs no draws, and nothing that the model learns."""
+        edges = observed_edges(problem)
+        hypothesis = of_term(problem, trait)._asdict()
+        seed = problem.settings.seed
+        p = omnibus_p(edges, seed=seed, directed=problem.cohort.directed, **hypothesis)
         return cls(trait, p, omnibus_permutations(*edges.shape), model_of(problem).gated)
 
     @property
@@ -30,7 +32,8 @@ class OmnibusTest(NamedTuple):
         A trait that beats every permutation passes at any rate. Its p-value only bounds the true
         one, and a stricter rate would otherwise lose even the strongest effect.
         """
-        return self.p if self.gated and self.p > 1.5 / (1 + self.permutations) else 0.0
+        beats_all = self.p <= 1.5 / (1 + self.permutations)
+        return self.p if self.gated and not beats_all else 0.0
 
     def shut(self, fdr: float) -> bool:
         return self.least_fdr > fdr

@@ -61,7 +61,8 @@ def _test(problem: Problem, contrast: Contrast, permutations: int | None = None)
 
 def edge_components(problem: Problem, contrast: Contrast) -> dict[str, np.ndarray]:
     """Each pair's `t`, and its `component` by the usual rule, without the cost of permutations."""
-    test, rule = _test(problem, contrast), Rule()
+    test = _test(problem, contrast)
+    rule = Rule()
     numbers = rule.graph(problem).components(test.t, rule.bars(test.freedom))
     return {"t": test.t.numpy(), "component": numbers}
 
@@ -74,35 +75,43 @@ class Subnetworks(NamedTuple):
 def find_subnetworks(
     problem: Problem, contrast: Contrast, rule: Rule, permutations: int | None = None
 ) -> Subnetworks:
-    test, graph = _test(problem, contrast, permutations), rule.graph(problem)
-    bars, names = rule.bars(test.freedom), problem.cohort.regions["name"].to_numpy()
-    edges = pair_table(problem.cohort).assign(
-        t=test.t.numpy(), component=graph.components(test.t, bars)
-    )
+    """The components that pass the rule, each with its familywise p-value."""
+    test = _test(problem, contrast, permutations)
+    graph = rule.graph(problem)
+    bars = rule.bars(test.freedom)
+    edges = pair_table(problem.cohort)
+    edges = edges.assign(t=test.t.numpy(), component=graph.components(test.t, bars))
     edges = edges[edges["component"] > 0].sort_values("component", kind="stable")
-    each = edges.groupby("component")
-    extents, falling = each.size().to_numpy(), each["t"].first().to_numpy() < 0
-    members = [np.union1d(own["source"], own["target"]) for _, own in each]
+
+    by_component = edges.groupby("component")
+    extents = by_component.size().to_numpy()
+    falling = by_component["t"].first().to_numpy() < 0
+    regions = [np.union1d(rows["source"], rows["target"]) for _, rows in by_component]
+
     null = test.largest(graph, bars, problem.settings.seed) if len(edges) else np.zeros((1, 0, 2))
+    p = _familywise_p(extents, null.max(2))
+    p_rising = _familywise_p(extents, null[..., 0])
+    p_falling = _familywise_p(extents, null[..., 1])
 
-    def p_of(largest: np.ndarray) -> np.ndarray:
-        """The larger of the schemes' p-values, from [schemes, draws]."""
-        below = [np.sort(each).searchsorted(extents) for each in largest]
-        return 1 - np.min(below, 0) / (1 + largest.shape[1])
-
-    words = ("higher", "lower") if contrast.levels else ("rise", "fall")
-    p, one_sided = p_of(null.max(2)), np.where(falling, p_of(null[..., 1]), p_of(null[..., 0]))
+    up, down = ("higher", "lower") if contrast.levels else ("rise", "fall")
+    names = problem.cohort.regions["name"].to_numpy()
     components = pd.DataFrame(
         {
             "component": np.arange(1, 1 + len(extents)),
-            "direction": np.where(graph.together, "both", np.where(falling, *words[::-1])),
+            "direction": np.where(graph.together, "both", np.where(falling, down, up)),
             "edges": extents,
-            "regions": np.array([len(own) for own in members], int),
-            "p": p.round(10),
-            "p_one_sided": np.where(graph.together, np.nan, one_sided.round(10)),
-            "found": p.round(10) <= RATE,
-            "region_names": np.array(["; ".join(names[own]) for own in members], str),
+            "regions": np.array([len(members) for members in regions], int),
+            "p": p,
+            "p_one_sided": np.where(graph.together, np.nan, np.where(falling, p_falling, p_rising)),
+            "found": p <= RATE,
+            "region_names": np.array(["; ".join(names[members]) for members in regions], str),
         }
     )
-    about = components[["component", "direction", "p", "found"]]
-    return Subnetworks(components, edges.merge(about, on="component"))
+    verdicts = components[["component", "direction", "p", "found"]]
+    return Subnetworks(components, edges.merge(verdicts, on="component"))
+
+
+def _familywise_p(extents: np.ndarray, largest: np.ndarray) -> np.ndarray:
+    """Each extent's p-value, the larger of the schemes'. `largest` is [schemes, draws]."""
+    smaller = [np.sort(of_scheme).searchsorted(extents) for of_scheme in largest]
+    return (1 - np.min(smaller, 0) / (1 + largest.shape[1])).round(10)

@@ -1,1 +1,1 @@
-"""From a call to its draws. `driver.py` holds a whole fit, from top to bottom."""
+"""From a cohort to its draws. `api.fit` calls the stages in order."""

@@ -1,12 +1,11 @@
-"""A whole fit, from top to bottom. `sample` is the one loop: of a fit, a resumed run and a
-validation's fits, in this process or on Ray.
+"""Sampling a run. `sample` is the one loop: of a fit, a resumed run and a validation's fits, in
+this process or on Ray.
 """
 
 import time
-from collections.abc import Callable, Sequence
-from contextlib import ExitStack, closing, suppress
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, closing, contextmanager, suppress
 from pathlib import Path
-from typing import Any
 
 import torch
 
@@ -14,12 +13,11 @@ from nrr_torch.chains.ensemble import Ensemble, Observer
 from nrr_torch.chains.rows import Shelf
 from nrr_torch.chains.turns import OutOfMemory
 from nrr_torch.cluster.pool import ClusterError
-from nrr_torch.cohort.cohort import Cohort
 from nrr_torch.design.problem import Problem
 from nrr_torch.errors import NrrError, warn
 from nrr_torch.kernels.choose import torch_threads
 from nrr_torch.results.analysis import Analysis
-from nrr_torch.run.executors import Executor, open_executor
+from nrr_torch.run.executors import Executor
 from nrr_torch.run.interrupts import Interrupts, Stopped
 from nrr_torch.run.monitor.monitors import Monitors
 from nrr_torch.run.stopping import RunState
@@ -28,34 +26,25 @@ from nrr_torch.run.store.checkpoints import Checkpoints, resume_command
 from nrr_torch.run.store.files import writing
 from nrr_torch.run.store.lock import locked
 
-# Writes a finished run's report into its folder.
-Publish = Callable[[Analysis, Path], object]
 # Unless told otherwise, save this often, or so much less often that saving takes this share.
-_SECONDS, _SHARE = 30.0, 0.03
+_SECONDS = 30.0
+_SHARE = 0.03
 
 
-def fit(
-    cohort: Cohort,
-    options: dict[str, Any],
-    holdout: Any,
-    folder: Path | None,
-    overwrite: bool,
-    ray: str | None,
-    monitors: Monitors,
-    publish: Publish,
-) -> Analysis:
-    """Check the input, claim the folder, and drive a new run."""
-    with open_executor(ray) as executor, ExitStack() as held:
-        problem = executor.prepare(cohort, options, holdout)
-        piece, checkpoints = executor.piece(problem), None
-        if folder is not None:
-            # A folder that is refused should not gain a lock file.
-            with writing(folder):
-                directory.check_free(folder, overwrite)
-            held.enter_context(locked(folder))
-            checkpoints = directory.begin(problem, folder, overwrite)
-        run = held.enter_context(closing(RunState.begin(problem, checkpoints or Shelf(), piece)))
-        return drive(run, executor, monitors, checkpoints, publish, held)
+def begin(
+    problem: Problem, executor: Executor, folder: Path | None, overwrite: bool, held: ExitStack
+) -> "Driver":
+    """The driver of a new run. Any folder is claimed, and locked for as long as `held` is open."""
+    piece = executor.piece(problem)
+    checkpoints = None
+    if folder is not None:
+        # A folder that is refused should not gain a lock file.
+        with writing(folder):
+            directory.check_free(folder, overwrite)
+        held.enter_context(locked(folder))
+        checkpoints = directory.begin(problem, folder, overwrite)
+    run = held.enter_context(closing(RunState.begin(problem, checkpoints or Shelf(), piece)))
+    return Driver(run, executor, checkpoints, held)
 
 
 def fit_in_memory(problem: Problem, observers: Sequence[Observer] = ()) -> Analysis:
@@ -66,45 +55,56 @@ def fit_in_memory(problem: Problem, observers: Sequence[Observer] = ()) -> Analy
         return sample(run, executor, observers, Interrupts(), Saver(run))
 
 
-def drive(
-    run: RunState,
-    executor: Executor,
-    monitors: Monitors,
-    checkpoints: Checkpoints | None,
-    publish: Publish,
-    held: ExitStack,
-) -> Analysis:
-    """Take a run to its end and write its files, or else to an interruption.
+class Driver:
+    """Takes a user's run to its end, or else to an interruption."""
 
-    `held` has the lock on the run, which is let go before any signal takes its course.
-    """
-    interrupts, analysis, run.over = Interrupts(), None, False
-    saver = Saver(run, checkpoints, monitors.checkpoint_seconds)
-    with interrupts.listening(saving=checkpoints is not None):
-        with suppress(Stopped):
-            logs = checkpoints.run / directory.TENSORBOARD if checkpoints else None
-            hardware = executor.describe(run.problem.settings)
-            with monitors.observers(run, logs, hardware, interrupts) as observers:
-                analysis = sample(run, executor, observers, interrupts, saver)
-            with interrupts.at_once():
-                if checkpoints:
-                    directory.finish(analysis, checkpoints.run)
-                    publish(analysis, checkpoints.run)
-                if not analysis.tables.diagnostics.converged:
-                    warn(str(analysis.tables.diagnostics))
-        if analysis is None and run.position and len(run.recorder):
-            analysis = run.analysis(run.position.seconds, complete=False)
-    held.close()
-    if interrupts.cause is not None:
-        try:
-            warn(_where_stopped(run, checkpoints))
-        finally:
-            interrupts.pass_on()
-    if analysis is not None:
-        return analysis
-    if isinstance(interrupts.cause, StopIteration):
-        raise NrrError("A callback stopped the fit before its first draw.") from interrupts.cause
-    raise KeyboardInterrupt
+    def __init__(
+        self, run: RunState, executor: Executor, checkpoints: Checkpoints | None, held: ExitStack
+    ) -> None:
+        """`held` has the lock on the run, which is let go before any signal takes its course."""
+        self._run = run
+        self._executor = executor
+        self._checkpoints = checkpoints
+        self._held = held
+        self._analysis: Analysis | None = None
+        self.folder = checkpoints.run if checkpoints else None
+        self.interrupts = Interrupts()
+        run.over = False
+
+    @contextmanager
+    def listening(self) -> Iterator[None]:
+        """A block that Ctrl-C, a signal or a callback may end early, with the run saved."""
+        run = self._run
+        with self.interrupts.listening(saving=self._checkpoints is not None):
+            with suppress(Stopped):
+                yield
+            if self._analysis is None and run.position and len(run.recorder):
+                self._analysis = run.analysis(run.position.seconds, complete=False)
+        self._held.close()
+        if self.interrupts.cause is not None:
+            try:
+                warn(_where_stopped(run, self._checkpoints))
+            finally:
+                self.interrupts.pass_on()
+
+    def sample(self, monitors: Monitors) -> Analysis:
+        """All the run's draws. It is called while `listening`."""
+        run = self._run
+        saver = Saver(run, self._checkpoints, monitors.checkpoint_seconds)
+        logs = self.folder / directory.TENSORBOARD if self.folder else None
+        hardware = self._executor.describe(run.problem.settings)
+        with monitors.observers(run, logs, hardware, self.interrupts) as observers:
+            self._analysis = sample(run, self._executor, observers, self.interrupts, saver)
+        return self._analysis
+
+    def result(self) -> Analysis:
+        """The draws that were made, which after an interruption may not be all."""
+        if self._analysis is not None:
+            return self._analysis
+        cause = self.interrupts.cause
+        if isinstance(cause, StopIteration):
+            raise NrrError("A callback stopped the fit before its first draw.") from cause
+        raise KeyboardInterrupt
 
 
 def sample(
@@ -129,7 +129,8 @@ def sample(
                     chains.move(observers)
                     saver.save_if_due(chains)
                 analysis = run.analysis(chains.seconds)
-                if run.problem.settings.draws:
+                has_fixed_length = bool(run.problem.settings.draws)
+                if has_fixed_length:
                     break
                 with interrupts.at_once(), torch_threads(threads):
                     if run.spent or run.has_converged(analysis):
@@ -156,7 +157,9 @@ class Saver:
     def __init__(
         self, run: RunState, checkpoints: Checkpoints | None = None, seconds: float | None = None
     ) -> None:
-        self._run, self.checkpoints, self.seconds = run, checkpoints, seconds
+        self._run = run
+        self.checkpoints = checkpoints
+        self.seconds = seconds
         self._schedule(0.0)
 
     def _schedule(self, cost: float) -> None:

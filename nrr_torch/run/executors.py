@@ -4,7 +4,6 @@ import math
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from dataclasses import replace
-from typing import Any
 
 import torch
 
@@ -12,7 +11,6 @@ from nrr_torch.chains.ensemble import Ensemble
 from nrr_torch.chains.turns import InTurns
 from nrr_torch.cluster.connection import check_address
 from nrr_torch.cluster.workers import for_driver, open_workers, with_hardware
-from nrr_torch.cohort.cohort import Cohort
 from nrr_torch.design.problem import Problem
 from nrr_torch.design.settings import Settings
 from nrr_torch.kernels.choose import (
@@ -23,9 +21,8 @@ from nrr_torch.kernels.choose import (
     torch_threads,
     usable_cores,
 )
-from nrr_torch.models import model_of, read_settings
+from nrr_torch.models import model_of
 from nrr_torch.run import available_memory, memory
-from nrr_torch.run.prepare import prepare
 from nrr_torch.run.segments import MOST_BYTES, Distributed
 from nrr_torch.run.stopping import RunState, most_draws
 
@@ -33,8 +30,13 @@ from nrr_torch.run.stopping import RunState, most_draws
 class Executor:
     """This process."""
 
-    def prepare(self, cohort: Cohort, options: dict[str, Any], holdout: Any) -> Problem:
-        return prepare(cohort, read_settings(options), holdout)
+    def for_preparing(self, asked: Settings) -> Settings:
+        """The settings with which this process does the stages before sampling."""
+        return asked
+
+    def for_sampling(self, problem: Problem, asked: Settings, any_device: bool) -> Problem:
+        """The prepared problem, with the hardware that will sample it."""
+        return problem
 
     def adopt(self, settings: Settings) -> Settings:
         """A saved run's settings, if they can be used here."""
@@ -57,7 +59,8 @@ class Executor:
 
 @contextmanager
 def _open_chains(run: RunState) -> Iterator[Ensemble]:
-    settings, model = run.problem.settings, model_of(run.problem)
+    settings = run.problem.settings
+    model = model_of(run.problem)
     device = torch.device(settings.device)
 
     def on_smaller(piece: int) -> None:
@@ -80,13 +83,16 @@ class OnRay(Executor):
 
     def __init__(self, address: str, stack: ExitStack) -> None:
         check_address(address)
-        self._address, self._stack = address, stack
+        self._address = address
+        self._stack = stack
 
-    def prepare(self, cohort: Cohort, options: dict[str, Any], holdout: Any) -> Problem:
-        asked = read_settings(options)
-        problem = prepare(cohort, for_driver(asked), holdout)
-        settings = self.adopt(with_hardware(problem.settings, asked), options.get("device") is None)
-        model_of(problem := replace(problem, settings=settings)).check_device()
+    def for_preparing(self, asked: Settings) -> Settings:
+        return for_driver(asked)
+
+    def for_sampling(self, problem: Problem, asked: Settings, any_device: bool) -> Problem:
+        settings = self.adopt(with_hardware(problem.settings, asked), any_device)
+        problem = replace(problem, settings=settings)
+        model_of(problem).check_device()
         return problem
 
     def adopt(self, settings: Settings, any_device: bool = False) -> Settings:
@@ -95,7 +101,8 @@ class OnRay(Executor):
         return settings
 
     def piece(self, problem: Problem, wish: int | None = None) -> int:
-        settings, pool = problem.settings, self._pool
+        settings = problem.settings
+        pool = self._pool
         # The driver holds the sums of the expected edges: its own, and those of each job.
         sums = (8 + 4 * pool.size) * len(problem.cohort) * len(problem.blocks.cell)
         # And the chains' states: as saved, as sent, as returned and as joined.

@@ -1,8 +1,9 @@
-"""From a cohort and settings to a problem: check everything, and fill in the defaults."""
+"""The stages of a fit that come before sampling: its design, its estimates and its noise."""
 
-from copy import copy
 from dataclasses import replace
 from typing import Any
+
+from torch import Tensor
 
 from nrr_torch.cohort.cohort import Cohort
 from nrr_torch.cohort.copies import check_copies
@@ -17,16 +18,85 @@ from nrr_torch.cohort.trait import (
 )
 from nrr_torch.design.basis import Basis
 from nrr_torch.design.build import make_design
-from nrr_torch.design.families import find_family
+from nrr_torch.design.families import Family, find_family
 from nrr_torch.design.groups import read_groupings
 from nrr_torch.design.problem import Problem, Scale, varies
 from nrr_torch.design.settings import Settings
+from nrr_torch.design.terms import Design
 from nrr_torch.errors import NrrError, listing, warn
+from nrr_torch.estimates.generalised import Regression
 from nrr_torch.kernels.choose import choose_backend, find_device, torch_threads, usable_cores
-from nrr_torch.models import find_model
+from nrr_torch.models import find_model, model_of
 from nrr_torch.models.protocol import RunLength
 from nrr_torch.permutation.resolution import check_testable
 from nrr_torch.results.findings import FDR
+
+
+def pose(cohort: Cohort, settings: Settings, holdout: Any = None, refit: bool = False) -> Problem:
+    """The problem to fit: the design, with every default resolved and every check made.
+
+    A `refit` does not repeat the warnings about the traits' values, or the search for copies.
+    """
+    model = find_model(settings.model)
+    model.check(settings)
+    device = find_device(settings.device)
+    check_networks(cohort, settings.fisher)
+    settings = _resolve_columns(cohort, settings)
+    if settings.drop_missing:
+        cohort, holdout = _without_lacking(cohort, settings, holdout)
+    if not refit:
+        _check_values(cohort, settings)
+
+    # LAPACK's last digits depend on the thread count, and the chains would follow them.
+    with torch_threads(1):
+        design = make_design(cohort, settings, model.coding)
+    held_out = None if holdout is None else choose_held_out(cohort, holdout, settings.seed)
+    family = find_family(cohort.family, settings.fisher)
+
+    groupings = read_groupings(cohort, settings.parsed)
+    outermost = groupings[0].name if groupings else None
+    settings = replace(settings, group=settings.group or outermost)
+    settings = model.resolve(settings, family, design)
+    settings = replace(
+        _resolve_length(settings, model.run_length),
+        kappa=_only_kappa(design),
+        threads=settings.threads or usable_cores(),
+        backend=choose_backend(settings.backend, device),
+    )
+
+    problem = Problem(cohort, settings, design, held_out)
+    edges = problem.edges()
+    _check_edges(edges, family)
+    if not refit:
+        check_copies(cohort, problem.layout.group)
+    with torch_threads(1):
+        problem = replace(problem, scale=Scale.of(edges, family))
+    if model.gated:
+        check_testable(problem, FDR)
+    model(problem).check_device()
+    return problem
+
+
+def regress(problem: Problem) -> Regression | None:
+    """The regression of every edge, if the model is fitted to its estimates."""
+    model = model_of(problem)
+    with torch_threads(model.torch_threads()):
+        return model.regress()
+
+
+def learn_noise(problem: Problem, regression: Regression | None) -> Problem:
+    """The problem, with the constants that its model learns before sampling."""
+    model = model_of(problem)
+    with torch_threads(model.torch_threads()):
+        return replace(problem, learned=model.learn(regression))
+
+
+def prepare(
+    cohort: Cohort, settings: Settings, holdout: Any = None, learn: bool = True, refit: bool = False
+) -> Problem:
+    """All three stages. A problem that will not be sampled need not `learn`."""
+    problem = pose(cohort, settings, holdout, refit)
+    return learn_noise(problem, regress(problem)) if learn else problem
 
 
 def _resolve_length(settings: Settings, usual: RunLength) -> Settings:
@@ -58,13 +128,17 @@ def _resolve_columns(cohort: Cohort, settings: Settings) -> Settings:
         )
     if not settings.traits:
         settings = replace(settings, trait=only_trait(cohort, settings.columns))
-    for name in set(settings.categorical) - (set(settings.columns) - set(formula.groups)):
-        raise NrrError(f"{name!r} is marked as categorical, but is not a trait or in adjust.")
-    if (repeats := cohort.repeats) and not formula.groups:
+    for name in settings.categorical:
+        if name not in settings.columns or name in formula.groups:
+            raise NrrError(f"{name!r} is marked as categorical, but is not a trait or in adjust.")
+    repeats = cohort.repeats
+    if repeats and not formula.groups:
         way_out = f"Give --group {repeats} (group={repeats!r})."
+        if settings.formula:
+            way_out = f"Add (1 | {repeats}) to the formula."
         raise NrrError(
             "Some of these networks are scans of the same person, who must not count as several "
-            f"people. {f'Add (1 | {repeats}) to the formula.' if settings.formula else way_out}"
+            f"people. {way_out}"
         )
     return settings
 
@@ -77,65 +151,33 @@ def _without_lacking(cohort: Cohort, settings: Settings, holdout: Any) -> tuple[
     dropped = cohort.traits.index[~kept]
     note = f"Left out {len(dropped)} subject(s) who lack a value: {listing(dropped, 50)}."
     warn(note)
-    fewer = copy(cohort)
-    fewer.networks, fewer.traits = cohort.networks[kept.tolist()], cohort.traits[kept]
+    fewer = cohort.subset(kept)
     fewer.notes = [*cohort.notes, note]
-    masked = getattr(holdout, "shape", None) == cohort.networks.shape
-    return fewer, holdout[kept.tolist()] if masked else holdout
+    if getattr(holdout, "shape", None) == cohort.networks.shape:
+        holdout = holdout[kept.tolist()]
+    return fewer, holdout
 
 
 def _check_values(cohort: Cohort, settings: Settings) -> None:
-    groups, variables = settings.parsed.groups, settings.parsed.variables
-    levelled = [*settings.categorical, *groups, *(x.column for x in variables if x.categorical)]
-    check_codes(cohort, settings.columns, as_levels=levelled)
-    check_independent(cohort, groups, set(settings.columns) - set(groups))
+    formula = settings.parsed
+    categorical = [variable.column for variable in formula.variables if variable.categorical]
+    with_levels = [*settings.categorical, *formula.groups, *categorical]
+    check_codes(cohort, settings.columns, as_levels=with_levels)
+    check_independent(cohort, formula.groups, set(settings.columns) - set(formula.groups))
 
 
-def prepare(
-    cohort: Cohort, settings: Settings, holdout: Any = None, learn: bool = True, refit: bool = False
-) -> Problem:
-    """Check everything that can be checked before sampling, and resolve the defaults.
+def _only_kappa(design: Design) -> float | None:
+    """The kappa of the only curve of interest, if there is just one."""
+    kappas = {
+        factor.name: factor.basis.kappa
+        for factor in design.factors
+        if not factor.confound and isinstance(factor.basis, Basis)
+    }
+    return kappas.popitem()[1] if len(kappas) == 1 else None
 
-    A problem that the model will not sample need not `learn` the model's constants. A `refit`
-    does not repeat the warnings about the traits' values.
-    """
-    model = find_model(settings.model)
-    model.check(settings)
-    device = find_device(settings.device)
-    check_networks(cohort, settings.fisher)
-    settings = _resolve_columns(cohort, settings)
-    if settings.drop_missing:
-        cohort, holdout = _without_lacking(cohort, settings, holdout)
-    if not refit:
-        _check_values(cohort, settings)
-    # LAPACK's last digits depend on the thread count, and the chains would follow them.
-    with torch_threads(1):
-        design = make_design(cohort, settings, model.coding)
-    held_out = None if holdout is None else choose_held_out(cohort, holdout, settings.seed)
-    family = find_family(cohort.family, settings.fisher)
-    curves = [x for x in design.factors if not x.confound]
-    kappas = [*{x.name: x.basis.kappa for x in curves if isinstance(x.basis, Basis)}.values()]
-    groupings = read_groupings(cohort, settings.parsed)
-    settings = replace(settings, group=settings.group or (groupings[0].name if groupings else None))
-    settings = replace(
-        _resolve_length(model.resolve(settings, family, design), model.run_length),
-        kappa=kappas[0] if len(kappas) == 1 else None,
-        threads=settings.threads or usable_cores(),
-        backend=choose_backend(settings.backend, device),
-    )
-    edges = (problem := Problem(cohort, settings, design, held_out)).edges()
+
+def _check_edges(edges: Tensor, family: Family) -> None:
     if edges.isnan().all():
         raise NrrError("No edge is observed: all are NaN or held out. Mark an absent edge with 0.")
     if family.weighted and not varies(edges).any():
         raise NrrError("Every subject has the same network. Check that each has a file of its own.")
-    if not refit:
-        check_copies(cohort, problem.layout.group)
-    with torch_threads(1):
-        problem = replace(problem, scale=Scale.of(edges, family))
-    if model.gated:
-        check_testable(problem, FDR)
-    model(problem).check_device()
-    if not learn:
-        return problem
-    with torch_threads(model(problem).torch_threads()):
-        return replace(problem, learned=model(problem).learn())

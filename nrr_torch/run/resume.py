@@ -3,16 +3,15 @@
 from contextlib import ExitStack, closing
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from nrr_torch.design.problem import Problem
 from nrr_torch.design.settings import Settings
 from nrr_torch.errors import NrrError, warn
 from nrr_torch.models import find_model, model_of
 from nrr_torch.results.analysis import Analysis
-from nrr_torch.run.driver import Publish, drive
+from nrr_torch.run.driver import Driver
 from nrr_torch.run.executors import Executor
-from nrr_torch.run.monitor.monitors import Monitors
 from nrr_torch.run.stopping import RunState
 from nrr_torch.run.store import directory
 from nrr_torch.run.store.checkpoints import Checkpoints
@@ -21,6 +20,13 @@ from nrr_torch.run.store.lock import locked
 # A change in one of these can change a draw's last digit, which the chains then amplify.
 _DECISIVE = ("nrr-torch", "torch", "numba")
 _LENGTHS = ("draws", "max_sweeps")
+
+
+class Finished(NamedTuple):
+    """A saved run that needs no more draws."""
+
+    analysis: Analysis
+    lacks_files: bool  # it was stopped before its tables or its report
 
 
 def _check_length(length: dict[str, int], settings: Settings, draws: int, thin: int) -> None:
@@ -34,52 +40,66 @@ def _check_length(length: dict[str, int], settings: Settings, draws: int, thin: 
             )
 
 
-def resume(
-    folder: Path, changes: dict[str, Any], executor: Executor, monitors: Monitors, publish: Publish
-) -> Analysis:
-    """`changes` may hold draws, max_sweeps, device and threads."""
+def take_up(
+    folder: Path, changes: dict[str, Any], executor: Executor, held: ExitStack
+) -> Driver | Finished:
+    """The driver of a saved run, which is locked for as long as `held` is open.
+
+    `changes` may hold draws, max_sweeps, device and threads.
+    """
     changes = {name: value for name, value in changes.items() if value is not None}
-    Settings.from_options(changes)
-    length = {name: value for name, value in changes.items() if name in _LENGTHS}
-    if len(length) > 1:
-        raise NrrError("draws and max_sweeps each set the run's new length. Give one of them.")
+    length = _new_length(changes)
     if "stage" not in directory.read_config(folder):
         if length:
             raise NrrError(
                 f"The run in {folder} is in format 1, which has no checkpoint, so it cannot be "
                 "extended. Fit again with the length that you want."
             )
-        return directory.read(folder)
-    with ExitStack() as stack:
-        stack.enter_context(locked(folder))
-        config = directory.read_config(folder)
-        problem = directory.read_problem(folder, config)
-        same = all(getattr(problem.settings, name) == value for name, value in length.items())
-        if config["stage"] == directory.FINISHED and same:
-            return _complete_files(folder, config, publish)
-        checkpoints = Checkpoints(folder, config["data_sha256"])
-        settings = _moved(problem, changes, config, executor)
-        if length:
-            if config["stage"] == directory.FINISHED:
-                _check_length(length, settings, settings.draws or 0, settings.thin or 1)
-            settings = replace(
-                settings, draws=length.get("draws"), max_sweeps=length.get("max_sweeps")
-            )
-        problem = replace(problem, settings=settings)
-        model_of(problem).check_device()
-        saved = checkpoints.load(problem, writable=True)
-        if saved is None and config["stage"] == directory.FINISHED:
-            message = f"{folder} has lost its checkpoint, so its draws are made again first."
-            warn(message)
-        run = stack.enter_context(closing(saved or RunState.begin(problem, checkpoints)))
-        if length:
-            thin = run.recorder.thin
-            _check_length(length, settings, len(run.recorder), thin)
-            run.problem = replace(problem, settings=replace(settings, thin=thin))
-        wish = None if find_model(settings.model).invariant(settings) else run.piece
-        run.piece = executor.piece(run.problem, wish)
-        directory.reopen(run.problem.settings, folder)
-        return drive(run, executor, monitors, checkpoints, publish, stack)
+        return Finished(directory.read(folder), lacks_files=False)
+
+    held.enter_context(locked(folder))
+    config = directory.read_config(folder)
+    problem = directory.read_problem(folder, config)
+    checkpoints = Checkpoints(folder, config["data_sha256"])
+    finished = config["stage"] == directory.FINISHED
+    same_length = all(getattr(problem.settings, name) == value for name, value in length.items())
+    if finished and same_length:
+        analysis = directory.read(folder)
+        checkpoints.tidy()
+        has_files = all((folder / name).exists() for name in directory.DERIVED)
+        return Finished(analysis, lacks_files=not has_files)
+
+    settings = _moved(problem, changes, config, executor)
+    if length:
+        if finished:
+            _check_length(length, settings, settings.draws or 0, settings.thin or 1)
+        settings = replace(settings, draws=length.get("draws"), max_sweeps=length.get("max_sweeps"))
+    problem = replace(problem, settings=settings)
+    model_of(problem).check_device()
+
+    saved = checkpoints.load(problem, writable=True)
+    if saved is None and finished:
+        warn(f"{folder} has lost its checkpoint, so its draws are made again first.")
+    run = held.enter_context(closing(saved or RunState.begin(problem, checkpoints)))
+    if length:
+        thin = run.recorder.thin
+        _check_length(length, settings, len(run.recorder), thin)
+        run.problem = replace(problem, settings=replace(settings, thin=thin))
+
+    # Unless its draws do not depend on it, the run moves as many chains at once as before.
+    wish = None if find_model(settings.model).invariant(settings) else run.piece
+    run.piece = executor.piece(run.problem, wish)
+    directory.reopen(run.problem.settings, folder)
+    return Driver(run, executor, checkpoints, held)
+
+
+def _new_length(changes: dict[str, Any]) -> dict[str, int]:
+    """The one of draws and max_sweeps that is among the changes, once all have been checked."""
+    Settings.from_options(changes)
+    length = {name: value for name, value in changes.items() if name in _LENGTHS}
+    if len(length) > 1:
+        raise NrrError("draws and max_sweeps each set the run's new length. Give one of them.")
+    return length
 
 
 def _moved(
@@ -94,8 +114,14 @@ def _moved(
     threads = changes.get("threads", None if invariant else before.threads)
     backend = "auto" if moved else before.backend
     now = executor.adopt(replace(before, device=device, backend=backend, threads=threads))
-    then, here = config.get("versions", {}), directory.versions()
-    causes = [f"{x} {then.get(x)}" for x in _DECISIVE if then.get(x) != here.get(x)]
+
+    saved_versions = config.get("versions", {})
+    versions = directory.versions()
+    causes = [
+        f"{library} {saved_versions.get(library)}"
+        for library in _DECISIVE
+        if saved_versions.get(library) != versions.get(library)
+    ]
     if config.get("sampler_version", 1) != model_of(problem).sampler_version():
         causes.append("another version of the sampler")
     if moved or now.backend != before.backend:
@@ -108,13 +134,3 @@ def _moved(
             "but may not be those of a run that was never stopped."
         )
     return now
-
-
-def _complete_files(folder: Path, config: dict[str, Any], publish: Publish) -> Analysis:
-    """A finished run may have been stopped before its tables or its report."""
-    analysis = directory.read(folder)
-    Checkpoints(folder, config["data_sha256"]).tidy()
-    if not all((folder / name).exists() for name in directory.DERIVED):
-        directory.write_tables(analysis, folder)
-        publish(analysis, folder)
-    return analysis

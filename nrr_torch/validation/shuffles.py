@@ -13,9 +13,10 @@ from nrr_torch.design.build import make_design
 from nrr_torch.design.groups import varying_groups
 from nrr_torch.design.problem import Problem
 from nrr_torch.errors import NrrError
+from nrr_torch.estimates.algebra import span
+from nrr_torch.estimates.ordinary import least_squares
 from nrr_torch.models import model_of
 from nrr_torch.permutation.exchangeability import Flipper, Permuter
-from nrr_torch.permutation.residuals import regress_out, span
 from nrr_torch.results.analysis import BLOCKS, EDGES, Analysis
 from nrr_torch.results.findings import FDR
 
@@ -67,7 +68,7 @@ def _flipped(problem: Problem, rng: np.random.Generator) -> Cohort:
     """
     confounds, flipped = problem.design.others(*problem.settings.traits), copy(problem.cohort)
     edges, ones = problem.family.working(problem.edges()), confounds.new_ones(len(flipped))
-    rest = regress_out(edges, span(torch.cat([ones[None], confounds]).T), ones)
+    rest = least_squares(edges, span(torch.cat([ones[None], confounds]).T)).residuals
     signs = torch.from_numpy(Flipper(confounds, problem.layout.group).signs(rng, 1)).float()
     edges = problem.family.shown(edges.addcmul_(rest, signs.T - 1))
     flipped.networks = to_matrices(edges, 0, flipped.directed)

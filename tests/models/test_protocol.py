@@ -71,7 +71,7 @@ class Toy(Model):
     def resolve(cls, settings, family, design):
         return settings
 
-    def learn(self):
+    def learn(self, regression):
         edges = self.problem.family.working(self.problem.edges())
         functions, mean = self.problem.design.functions.float(), edges.nanmean(0)
         centred = (edges - mean).nan_to_num()

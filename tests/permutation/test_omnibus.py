@@ -7,9 +7,10 @@ from scipy import stats
 
 import nrr_torch as nrr
 from nrr_torch.cohort.pairs import to_pairs
+from nrr_torch.estimates.algebra import span
+from nrr_torch.estimates.ordinary import least_squares
 from nrr_torch.permutation import omnibus
 from nrr_torch.permutation.omnibus import Omnibus, omnibus_p
-from nrr_torch.permutation.residuals import regress_out, span
 from nrr_torch.permutation.units import share_within
 
 NULLS = 200
@@ -147,7 +148,8 @@ def test_each_edge_is_regressed_on_the_subjects_who_have_it(rng):
     edges[torch.tensor(rng.random(edges.shape) < 0.3)] = torch.nan
     weight = torch.tensor(rng.uniform(1, 2, 30))
     design *= weight[:, None]
-    for edge, rest in zip(edges.T, regress_out(edges, span(design), weight).T, strict=True):
+    residuals = least_squares(edges, span(design), weight).residuals
+    for edge, rest in zip(edges.T, residuals.T, strict=True):
         seen = ~edge.isnan()
         y, x = (edge * weight)[seen].numpy(), design[seen].numpy()
         np.testing.assert_allclose(rest[seen], y - x @ np.linalg.lstsq(x, y)[0], atol=1e-5)

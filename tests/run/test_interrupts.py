@@ -130,7 +130,7 @@ def test_a_fit_runs_in_another_thread(tmp_path, no_reports):
 def test_callbacks_see_each_chains_values_and_may_use_autograd():
     updates = []
 
-    def learn(_):
+    def learn(*_):
         torch.ones(2, requires_grad=True).square().sum().backward()
 
     fit = small.fit(callbacks=[updates.append, learn], thin=1)

@@ -10,8 +10,8 @@ import nrr_torch as nrr
 from nrr_torch.cli import main
 from nrr_torch.cohort.pairs import to_matrices
 from nrr_torch.design.settings import Settings
+from nrr_torch.estimates.t_tests import TTests
 from nrr_torch.results.prediction import Interval
-from nrr_torch.results.regression import Estimates
 from nrr_torch.run.prepare import prepare
 from nrr_torch.validation.replication import choose_half, judge, summarise
 from tests import small
@@ -45,7 +45,7 @@ def test_halves_keep_groups_whole_and_balance_the_levels():
 
 
 def test_the_measures_are_as_defined():
-    other = Estimates(np.array([2.0, -1, 4, np.nan]), np.full(4, 0.25), np.full(4, 1e9), 1.0)
+    other = TTests(np.array([2.0, -1, 4, np.nan]), np.full(4, 0.25), np.full(4, 1e9), 1.0)
     mean, found = np.array([1.0, 1, 4, 9]), np.array([True, True, False, True])
     measures = judge(Interval(mean, mean - 0.5, mean + 0.5), found, other.effect, other)
     # The intervals reach hypot(0.5, 0.98) = 1.1.

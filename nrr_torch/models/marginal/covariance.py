@@ -14,11 +14,13 @@ from torch import Tensor
 from nrr_torch.kernels.reference import cholesky
 from nrr_torch.models.marginal.spectrum import Entries, Spectrum
 
-_STEPS, _TOLERANCE = 40, 0.01
+# Of the conjugate gradients.
+_MOST_STEPS = 40
+_TOLERANCE = 0.01
 
 
 class Variances(NamedTuple):
-    """Any first axes are those of a batch of networks."""
+    """The sizes of the three parts. Any first axes are those of a batch of networks."""
 
     factors: Tensor  # [..., factors]
     bands: Tensor  # beyond the entries' own  [..., bands]
@@ -33,7 +35,15 @@ class Smooth(NamedTuple):
 
 
 class Directions:
-    """The factors and the spectrum, with what is worked out once from them."""
+    """The factors and the spectrum, with what is worked out once from them.
+
+    Attributes:
+        members: 1 where a band has a coordinate  [bands, coordinates]
+        counts: of each band's coordinates  [bands]
+        head: the factors' coordinates  [factors, coordinates]
+        tail: what those leave of the factors  [factors, entries]
+        grams: the factors' inner products, in each band and then the tail  [bands + 1, F, F]
+    """
 
     def __init__(self, basis: Tensor, band: Tensor, loadings: Tensor, bands: int) -> None:
         sides, regions, _ = basis.shape
@@ -42,58 +52,74 @@ class Directions:
         numbers = torch.arange(bands, device=band.device)
         self.members = ((band == numbers[:, None]) & (self.spectrum.weight > 0)).float()
         self.counts = self.members.sum(1)
-        self.head = self.spectrum.project(loadings)  # [factors, coordinates]
-        self.tail = loadings - self.spectrum.expand(self.head)  # [factors, entries]
-        in_bands = [self.head * x @ self.head.T for x in self.members]
-        # The factors' inner products, within each band and then the tail.
+        self.head = self.spectrum.project(loadings)
+        self.tail = loadings - self.spectrum.expand(self.head)
+        in_bands = [self.head * in_band @ self.head.T for in_band in self.members]
         self.grams = torch.stack([*in_bands, self.tail @ self.tail.T])
 
     def expand(self, smooth: Smooth) -> Tensor:
-        """[..., entries]"""
+        """A smooth part's entries, [..., entries]."""
         values = self.spectrum.expand(smooth.coordinates + smooth.scores @ self.head)
         return values.add_(smooth.scores @ self.tail)
 
     def scores(self, values: Tensor, white: Variances) -> Smooth:
-        """The factors' mean scores given some networks, with the bands integrated out, and the
-        coordinates of what they leave.
+        """The factors' mean scores given some networks, and the coordinates of what they leave.
+
+        The bands are integrated out, and the own variances must be `white`.
         """
-        coordinates, inverse = self.spectrum.project(values), 1 / (white.bands + white.own)
-        precision = torch.tensordot(inverse, self.grams[:-1], 1)
+        coordinates = self.spectrum.project(values)
+        band_precision = 1 / (white.bands + white.own)
+        precision = torch.tensordot(band_precision, self.grams[:-1], 1)
         precision = precision + self.grams[-1] / white.own[..., None]
-        factor = cholesky(precision + torch.diag_embed(1 / white.factors))
-        linear = (coordinates * (inverse @ self.members)) @ self.head.T
+        root = cholesky(precision + torch.diag_embed(1 / white.factors))
+
+        linear = (coordinates * (band_precision @ self.members)) @ self.head.T
         linear += values @ self.tail.T / white.own
-        half = torch.linalg.solve_triangular(factor, linear[..., None], upper=False)
-        scores = torch.linalg.solve_triangular(factor.mT, half, upper=True)[..., 0]
+        half_solved = torch.linalg.solve_triangular(root, linear[..., None], upper=False)
+        scores = torch.linalg.solve_triangular(root.mT, half_solved, upper=True)[..., 0]
         return Smooth(scores, coordinates.sub_(scores @ self.head))
 
     def shrink(
         self, coordinates: Tensor, signal: Tensor, noise: Tensor, normal: Tensor | None = None
     ) -> Tensor:
-        """The signal in coordinates that are signal + noise, with these variances in each band."""
+        """The signal in coordinates that are signal + noise, with these variances in each band.
+
+        It is the conditional mean, or a draw if standard `normal`s are given.
+        """
         share = signal / (signal + noise)
         mean = coordinates * (share @ self.members)
-        return (
-            mean if normal is None else mean.addcmul_((share * noise).sqrt() @ self.members, normal)
-        )
+        if normal is None:
+            return mean
+        return mean.addcmul_((share * noise).sqrt() @ self.members, normal)
 
-    def _smoothed(self, values: Tensor, white: Variances) -> Tensor:
+    def _mean_under_white(self, values: Tensor, white: Variances) -> Tensor:
         scores, rest = self.scores(values, white)
         return self.expand(Smooth(scores, self.shrink(rest, white.bands, white.own)))
 
     def mean(self, values: Tensor, variances: Variances) -> Tensor:
-        """The smooth part's conditional mean, for networks [..., entries] with NaN where unseen."""
+        """The smooth part's conditional mean, for networks [..., entries] with NaN where unseen.
+
+        Let S give that mean under white noise at the floor, and let b be the entries' noise beyond
+        the floor. Then the mean is S (y - b), and b solves (I - S + floor / (own - floor)) b =
+        (I - S) y. An unseen entry's own variance is infinite.
+        """
         floor = variances.own.amin(-1, keepdim=True) * 0.99
-        white, unseen = variances._replace(own=floor), values.isnan()
-        values, penalty = values.nan_to_num(), (floor / (variances.own - floor)) * ~unseen
+        white = variances._replace(own=floor)
+        penalty = (floor / (variances.own - floor)) * ~values.isnan()
+        values = values.nan_to_num()
+
         shares = (white.bands / (white.bands + floor)) @ self.members
-        kept = 1 - (shares.sum(-1, keepdim=True) / values.shape[-1])
-        beyond = _conjugate_gradients(
-            lambda x: x * (1 + penalty) - self._smoothed(x, white),
-            values - self._smoothed(values, white),
-            penalty + kept,
+        mean_of_diagonal = 1 - (shares.sum(-1, keepdim=True) / values.shape[-1])  # of I - S
+        beyond_floor = _conjugate_gradients(
+            times=lambda b: b * (1 + penalty) - self._mean_under_white(b, white),
+            target=values - self._mean_under_white(values, white),
+            diagonal=penalty + mean_of_diagonal,
         )
-        return self._smoothed(values - beyond, white)
+        return self._mean_under_white(values - beyond_floor, white)
+
+    def solve(self, values: Tensor, variances: Variances) -> Tensor:
+        """The inverse of the covariance, times networks [..., entries]."""
+        return (values - self.mean(values, variances)) / variances.own
 
     def simulate(
         self, variances: Variances, normal: Callable[[int], Tensor]
@@ -106,21 +132,27 @@ class Directions:
 
 
 def _conjugate_gradients(
-    times: Callable[[Tensor], Tensor], side: Tensor, diagonal: Tensor
+    times: Callable[[Tensor], Tensor], target: Tensor, diagonal: Tensor
 ) -> Tensor:
-    """Solve a batch of systems, each to a hundredth of its first residual."""
+    """The x for which times(x) = target, in a batch, preconditioned by the matrices' `diagonal`."""
 
     def dot(first: Tensor, second: Tensor) -> Tensor:
         return (first * second).sum(-1, keepdim=True).clamp(min=1e-30)
 
-    solution, direction = torch.zeros_like(side), side / diagonal
-    size = first = dot(side, direction)
-    for _ in range(_STEPS):
-        moved = times(direction)
-        step = size / dot(direction, moved)
-        solution, side = solution.addcmul_(step, direction), side.addcmul(step, moved, value=-1)
-        before, size = size, dot(side, scaled := side / diagonal)
-        if (size <= _TOLERANCE**2 * first + 1e-30).all():
+    solution = torch.zeros_like(target)
+    residual = target
+    direction = residual / diagonal
+    error = dot(residual, direction)
+    small_enough = _TOLERANCE**2 * error + 1e-30
+    for _ in range(_MOST_STEPS):
+        change = times(direction)
+        step = error / dot(direction, change)
+        solution.addcmul_(step, direction)
+        residual = residual.addcmul(step, change, value=-1)
+        preconditioned = residual / diagonal
+        error_before = error
+        error = dot(residual, preconditioned)
+        if (error <= small_enough).all():
             break
-        direction = scaled.addcmul_(size / before, direction)
+        direction = preconditioned.addcmul_(error / error_before, direction)
     return solution

@@ -1,7 +1,6 @@
 """A new subject's expected edges, which are linear in the functions of the traits."""
 
 from collections.abc import Iterator, Mapping
-from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -31,9 +30,12 @@ class Coefficients(NamedTuple):
     @classmethod
     def of(cls, learned: Learned, pairs: Pairs = slice(None)) -> "Coefficients":
         unit = learned.unit[pairs] * learned.varies[pairs]
-        rows = learned.nuisance, learned.level_shifts, learned.level_noise
-        nuisance, shifts, noise = (each[:, pairs] for each in rows)
-        return cls(nuisance, shifts, noise, unit)
+        return cls(
+            nuisance=learned.nuisance[:, pairs],
+            level_shifts=learned.level_shifts[:, pairs],
+            level_noise=learned.level_noise[:, pairs],
+            unit=unit,
+        )
 
 
 class Weights(NamedTuple):
@@ -45,50 +47,63 @@ class Weights(NamedTuple):
 
     @classmethod
     def of(cls, functions: Tensor, mapping: Tensor, effects: int) -> "Weights":
-        """For the design's functions [points, functions]."""
+        """The weights of points with these values of the design's functions [points, functions]."""
         weights = mapping[0] + functions @ mapping[1:]
-        return cls(weights[:, :-effects], weights[:, -effects:], weights[:, -effects:] * 0)
+        of_effects = weights[:, -effects:]
+        return cls(nuisance=weights[:, :-effects], effects=of_effects, beyond=of_effects * 0)
 
     @classmethod
     def at(cls, design: Design, given: Given, mapping: Tensor, effects: int) -> "Weights":
-        """Away from the data a basis no longer spans its process. What it leaves out is given the
-        size of the curve's own slope, with either sign.
+        """The weights of points with these values of the traits.
+
+        Away from the data a basis no longer spans its process. What it leaves out is given the size
+        of the curve's own slope, with either sign.
         """
         points = design.at(given)
-        share = points.left_out.clamp(min=_SPANNED).sqrt() * (points.left_out > _SPANNED)
-        slopes = mapping[[1 + some.start for some in design.slices], -effects:]
-        return cls.of(points.mean, mapping, effects)._replace(beyond=share.T @ slopes)
+        sd_left_out = points.left_out.clamp(min=_SPANNED).sqrt() * (points.left_out > _SPANNED)
+        slopes = mapping[[1 + functions.start for functions in design.slices], -effects:]
+        return cls.of(points.mean, mapping, effects)._replace(beyond=sd_left_out.T @ slopes)
 
 
 def mean_edges(
     effect: Tensor, level: Tensor, weights: Weights, coefficients: Coefficients
 ) -> Tensor:
-    """[draws, points, pairs], for draws of the `effect` and the `level`, before any bounds."""
+    """The expected edges [draws, points, pairs] in draws of the `effect` and the `level`.
+
+    They are not yet kept within the family's bounds.
+    """
     unit = coefficients.unit
-    nuisance, effects, beyond = (x.to(unit) for x in weights)
-    rows = torch.cat(
-        [effect.to(unit) * unit, (level[:, :-1] @ coefficients.level_noise)[:, None]], 1
-    )
+    weights = Weights(*(part.to(unit) for part in weights))
+    level_normals = level[:, :-1]
+    extrapolation_normal = level[:, -1:, None]
+
+    # The effects and the level's error are rows of one product.
+    level_error = (level_normals @ coefficients.level_noise)[:, None]
+    rows = torch.cat([effect.to(unit) * unit, level_error], 1)
     # The nuisance coefficients are independent, so their errors add up to one of this size.
-    size = nuisance.norm(dim=1, keepdim=True).expand(len(level), -1, -1)
-    each = torch.cat([effects + level[:, -1:, None] * beyond, size], 2)
-    means = (each @ rows).add_(nuisance @ coefficients.nuisance)
+    of_level_error = weights.nuisance.norm(dim=1, keepdim=True).expand(len(level), -1, -1)
+    of_effects = weights.effects + extrapolation_normal * weights.beyond
+    means = torch.cat([of_effects, of_level_error], 2) @ rows
+
+    means.add_(weights.nuisance @ coefficients.nuisance)
     if len(coefficients.level_shifts):
         means += (rows[:, :-1] * coefficients.level_shifts).sum(1, keepdim=True)
     return means
 
 
-def _runs(draws: Draws, each: int) -> Iterator[tuple[Tensor, Tensor]]:
-    size = max(1, _PIECE // each)
+def _in_pieces(draws: Draws, numbers_each: int) -> Iterator[tuple[Tensor, Tensor]]:
+    """The `effect` and the `level` of a few draws at a time."""
+    size = max(1, _PIECE // numbers_each)
     return zip(draws["effect"].split(size), draws["level"].split(size), strict=True)
 
 
 def expected_edges(
     draws: Draws, problem: Problem, learned: Learned, given: Given, pairs: Pairs
 ) -> Iterator[Tensor]:
+    """`Model.expected`."""
     weights = Weights.at(problem.design, given, learned.mapping, len(learned.term))
     coefficients = Coefficients.of(learned, pairs)
-    for effect, level in _runs(draws, len(weights.effects) * len(coefficients.unit)):
+    for effect, level in _in_pieces(draws, len(weights.effects) * len(coefficients.unit)):
         yield problem.family.bounded(mean_edges(effect[..., pairs], level, weights, coefficients))
 
 
@@ -107,17 +122,22 @@ class MarginalNetworks(ExpectedNetworks):
             means = mean_edges(effect, level, weights, coefficients)
             return self._scale.family.bounded(means).sum(0)
 
-        # Each piece is worked out again on the way back. Kept, they would take gigabytes.
-        part = partial(checkpoint, total, use_reentrant=False, preserve_rng_state=False)
-        needed = torch.is_grad_enabled() and weights.effects.requires_grad
-        runs = _runs(draws, len(weights.effects) * len(coefficients.unit))
-        sums = ((part if needed else total)(*run) for run in runs)
-        return sum(sums, torch.zeros_like(coefficients.unit)) / len(draws["level"])
+        sums = torch.zeros_like(coefficients.unit)
+        for effect, level in _in_pieces(draws, len(weights.effects) * len(coefficients.unit)):
+            if torch.is_grad_enabled() and weights.effects.requires_grad:
+                # Each piece is worked out again on the way back. Kept, they would take gigabytes.
+                part = checkpoint(
+                    total, effect, level, use_reentrant=False, preserve_rng_state=False
+                )
+            else:
+                part = total(effect, level)
+            sums = sums + part
+        return sums / len(draws["level"])
 
     def get_extra_state(self) -> Tensor:
         return torch.cat([super().get_extra_state(), self._mapping.flatten()])
 
     def set_extra_state(self, state: Tensor) -> None:
-        own = self._mapping.numel()
-        super().set_extra_state(state[:-own])
-        self._mapping = state[-own:].to("cpu", copy=True).view_as(self._mapping)
+        size = self._mapping.numel()
+        super().set_extra_state(state[:-size])
+        self._mapping = state[-size:].to("cpu", copy=True).view_as(self._mapping)

@@ -20,7 +20,8 @@ _WIDE = 0.2
 _MOST_SCATTERED = 0.7
 # The log evidence for absence is cut off well below that for a sparse effect, since an edge that
 # is glaringly far from the smooth effect and from 0 alike has a sparse one.
-_MOST_FOR_ABSENCE, _MOST_INCLUSION = 20.0, 60.0
+_MOST_FOR_ABSENCE = 20.0
+_MOST_INCLUSION = 60.0
 
 
 class Evidence(NamedTuple):
@@ -50,13 +51,16 @@ def chance_present(prior: Tensor, evidence: Evidence) -> Tensor:
     A pair has a sparse effect, or else the dense one, or else none. The sparse effect was drawn
     as if the third were impossible, so it is thinned by the ratio of the two normalising sums.
     """
-    if_present = evidence.noise * (1 + evidence.own_ratio)
-    doubt = evidence.smooth_variance
-    if_absent = evidence.noise + doubt * (doubt / _WIDE).clamp(max=1)
-    deviance_present = evidence.left.square() / if_present + if_present.log()
-    deviance_absent = (evidence.left + evidence.smooth_mean).square() / if_absent + if_absent.log()
-    for_absence = ((deviance_present - deviance_absent) / 2).clamp_(max=_MOST_FOR_ABSENCE).exp_()
+    variance_present = evidence.noise * (1 + evidence.own_ratio)
+    deviance_present = evidence.left.square() / variance_present + variance_present.log()
+    uncertainty = evidence.smooth_variance * (evidence.smooth_variance / _WIDE).clamp(max=1)
+    variance_absent = evidence.noise + uncertainty
+    left_absent = evidence.left + evidence.smooth_mean
+    deviance_absent = left_absent.square() / variance_absent + variance_absent.log()
+    log_bayes_factor = (deviance_present - deviance_absent) / 2
+    for_absence = log_bayes_factor.clamp_(max=_MOST_FOR_ABSENCE).exp_()
 
+    # The three possibilities have the weights `odds`, `prior` and `absent`.
     odds = evidence.inclusion.clamp(max=_MOST_INCLUSION).exp()
     absent = for_absence.mul_(1 - prior)
     thinning = (1 + odds) / (odds + prior + absent)

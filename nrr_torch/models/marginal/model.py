@@ -9,13 +9,15 @@ from torch import Tensor
 from nrr_torch.chains.recorder import Record
 from nrr_torch.design.basis import CentredBasis
 from nrr_torch.design.families import Family
+from nrr_torch.design.groups import Independence
 from nrr_torch.design.problem import Given, Pairs
 from nrr_torch.design.settings import Prior, Settings
 from nrr_torch.design.terms import Coding, Design
 from nrr_torch.errors import NrrError, counted
+from nrr_torch.estimates.generalised import Regression, regress
+from nrr_torch.models.marginal.cross_validation import FEWEST_ROWS
 from nrr_torch.models.marginal.expected import expected_edges
 from nrr_torch.models.marginal.learning import Learned, learn
-from nrr_torch.models.marginal.noise import FEWEST_ROWS
 from nrr_torch.models.marginal.predictive import MarginalPredictive
 from nrr_torch.models.marginal.sampler import MarginalSampler
 from nrr_torch.models.protocol import Draws, Footprint, Methods, Model, RunLength
@@ -24,10 +26,15 @@ from nrr_torch.models.protocol import Draws, Footprint, Methods, Model, RunLengt
 _LARGE = 50_000
 # With at most so many, sweeps are cheap enough to wait longer for that.
 _SMALL = 10_000
-# Copies of a chain's entries in its state, and at a sweep's peak. Then constants of that size.
-_DENSE, _CONFINED, _CONSTANTS = (4, 27), (7, 38), 12
-# The factors, the levels' noise and the indices, and the tables of the ratios' prior.
-_PAIR_BYTES, _GRID_BYTES = 600, 2**21
+# Copies of a chain's entries in its state and at a sweep's peak, by whether an effect is confined.
+_STATE_COPIES = {False: 4, True: 7}
+_PEAK_COPIES = {False: 27, True: 38}
+# Constants of that size.
+_CONSTANTS = 12
+# The factors, the levels' noise and the indices.
+_BYTES_A_PAIR = 600
+# The tables of the ratios' prior.
+_GRID_BYTES = 2**21
 
 
 class MarginalModel(Model):
@@ -49,8 +56,12 @@ class MarginalModel(Model):
     def resolve(cls, settings: Settings, family: Family, design: Design) -> Settings:
         return settings
 
-    def learn(self) -> dict[str, Tensor]:
-        return learn(self.problem).tensors()
+    def regress(self) -> Regression:
+        return regress(self.problem)
+
+    def learn(self, regression: Regression | None) -> dict[str, Tensor]:
+        assert regression is not None
+        return learn(self.problem, regression).tensors()
 
     @cached_property
     def learned(self) -> Learned:
@@ -60,8 +71,11 @@ class MarginalModel(Model):
     def _size(self) -> int:
         """The numbers in one draw."""
         problem = self.problem
-        functions = sum(len(term.orders) for term in problem.design.of_interest)
-        return len(problem.blocks.cell) * len(problem.learned.get("term", range(functions)))
+        if "term" in problem.learned:
+            effects = len(problem.learned["term"])
+        else:
+            effects = sum(len(term.orders) for term in problem.design.of_interest)
+        return len(problem.blocks.cell) * effects
 
     def pace(self) -> RunLength:
         if self._size > _LARGE:
@@ -70,12 +84,16 @@ class MarginalModel(Model):
         return self.run_length._replace(finer_within=4000 if cheap else 1000)
 
     def footprint(self) -> Footprint:
-        size, pairs = 4 * self._size, len(self.problem.blocks.cell)
-        shared = _CONSTANTS * size + _PAIR_BYTES * pairs + _GRID_BYTES
+        one_copy = 4 * self._size
+        pairs = len(self.problem.blocks.cell)
         # Whether an effect is confined is known only once the model has learned, so it may be.
         confined = "active" in self.problem.learned or not self.problem.learned
-        state, working = _CONFINED if confined else _DENSE
-        return Footprint(size // 2, state * size, shared, working * size)
+        return Footprint(
+            draw=one_copy // 2,
+            state=_STATE_COPIES[confined] * one_copy,
+            shared=_CONSTANTS * one_copy + _BYTES_A_PAIR * pairs + _GRID_BYTES,
+            chain=_PEAK_COPIES[confined] * one_copy,
+        )
 
     def needs_t_tests(self) -> bool:
         rows = self.learned.residual_rows
@@ -92,11 +110,13 @@ class MarginalModel(Model):
         return MarginalSampler(learned, self.problem.settings.seed)
 
     def traced(self, state: Mapping[str, Tensor]) -> dict[str, Tensor]:
-        """Of each trait's first effect."""
+        """The scalars of each trait's first effect."""
         values: dict[str, Tensor] = {}
-        term, highest = self.learned.term.tolist(), self.learned.noise.bands.shape[1] - 1
+        term = self.learned.term.tolist()
+        highest = self.learned.noise.bands.shape[1] - 1
         for number in range(len(self.problem.design.of_interest)):
-            first, about = term.index(number), f"/trait-{number + 1}" * (term[-1] > 0)
+            first = term.index(number)
+            about = f"/trait-{number + 1}" if term[-1] > 0 else ""
             values |= {
                 f"ratio/highest_band{about}": state["ratios"][:, first, 0, highest],
                 f"ratio/own{about}": state["own_ratio"][:, first, 0, 0],
@@ -114,54 +134,82 @@ class MarginalModel(Model):
         return MarginalPredictive(self, record, self.learned)
 
     def methods(self) -> Methods:
-        problem, noise = self.problem, self.learned.noise
-        words = problem.family.words
-        independence = problem.independence(problem.design.of_interest)
+        independence = self._independence()
+        group = self._name_of_groups(independence)
+        sentences = [self._regression_sentence(independence, group)]
+        if independence.fixed:
+            sentences.append(
+                f"The {independence.fixed.count} groups by {independence.fixed.name} were too few "
+                "to be taken as a sample, so each had a fixed intercept."
+            )
+        sentences.append(self._noise_sentence(group))
+        sentences.append(
+            "The effects were the sum of a dense normal part, with a learned ratio of signal to "
+            "noise in each band, and a spike-and-slab part (Mitchell and Beauchamp, 1988) with "
+            "inclusion odds shared by region."
+        )
+        if self.learned.presence is not None:
+            sentences.append(self._presence_sentences())
+        return Methods(sentences, "a Gibbs sampler")
+
+    def _independence(self) -> Independence:
+        terms = self.problem.design.of_interest
         if self.learned.presence is None:
             # In format 3 no groups were fixed.
-            independence = problem.independence(problem.design.of_interest, fewest=0)
-        group = next((x.name for x in problem.groupings if x.codes is independence.group), None)
-        within = f" and a common correlation among networks of the same {group}" if group else ""
+            return self.problem.independence(terms, fewest=0)
+        return self.problem.independence(terms)
+
+    def _name_of_groups(self, independence: Independence) -> str | None:
+        for grouping in self.problem.groupings:
+            if grouping.codes is independence.group:
+                return grouping.name
+        return None
+
+    def _regression_sentence(self, independence: Independence, group: str | None) -> str:
+        within = ""
         if independence.random:
             within = " and the random terms' variance components, pooled over the edges"
-        shared = (
-            f"{counted(len(noise.loadings) - 1, 'principal factor')}, "
-            f"{counted(noise.bands.shape[1], 'band')} of a spectral basis of the regions"
-            if len(noise.loadings) > 1
-            else "a variance for the regions' mean edges"
-        )
-        sentences = [
+        elif group:
+            within = f" and a common correlation among networks of the same {group}"
+        observed = ", on the networks in which it was observed" if self.learned.added.any() else ""
+        return (
             "The model was a marginal one, in which the subjects' latent positions are integrated "
-            f"out. Each edge's {words.working} was regressed by generalised least squares, with a "
-            f"noise level for each network{within}"
-            + (", on the networks in which it was observed." if self.learned.added.any() else "."),
+            f"out. Each edge's {self.problem.family.words.working} was regressed by generalised "
+            f"least squares, with a noise level for each network{within}{observed}."
+        )
+
+    def _noise_sentence(self, group: str | None) -> str:
+        noise = self.learned.noise
+        factors = len(noise.loadings) - 1
+        shared = "a variance for the regions' mean edges"
+        if factors:
+            shared = (
+                f"{counted(factors, 'principal factor')}, "
+                f"{counted(noise.bands.shape[1], 'band')} of a spectral basis of the regions"
+            )
+        return (
             f"The estimates' covariance over edges was the sum of {shared}, a factor for the mean "
             "edge and a variance for each edge. It was estimated from cross-validated residuals "
             f"with {'cluster' if group else 'heteroscedasticity'}-robust weights (Bell and "
-            "McCaffrey, 2002), and then held fixed.",
-            "The effects were the sum of a dense normal part, with a learned ratio of signal to "
-            "noise in each band, and a spike-and-slab part (Mitchell and Beauchamp, 1988) with "
-            "inclusion odds shared by region.",
-        ]
-        if independence.fixed:
-            sentences.insert(
-                1,
-                f"The {independence.fixed.count} groups by {independence.fixed.name} were too few "
-                "to be taken as a sample, so each had a fixed intercept.",
-            )
-        if self.learned.presence is not None:
-            sentences.append(
-                "Where an effect was present at all was estimated from the edges' own z, in cells "
-                "given by the atlas, by edge strength and length, and by a stochastic block model."
-                + " A second dense part was confined to those cells."
-                * (self.learned.active is not None)
-                + " Each draw of an edge was set to zero with its probability of having no effect, "
-                "up to 0.4, and otherwise scaled to keep its mean."
-            )
-        return Methods(sentences, "a Gibbs sampler")
+            "McCaffrey, 2002), and then held fixed."
+        )
+
+    def _presence_sentences(self) -> str:
+        text = (
+            "Where an effect was present at all was estimated from the edges' own z, in cells "
+            "given by the atlas, by edge strength and length, and by a stochastic block model."
+        )
+        if self.learned.active is not None:
+            text += " A second dense part was confined to those cells."
+        return text + (
+            " Each draw of an edge was set to zero with its probability of having no effect, "
+            "up to 0.4, and otherwise scaled to keep its mean."
+        )
 
     def advice(self, apart: bool) -> str:
+        if not apart:
+            return ""
         return (
             "Chains that stay apart disagree on whether some regions have an effect of their own: "
             "worst_doubt in edges.csv shows the findings that every chain supports."
-        ) * apart
+        )

@@ -1,28 +1,24 @@
 """Learning the covariance of the estimates over the edges, from the regression's residuals.
 
-A basis fits the rows that made it too well, so every variance is cross-validated. Each effect
-gets its own by the sandwich rule: from one sum of residuals for each cluster, weighted as the
-estimate weights them. That holds whatever the correlation within a cluster, and however sites or
-levels differ in their noise.
+Every variance is cross-validated. Each effect gets its own by the sandwich rule: from one sum of
+residuals for each cluster, weighted as the estimate weights them. That holds whatever the
+correlation within a cluster, and however sites or levels differ in their noise.
+
+Here a variance has a first axis [1 + effects]: one subject's, and then each effect's.
 """
 
 import math
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from nrr_torch.estimates.estimates import Estimates
+from nrr_torch.estimates.generalised import Regression
 from nrr_torch.models.marginal.covariance import Directions, Smooth, Variances
-from nrr_torch.models.marginal.missing import completed
-from nrr_torch.models.marginal.regression import Regression, cluster_sums, pieces, span, without
+from nrr_torch.models.marginal.cross_validation import CrossValidation
 from nrr_torch.models.marginal.spectrum import Entries, Spectrum
 
-# With less residual freedom than this, only the regions' and the edges' variances are learned.
-FEWEST_ROWS = 10
-_FACTORS, _DEPTH, _FOLDS = 10, 48, 10
-# The directions are learned from at most so many rows, and the variances from all.
-_MOST_ROWS = 1000
 # The variances within a band differ by at most this factor.
 _BAND = math.sqrt(2)
 # No entry's own variance is less than this share of the tail's. A lower floor slows the chains.
@@ -31,10 +27,12 @@ _FLOOR = 0.4
 _MANY_CONSTANT = 0.25
 # An effect's variance in some directions is drawn towards its usual one with so many rows' weight.
 _PRIOR_ROWS = 10
+# So many of the residuals that an edge lacks are taken to be as large as other edges' are.
+_BORROWED = 4
 
 
 class Noise(NamedTuple):
-    """The first row of each variance is one subject's, and the others are the effects'."""
+    """The covariance of a network's entries: factors + bands of the spectrum + own variances."""
 
     basis: Tensor  # U  [sides, V, V]
     band: Tensor  # each coordinate's, int64  [coordinates]
@@ -50,169 +48,205 @@ class Noise(NamedTuple):
     def variances(self, rows: int | slice) -> Variances:
         return Variances(self.factors[rows], self.shared[rows], self.own[rows])
 
+    def of_subject(self) -> Variances:
+        """The variances of one subject's residual network."""
+        return self.variances(0)
 
-def freedom(regression: Regression) -> int:
-    """The independent rows that there are to learn from."""
-    subjects, rank = regression.design.shape
-    return min(subjects - rank, int(regression.whitening.cluster.max()))
-
-
-class _Learner:
-    """Directions from the rows outside a fold, with the design regressed out of those afresh.
-
-    They are then independent of the fold's own residuals, which they otherwise would not be.
-    """
-
-    def __init__(
-        self, regression: Regression, rows: Tensor, fold: Tensor, entries: Entries
-    ) -> None:
-        taken = torch.arange(count := min(len(fold), _MOST_ROWS)) * len(fold) // count
-        self._rows = rows if count == len(fold) else rows[taken]
-        self._design, self._fold, self._entries = regression.design[taken], fold[taken], entries
-        self._simple = freedom(regression) < FEWEST_ROWS
-        self._factors = min(_FACTORS, freedom(regression) // 4, rows.shape[1] // 20)
-        self._depth = min(_DEPTH, entries.regions // 2)
-        if self._simple:
-            self._factors, self._depth = 0, 1
-        self._gram = (self._rows @ self._rows.T).double()
-        self._moments = torch.stack(
-            [entries.second_moment(self._rows[self._fold == k]) for k in range(int(fold.max()) + 1)]
-        )
-
-    def __call__(self, left_out: int = -1) -> tuple[Tensor, Spectrum]:
-        kept = (self._fold != left_out)[:, None]
-        design, rng = span(self._design * kept), torch.Generator().manual_seed(0)
-        scores = torch.randn(len(kept), 2 * self._factors, generator=rng, dtype=torch.float64)
-        # Subspace iteration, since only the leading principal components are wanted.
-        for _ in range(6):
-            scores = torch.linalg.qr(without(self._gram @ scores * kept, design))[0]
-        scores = scores @ torch.linalg.eigh(scores.T @ self._gram @ scores)[1].flip(1)
-        removed = torch.cat([scores[:, : self._factors], design], 1).T.float() @ self._rows
-        moment = self._moments[torch.arange(len(self._moments)) != left_out].sum(0)
-        moment -= self._entries.second_moment(removed)
-        if self._simple:
-            # Its first direction is the constant, whose coordinates are the regions' mean edges.
-            moment = torch.ones_like(moment) + torch.linspace(0, 0.01, len(moment.mT[0])).diag()
-        basis = torch.linalg.eigh(moment)[1].flip(2).contiguous()
-        loadings = torch.linalg.qr(removed[: self._factors].T)[0].T.contiguous()
-        return loadings, Spectrum(self._entries, basis, self._depth)
+    def of_effect(self, effect: int) -> Variances:
+        """The variances of one effect's estimate."""
+        return self.variances(1 + effect)
 
 
-class _HeldOut:
-    """The residuals, each with directions that were learned without it."""
+def learn_noise(regression: Regression, estimates: Estimates, entries: Entries) -> Noise:
+    """The noise of the regression's `estimates`, which are padded to all the entries."""
+    held_out = CrossValidation(regression, estimates, entries)
+    loadings, spectrum = held_out.axes
+    raw = _raw_variances(held_out, entries=estimates.residuals.shape[1])
+    tail = raw.tail
 
-    def __init__(self, regression: Regression, rows: Tensor, entries: Entries) -> None:
-        self._rows, self._cluster = rows, regression.whitening.cluster
-        self._clusters = int(self._cluster.max()) + 1
-        self._count = min(self._clusters, _FOLDS if self._clusters < 300 else _FOLDS // 2)
-        learner = _Learner(regression, rows, self._cluster % self._count, entries)
-        self._folds = [learner(fold) for fold in range(self._count)]
-        self.loadings, self.spectrum = learner()
-        self._weights = regression.sandwich(regression.contrasts)
-        self.design_shape = subjects, rank = regression.design.shape
-        self._freedom = subjects - rank
-        self.worth = regression.worth()
+    band, band_variance = _find_bands(raw.coordinates[0], tail[0], spectrum, regression.freedom)
+    band_sums = torch.zeros(len(tail), len(band_variance)).index_add_(1, band, raw.coordinates)
+    band_sizes = band.bincount((spectrum.weight > 0).float()).float()
+    band_rows = held_out.effective_clusters * band_sizes
+    bands = band_variance * _ratios_to_subject(band_sums, tail / tail[0], band_rows)
 
-    def __iter__(self) -> Iterator[tuple[Tensor, Tensor, Tensor, Spectrum]]:
-        """For some whole clusters: their rows' positions, their scores, and what those leave."""
-        for fold, (loadings, spectrum) in enumerate(self._folds):
-            clusters = torch.arange(fold, self._clusters, self._count)
-            for run in pieces(len(clusters), self._rows.numel() // self._clusters):
-                some = torch.isin(self._cluster, clusters[run]).nonzero()[:, 0]
-                scores = (values := self._rows[some]) @ loadings.T
-                yield some, scores, values.sub_(scores @ loadings), spectrum
+    usual_ratio = (raw.factors.sum(1) + 1e-12) / (raw.factors[0].sum() + 1e-12)
+    factor_ratios = _ratios_to_subject(raw.factors, usual_ratio, held_out.effective_clusters)
+    factors = raw.factors[0].clamp(min=tail[0]) * factor_ratios
 
-    def variances(self, some: Tensor, values: Tensor) -> Tensor:
-        """What these rows add to each variance, [1 + effects, items]."""
-        squares, weights = values.square(), self._weights[some]
-        if self._clusters == len(self._rows):
-            effects = weights.square().T @ squares
-        else:
-            cluster = self._cluster[some].unique(return_inverse=True)[1]
-            sums = (cluster_sums(values * weight[:, None], cluster) for weight in weights.T)
-            effects = torch.stack([each.square_().sum(0) for each in sums])
-        return torch.cat([squares.sum(0, keepdim=True) / self._freedom, effects])
+    smooth_share = (1 - tail[0] / band_variance).clamp(min=0)[band]
+    own = _own_variances(regression, held_out, smooth_share, tail)
+    noise = Noise(
+        basis=spectrum.basis,
+        band=band,
+        loadings=loadings,
+        factors=factors,
+        bands=bands,
+        shared=(bands - own.mean(1, keepdim=True)).clamp(min=0),
+        own=own,
+    )
+    mean_edge = entries.padded(estimates.unit / estimates.unit.norm())
+    noise = _with_mean_factor(noise, held_out, estimates.residuals, mean_edge)
+    constant_share = 1 - regression.varies.float().mean()
+    if constant_share > _MANY_CONSTANT and regression.varies.any():
+        return _with_raised_floor(noise, entries.padded(regression.varies.float()) > 0)
+    return noise
 
 
-def _moderated(variances: Tensor, trend: Tensor, rows: int) -> Tensor:
-    """Shrink variances towards a trend, by as much as sampling explains of their logs' spread about
-    it, in the manner of limma (Smyth 2004). Their mean ratio to it is kept.
+def drawn_towards(estimates: Tensor, usual: Tensor, rows: Tensor) -> Tensor:
+    """Estimates that rest on so many `rows`, shrunk towards their `usual` values."""
+    return (rows * estimates + _PRIOR_ROWS * usual) / (rows + _PRIOR_ROWS)
+
+
+class _RawVariances(NamedTuple):
+    """Cross-validated variances, before any smoothing."""
+
+    factors: Tensor  # [1 + effects, factors]
+    coordinates: Tensor  # [1 + effects, coordinates]
+    tail: Tensor  # the mean variance in all the other directions  [1 + effects]
+
+
+def _raw_variances(held_out: CrossValidation, entries: int) -> _RawVariances:
+    factors = torch.zeros(())
+    coordinates = torch.zeros(())
+    total = torch.zeros(())  # of all that the factors leave
+    for rows in held_out:
+        projected = rows.spectrum.project(rows.rest)
+        factors = factors + held_out.variances(rows.subjects, rows.scores)
+        coordinates = coordinates + held_out.variances(rows.subjects, projected)
+        total = total + held_out.variances(rows.subjects, rows.rest).sum(1)
+    used_coordinates = (held_out.axes.spectrum.weight > 0).float().sum()
+    tail = (total - coordinates.sum(1)) / (entries - used_coordinates)
+    # Networks with no noise at all would otherwise be beyond float32.
+    tail = tail.clamp(min=1e-3 * total / entries + 1e-6)
+    return _RawVariances(factors, coordinates, tail)
+
+
+def _moderated(variances: Tensor, trend: Tensor, freedom: int) -> Tensor:
+    """Variances shrunk towards a trend, in the manner of limma (Smyth 2004).
+
+    Their logs are shrunk by the share of their spread about the trend that sampling explains. Their
+    mean ratio to the trend is kept.
     """
     ratios = variances / trend
     logs = (ratios / ratios.mean()).clamp(min=1e-3).log()
-    sampling = torch.special.polygamma(1, torch.tensor(rows / 2))
-    shrunk = (logs * (1 - sampling / logs.var(correction=0)).clamp(min=0)).exp()
+    sampling_variance = torch.special.polygamma(1, torch.tensor(freedom / 2))
+    real_share = (1 - sampling_variance / logs.var(correction=0)).clamp(min=0)
+    shrunk = (logs * real_share).exp()
     return trend * shrunk * (ratios.mean() / shrunk.mean())
 
 
-def _bands(variances: Tensor, tail: Tensor, spectrum: Spectrum, rows: int) -> tuple[Tensor, Tensor]:
-    """Each coordinate's band, and each band's variance. Unused coordinates join the first."""
-    used, shape = spectrum.weight > 0, (spectrum.entries.sides, -1, spectrum.entries.regions)
+def _find_bands(
+    variances: Tensor, tail: Tensor, spectrum: Spectrum, freedom: int
+) -> tuple[Tensor, Tensor]:
+    """Each coordinate's band, and each band's variance. Unused coordinates join the first band."""
+    used = spectrum.weight > 0
     variances = variances.clamp(min=tail / 10)
-    logs, along = variances.log().where(used, torch.nan).view(shape), torch.zeros(())
-    # The trend is a product of one factor for each of the two columns of U.
+    logs = variances.log().where(used, torch.nan)
+    logs = logs.view(spectrum.entries.sides, -1, spectrum.entries.regions)
+    # The trend is a product of one factor for each of a coordinate's two columns of U.
+    of_second = torch.zeros(())
     for _ in range(10):
-        across = (logs - along).nanmean(2, keepdim=True)
-        along = (logs - across).nanmean(1, keepdim=True)
-    smooth = _moderated(variances[used], (across + along).exp().flatten()[used], rows)
-    steps = ((smooth / tail).log() / math.log(_BAND)).floor().clamp(min=0)
-    _, own, counts = steps.unique(return_inverse=True, return_counts=True)
-    band = torch.zeros_like(used, dtype=torch.long).masked_scatter_(used, own)
-    return band, own.bincount(smooth).float() / counts
+        of_first = (logs - of_second).nanmean(2, keepdim=True)
+        of_second = (logs - of_first).nanmean(1, keepdim=True)
+    trend = (of_first + of_second).exp().flatten()
+
+    moderated = _moderated(variances[used], trend[used], freedom)
+    steps_above_tail = ((moderated / tail).log() / math.log(_BAND)).floor().clamp(min=0)
+    _, band_of_used, sizes = steps_above_tail.unique(return_inverse=True, return_counts=True)
+    band = torch.zeros_like(used, dtype=torch.long).masked_scatter_(used, band_of_used)
+    return band, band_of_used.bincount(moderated).float() / sizes
 
 
-def drawn_towards(ratios: Tensor, usual: Tensor, worth: Tensor) -> Tensor:
-    """Estimates that are `worth` so many rows, shrunk towards their usual values."""
-    return (worth * ratios + _PRIOR_ROWS * usual) / (worth + _PRIOR_ROWS)
-
-
-def _relative(variances: Tensor, usual: Tensor, worth: Tensor) -> Tensor:
-    """Each row's ratio to the first, drawn towards its `usual` one where few rows tell of it."""
+def _ratios_to_subject(variances: Tensor, usual: Tensor, rows: Tensor) -> Tensor:
+    """Each variance over one subject's, drawn towards its `usual` ratio if it rests on few rows."""
     ratios = (variances + 1e-12) / (variances[0] + 1e-12)
-    ratios[1:] = drawn_towards(ratios[1:], usual[1:, None], worth)
+    ratios[1:] = drawn_towards(ratios[1:], usual[1:, None], rows)
     return ratios
 
 
-def _own(rows: _HeldOut, smooth: Tensor, tail: Tensor, seen: Tensor, count: int) -> Tensor:
-    """What the other entries fail to predict of each, less what their own noise adds to that."""
-    kept, left = (1 - rows.spectrum.diagonal(smooth)).clamp(min=0.01), torch.zeros(())
-    for some, _, values, spectrum in rows:
-        values -= spectrum.expand(spectrum.project(values) * smooth)
-        left = left + rows.variances(some, values.div_(kept))
-    left = completed(left, 1 / kept, seen, *rows.design_shape) + 1e-3 * tail[:, None]
-    totals, typical = left @ kept, _moderated(left[0], 1 / kept, count)
-    # A sandwich that is low by chance would make a finding, so it can only raise a variance.
-    larger = torch.maximum(
-        typical * (totals / totals[0])[:, None], left * (typical / left[0]).clamp(max=1).sqrt()
-    )
-    larger[0] = typical
-    larger *= (totals / (larger @ kept))[:, None]
-    return (larger - tail[:, None] * (1 / kept - 1)).clamp(min=_FLOOR * tail[:, None])
+def _own_variances(
+    regression: Regression, held_out: CrossValidation, smooth_share: Tensor, tail: Tensor
+) -> Tensor:
+    """The variance that each entry shares with no other, [1 + effects, entries].
+
+    The smoother S keeps `smooth_share` of each coordinate. The error in predicting an entry from
+    all the others is then (x - S x) / (1 - S_ii), as in leave-one-out cross-validation. Its
+    variance is the entry's own, plus tail * (1 / (1 - S_ii) - 1) from the others' noise.
+    """
+    unexplained = (1 - held_out.axes.spectrum.diagonal(smooth_share)).clamp(min=0.01)  # 1 - S_ii
+    error_variance = torch.zeros(())
+    for subjects, _, values, spectrum in held_out:
+        values -= spectrum.expand(spectrum.project(values) * smooth_share)
+        error_variance = error_variance + held_out.variances(subjects, values.div_(unexplained))
+    error_variance = _as_if_all_seen(error_variance, 1 / unexplained, regression)
+    error_variance = error_variance + 1e-3 * tail[:, None]
+
+    moderated = _robust_or_moderated(error_variance, unexplained, regression.freedom)
+    from_others = tail[:, None] * (1 / unexplained - 1)
+    return (moderated - from_others).clamp(min=_FLOOR * tail[:, None])
 
 
-def _with_mean_factor(noise: Noise, rows: _HeldOut, residuals: Tensor, mean: Tensor) -> Noise:
-    """One more factor, for what the variance of the networks' `mean` edge [entries] still lacks.
+def _robust_or_moderated(variances: Tensor, unexplained: Tensor, freedom: int) -> Tensor:
+    """For each effect and entry, the larger of the robust and the model-based variance.
+
+    An underestimate would cause a false finding. The model-based variance is one subject's,
+    moderated, and scaled to the effect. Each row keeps its total, weighted by `unexplained`.
+    """
+    totals = variances @ unexplained
+    of_subject = _moderated(variances[0], 1 / unexplained, freedom)
+    model_based = of_subject * (totals / totals[0])[:, None]
+    # Where moderation lowered the subject's variance, the sandwich is lowered half as far.
+    robust = variances * (of_subject / variances[0]).clamp(max=1).sqrt()
+    larger = torch.maximum(model_based, robust)
+    larger[0] = of_subject
+    return larger * (totals / (larger @ unexplained))[:, None]
+
+
+def _as_if_all_seen(variances: Tensor, trend: Tensor, regression: Regression) -> Tensor:
+    """Variances [..., entries] that took an unseen residual for 0, corrected for that.
+
+    A regression uses up its rank of residuals however few subjects have the edge.
+    """
+    subjects, rank = regression.design.shape
+    diagonal = variances.shape[-1] - len(regression.seen)
+    seen = torch.nn.functional.pad(regression.seen, (0, diagonal), value=1.0)
+    freedom_share = ((seen * subjects - rank) / (subjects - rank)).clamp(min=0)
+    borrowed = (1 - freedom_share).clamp(max=_BORROWED / (subjects - rank))
+    usual = (variances / trend).sum(-1, keepdim=True) / freedom_share.sum() * trend
+    return (variances + borrowed * usual) / (freedom_share + borrowed)
+
+
+def _with_mean_factor(
+    noise: Noise, held_out: CrossValidation, residuals: Tensor, mean_edge: Tensor
+) -> Noise:
+    """The noise with one more factor, for the variance that the networks' mean edge still lacks.
 
     Cross-validation spreads the variance of a true factor over the directions around it. The mean
-    edge is usually close to one, and every block and region shares its error.
+    edge, whose weights are `mean_edge` [entries], is usually close to one, and every block and
+    region shares its error.
     """
-    directions, variances = noise.directions(), noise.variances(slice(None))
-    scores = (noise.loadings @ mean) * variances.factors
-    coordinates = directions.spectrum.project(mean) * (variances.bands @ directions.members)
-    covariances = directions.expand(Smooth(scores, coordinates)) + variances.own * mean
-    modelled = (covariances @ mean)[:, None]
-    ratios = rows.variances(torch.arange(len(residuals)), residuals @ mean[:, None]) / modelled
-    ratios[1:] = drawn_towards(ratios[1:], ratios[0], rows.worth)
+    directions = noise.directions()
+    variances = noise.variances(slice(None))
+    scores = (noise.loadings @ mean_edge) * variances.factors
+    coordinates = directions.spectrum.project(mean_edge) * (variances.bands @ directions.members)
+    covariances = directions.expand(Smooth(scores, coordinates)) + variances.own * mean_edge
+    modelled = (covariances @ mean_edge)[:, None]
+
+    observed = held_out.variances(torch.arange(len(residuals)), residuals @ mean_edge[:, None])
+    ratios = observed / modelled
+    ratios[1:] = drawn_towards(ratios[1:], ratios[0], held_out.effective_clusters)
+    lacking = (ratios - 1).clamp(min=0.01) * modelled
+
     loading = covariances[0] / covariances[0].norm()
-    factor = (ratios - 1).clamp(min=0.01) * modelled / (loading @ mean).square()
     return noise._replace(
         loadings=torch.cat([noise.loadings, loading[None]]),
-        factors=torch.cat([noise.factors, factor], 1),
+        factors=torch.cat([noise.factors, lacking / (loading @ mean_edge).square()], 1),
     )
 
 
 def _with_raised_floor(noise: Noise, varies: Tensor) -> Noise:
-    """Constant entries get the effects' typical own variance, and the floor follows that.
+    """The noise with the effects' typical own variance for constant entries, and a floor to match.
 
     In a thresholded network their zeros drag the tail down, and a floor that is far below the other
     entries' variances makes the chains thirty times slower.
@@ -221,30 +255,3 @@ def _with_raised_floor(noise: Noise, varies: Tensor) -> Noise:
     typical = own[1:, varies].median(1, keepdim=True).values
     own[1:] = own[1:].maximum(typical * torch.where(varies, _FLOOR, 1.0))
     return noise._replace(own=own)
-
-
-def learn_noise(regression: Regression, residuals: Tensor, entries: Entries) -> Noise:
-    rows, count = _HeldOut(regression, residuals, entries), freedom(regression)
-    factors = coordinates = whole = torch.zeros(())
-    for some, scores, values, spectrum in rows:
-        factors = factors + rows.variances(some, scores)
-        coordinates = coordinates + rows.variances(some, spectrum.project(values))
-        whole = whole + rows.variances(some, values).sum(1)
-    used, size = (rows.spectrum.weight > 0).float(), residuals.shape[1]
-    tail = (whole - coordinates.sum(1)) / (size - used.sum())
-    # Networks with no noise at all would otherwise be beyond float32.
-    tail = tail.clamp(min=1e-3 * whole / size + 1e-6)
-    band, level = _bands(coordinates[0], tail[0], rows.spectrum, count)
-    sums = torch.zeros(len(coordinates), len(level)).index_add_(1, band, coordinates)
-    bands = level * _relative(sums, tail / tail[0], rows.worth * band.bincount(used).float())
-    usual = (factors.sum(1) + 1e-12) / (factors[0].sum() + 1e-12)
-    factors = factors[0].clamp(min=tail[0]) * _relative(factors, usual, rows.worth)
-    seen = torch.nn.functional.pad(regression.seen, (0, entries.regions), value=1.0)
-    own = _own(rows, (1 - tail[0] / level).clamp(min=0)[band], tail, seen, count)
-    shared = (bands - own.mean(1, keepdim=True)).clamp(min=0)
-    noise = Noise(rows.spectrum.basis, band, rows.loadings, factors, bands, shared, own)
-    mean = entries.padded(regression.unit / regression.unit.norm())
-    noise = _with_mean_factor(noise, rows, residuals, mean)
-    if 1 - regression.varies.float().mean() > _MANY_CONSTANT and regression.varies.any():
-        return _with_raised_floor(noise, entries.padded(regression.varies.float()) > 0)
-    return noise

@@ -13,29 +13,35 @@ from torch import Tensor
 from nrr_torch.kernels.protocol import Stream
 
 RATIOS = 2 ** torch.arange(-6, 12, 0.25)
-_LEVELS, _SLOPES = torch.arange(-5, 11, 0.5) * math.log(2), torch.linspace(-0.1, 0.8, 5)
-_SLOPE, _SLOPE_SD = 0.35, 0.25
+_LEVELS = torch.arange(-5, 11, 0.5) * math.log(2)
+_SLOPES = torch.linspace(-0.1, 0.8, 5)
+# The slope's normal prior.
+_SLOPE = 0.35
+_SLOPE_SD = 0.25
 # The scatter is Student's t, so that one band can hold a large effect alone.
-_SCATTER, _FREEDOM = 0.25, 4
+_SCATTER = 0.25
+_FREEDOM = 4
 # Real effects have several times the highest band's ratio along the factors, and vary more there.
-_FACTOR_GAIN, _FACTOR_SCATTER = 4.0, 0.8
+_FACTOR_GAIN = 4.0
+_FACTOR_SCATTER = 0.8
 # A level's prior falls as its ratio to this power, for a curve's bends.
 _BEND_PULL = 0.3
 
 
 def choose(weights: Tensor, rng: Stream) -> Tensor:
-    """A position along the last axis of [chains, ..., options], with these relative chances."""
+    """A random position on the last axis of [chains, ..., options], with these weights."""
     totals = weights.cumsum(-1)
     return (totals < totals[..., -1:] * rng.uniform(*totals.shape[1:-1], 1)).sum(-1)
 
 
 def relative(log_weights: Tensor) -> Tensor:
+    """Weights whose largest along the last axis is 1."""
     # Subnormal numbers are slow.
     return (log_weights - log_weights.amax(-1, keepdim=True)).clamp_(min=-50).exp_()
 
 
 class RatioPrior:
-    """Each factor is one more band, whose ratio lies above that of the highest.
+    """The prior of the ratios. Each factor is one more band, with a ratio above the highest's.
 
     Attributes:
         lines: each effect's log prior of each line  [effects, lines]
@@ -43,26 +49,33 @@ class RatioPrior:
     """
 
     def __init__(self, variances: Tensor, counts: Tensor, factors: int, bend: Tensor) -> None:
-        device, logs, shares = variances.device, variances.log(), variances * counts
+        """`variances` and `counts` [bands] are one subject's variance and the coordinates."""
+        device = variances.device
         self.ratios = RATIOS.to(device)
-        places = torch.cat([logs, logs[-1:].expand(factors)]) - logs @ shares / shares.sum()
+        logs = variances.log()
+        totals = variances * counts
+        centred_logs = torch.cat([logs, logs[-1:].expand(factors)]) - logs @ totals / totals.sum()
         levels, slopes = torch.cartesian_prod(_LEVELS, _SLOPES).to(device).T
-        distance = self.ratios.log() - (levels[:, None] + slopes[:, None] * places)[..., None]
+        on_line = levels[:, None] + slopes[:, None] * centred_logs
+        distance = self.ratios.log() - on_line[..., None]
         # The lowest level stands for no dense effect, which has no such gain.
         gain = (levels - levels.min()).clamp(max=math.log(_FACTOR_GAIN))[:, None, None]
         distance[:, -factors:] = (distance[:, -factors:] - gain) * (_SCATTER / _FACTOR_SCATTER)
-        about = (1 + (distance / _SCATTER).square() / _FREEDOM) ** (-(_FREEDOM + 1) / 2)
-        self.about = about / about.sum(-1, keepdim=True)
+        density = (1 + (distance / _SCATTER).square() / _FREEDOM) ** (-(_FREEDOM + 1) / 2)
+        self.about = density / density.sum(-1, keepdim=True)
         self._by_band = self.about.permute(1, 2, 0).contiguous()
-        self.lines = -_BEND_PULL * bend[:, None] * levels
-        self.lines = self.lines - ((slopes - _SLOPE) / _SLOPE_SD).square() / 2
+
+        of_levels = -_BEND_PULL * bend[:, None] * levels
+        self.lines = of_levels - ((slopes - _SLOPE) / _SLOPE_SD).square() / 2
 
     def draw(self, log_likelihood: Tensor, rng: Stream) -> Tensor:
-        """Ratios [chains, effects, bands + factors], given their likelihoods on the grid: first
-        the line with the ratios summed out, and then each ratio.
+        """Ratios [chains, effects, bands + factors], given their likelihoods on the grid.
+
+        The line is drawn first, with the ratios summed out, and then each ratio.
         """
         likelihood = relative(log_likelihood)
-        evidence = likelihood.flatten(0, 1).transpose(0, 1).contiguous() @ self._by_band
-        evidence = evidence.log_().sum(0).view(*likelihood.shape[:2], -1)
-        line = choose(relative(evidence + self.lines), rng)
+        by_band = likelihood.flatten(0, 1).transpose(0, 1).contiguous()
+        log_evidence = (by_band @ self._by_band).log_().sum(0)
+        log_evidence = log_evidence.view(*likelihood.shape[:2], -1)  # [chains, effects, lines]
+        line = choose(relative(log_evidence + self.lines), rng)
         return self.ratios[choose(likelihood.mul_(self.about[line]), rng)]

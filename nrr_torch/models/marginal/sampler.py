@@ -69,37 +69,50 @@ class _Moved(NamedTuple):
 
 
 class MarginalSampler(Sampler[State]):
+    """The sweep. An entry is in the second channel if its effect is confined, and it is active.
+
+    Attributes:
+        y: the estimates  [effects, entries]
+        own: the variance of each entry's own noise  [effects, entries]
+        floor: the variance of the white part of that noise  [effects, 1, 1]
+        in_channel: 1 in each entry's channel, if there are two  [effects, channels, entries]
+    """
+
     period = 1
 
     def __init__(self, learned: Learned, seed: int) -> None:
         super().__init__(seed, learned.estimates.device)
-        self.learned, self.y = learned, learned.estimates
-        channels = 1 if learned.active is None else 2
-        self.parts = SmoothParts(learned.noise, learned.bend, channels)
+        self.learned = learned
+        self.y = learned.estimates
+        self.parts = SmoothParts(learned.noise, learned.bend, 1 if learned.active is None else 2)
         self.directions = self.parts.directions
-        # Whether each entry is seen in each channel  [effects, channels, entries]
-        self.in_channel, active = None, torch.zeros_like(self.y)
+        self._padded = self.directions.entries.padded
+
+        self.in_channel = None
+        active = torch.zeros_like(self.y)
         if learned.active is not None:
-            active = self.directions.entries.padded(learned.active.float())
+            active = self._padded(learned.active.float())
             self.in_channel = torch.stack([1 - active, active], 1)
-        own = learned.noise.own[1:]
-        self.own = own + learned.added
-        self.floor = _FLOOR * own.amin(1)[:, None, None]
-        # What `added` holds is noise alone.
-        self.observed = own / self.own
+        self._channel_members = self._by_channel(torch.ones_like(self.y))
+        self._channel_sizes = self._channel_members.sum(2, keepdim=True)
+        # A mean over the entries where an effect is largest: the active ones, or else all.
+        self._mean_weights = active.where(active.any(1, keepdim=True), 1.0)
+        self._mean_weights /= self._mean_weights.sum(1, keepdim=True)
+
+        own_if_all_seen = learned.noise.own[1:]
+        self.own = own_if_all_seen + learned.added
+        self._own_sd = self.own.sqrt()
+        self.floor = _FLOOR * own_if_all_seen.amin(1)[:, None, None]
+        # The dense effect scales with this share of `own`. What unseen edges add is noise alone.
+        self._observed_share = own_if_all_seen / self.own
+
         self.sparse_prior = SparsePrior(
             self.directions.entries,
             learned.term,
             learned.bend,
-            self._slab_size(),
-            len(learned.start_ends),
+            size=self._slab_size(),
+            terms=len(learned.start_ends),
         )
-        self._own_sd = self.own.sqrt()
-        self._sides = self._by_channel(torch.ones_like(self.y))
-        self._counts = self._sides.sum(2, keepdim=True)
-        # The entries on which an effect is largest: the active ones, or all if there are none.
-        self._main = active.where(active.any(1, keepdim=True), 1.0)
-        self._main /= self._main.sum(1, keepdim=True)
 
     def _by_channel(self, values: Tensor) -> Tensor:
         """[..., entries] to [..., channels, entries], with 0 outside an entry's channel."""
@@ -113,33 +126,44 @@ class MarginalSampler(Sampler[State]):
         return torch.lerp(values[:, :, 0], values[:, :, 1], self.in_channel[:, 1])
 
     def _slab_size(self) -> Tensor:
-        """A power of the median entry's squared y, apart from the factors, over that of noise.
+        """Each effect's unit for its slab, [effects].
 
+        It is a power of the median entry's squared y, apart from the factors, over that of noise.
         So beside a dense effect only glaring edges are sparse. Faint ones would have two equally
         good accounts, between which chains mix slowly, and the more so in a large network.
         """
-        directions, loadings = self.directions, self.learned.noise.loadings[:-1]
-        variances = self.parts.shared @ directions.members
-        smooth = torch.stack([*map(directions.spectrum.diagonal, variances)])
-        squares = (self.y - self.y @ loadings.T @ loadings).square() / (smooth + self.own)
+        spectrum = self.directions.spectrum
+        loadings = self.learned.noise.loadings[:-1]  # without the mean edge's
+        by_coordinate = self.parts.shared @ self.directions.members
+        smooth_variance = torch.stack([spectrum.diagonal(row) for row in by_coordinate])
+        apart_from_factors = self.y - self.y @ loadings.T @ loadings
+        squares = apart_from_factors.square() / (smooth_variance + self.own)
+
         # The less variable half may be edges that few people have, whose median says nothing.
-        unit = directions.entries.padded(self.learned.unit)
-        squares = squares.where(unit >= self.learned.unit.median(), torch.nan)
+        unit = self.learned.unit
+        squares = squares.where(self._padded(unit) >= unit.median(), torch.nan)
         typical = squares.nanmedian(1).values
         if self.in_channel is not None:
             of_active = squares.where(self.in_channel[:, 1] > 0, torch.nan).nanmedian(1).values
             typical = torch.fmax(typical, of_active)
-        power = max(2, directions.entries.regions / 32)
+        power = max(2, spectrum.entries.regions / 32)
         return (typical / _MEDIAN_SQUARE).pow(power).clamp(1, _MOST_SLAB_SIZE)
 
     def state(self, tensors: Mapping[str, Tensor]) -> State:
-        if "local" not in tensors:
-            return State(**tensors)
-        # Format 3 kept y less its smooth part and white noise, from which that part is drawn.
+        if "local" in tensors:
+            return self._from_format_3(tensors)
+        return State(**tensors)
+
+    def _from_format_3(self, tensors: Mapping[str, Tensor]) -> State:
+        """That format kept `local`, which is y less its smooth part and white noise.
+
+        It had one part, and one ratio for all the factors.
+        """
         kept = dict(tensors)
-        local, ratios = kept.pop("local"), kept.pop("ratios")[:, :, None]
-        shared = ratios[..., -1:].expand(-1, -1, -1, self.parts.factors.shape[1] - 1)
-        ratios = torch.cat([ratios, shared], 3)
+        local = kept.pop("local")
+        ratios = kept.pop("ratios")[:, :, None]
+        of_other_factors = ratios[..., -1:].expand(-1, -1, -1, self.parts.factors.shape[1] - 1)
+        ratios = torch.cat([ratios, of_other_factors], 3)
         kept["own_ratio"] = kept["own_ratio"][:, :, None]
         rng = self.stream(range(len(local)), 0)
         moved = self._first_smooth(self.y - local, ratios, kept["own_ratio"], rng)
@@ -147,83 +171,108 @@ class MarginalSampler(Sampler[State]):
 
     def start(self, rng: Stream) -> State:
         """Each chain has its own ratios, and its own regions or else size of the found pattern."""
-        learned, prior, effects = self.learned, self.sparse_prior, len(self.y)
-        ratio = 2 ** (rng.uniform(effects, self._sides.shape[1], 1) * 6 - 5)
-        needed = learned.start_ends[:, None]
-        drawn = (rng.uniform(*learned.start_nodes.shape) < 0.5).float()
-        involved = torch.where(needed > 0, learned.start_nodes, drawn)
-        pattern = ((prior.ends(involved) >= needed) & (needed > 0))[:, learned.term]
-        effect = learned.start_effects * (1 + rng.uniform(effects, 1) / 2)
-
-        count = (pattern | (effect != 0)).sum(2, keepdim=True).clamp(min=1)
-        size = effect.sum(2, keepdim=True) / count
-        spread = effect.square().sum(2, keepdim=True) / count - 8 / 9 * size.square() + 0.1
-        variance = torch.where((needed > 0)[learned.term], spread, 4 * prior.scale.square())
-        variance = variance + 1.1 * prior.shortfall(size, variance) * prior.size.square()
-        # By how many of an edge's ends the pattern needs, and by how many the edge has.
-        odds = self.y.new_tensor([[1e-3, 0.01, 0.2], [1e-3, 4, 4], [1e-3, 1e-3, 4]])
-
+        channels = self._channel_members.shape[1]
+        ratio = 2 ** (rng.uniform(len(self.y), channels, 1) * 6 - 5)
         ratios = ratio.expand(-1, -1, -1, self.parts.bands.shape[1] + self.parts.factors.shape[1])
         own_ratio = ratio.clamp(max=0.25)
-        rest = self.y - self.directions.entries.padded(effect)
+        effect, included, sparse = self._start_sparse(rng)
+        moved = self._first_smooth(self.y - self._padded(effect), ratios, own_ratio, rng)
         return State(
             effect=effect,
-            **self._first_smooth(rest, ratios, own_ratio, rng)._asdict(),
+            **moved._asdict(),
             own_ratio=own_ratio,
+            **sparse._asdict(),
+            included=included,
+            level=rng.normal(len(self.learned.level_noise) + 1),
+            log_likelihood=effect.new_zeros(len(effect)),
+        )
+
+    def _start_sparse(self, rng: Stream) -> tuple[Tensor, Tensor, Sparse]:
+        """The starting sparse effects, how many edges have one, and their prior's parameters."""
+        learned = self.learned
+        prior = self.sparse_prior
+        ends_needed = learned.start_ends[:, None]
+        has_pattern = ends_needed > 0
+        random_nodes = (rng.uniform(*learned.start_nodes.shape) < 0.5).float()
+        involved = torch.where(has_pattern, learned.start_nodes, random_nodes)
+        in_pattern = ((prior.ends(involved) >= ends_needed) & has_pattern)[:, learned.term]
+        effect = learned.start_effects * (1 + rng.uniform(len(self.y), 1) / 2)
+
+        count = (in_pattern | (effect != 0)).sum(2, keepdim=True).clamp(min=1)
+        mean = effect.sum(2, keepdim=True) / count
+        # The pattern's own variance, plus that of an sd of a third of its mean.
+        of_pattern = effect.square().sum(2, keepdim=True) / count - 8 / 9 * mean.square() + 0.1
+        variance = torch.where(has_pattern[learned.term], of_pattern, 4 * prior.scale.square())
+        variance = variance + 1.1 * prior.shortfall(mean, variance) * prior.size.square()
+
+        # By how many of an edge's ends the pattern needs, and by how many the edge has.
+        odds = self.y.new_tensor([[1e-3, 0.01, 0.2], [1e-3, 4, 4], [1e-3, 1e-3, 4]])
+        sparse = Sparse(
             involved=involved,
             involved_odds=involved.mean(2, keepdim=True).clamp(min=0.01),
             inclusion_odds=odds[learned.start_ends].repeat(len(effect), 1, 1),
-            slab_mean=size,
+            slab_mean=mean,
             slab_variance=variance,
-            included=pattern.sum(2).float(),
-            level=rng.normal(len(learned.level_noise) + 1),
-            log_likelihood=effect.new_zeros(len(effect)),
         )
+        return effect, in_pattern.sum(2).float(), sparse
 
     def _first_smooth(self, rest: Tensor, ratios: Tensor, own_ratio: Tensor, rng: Stream) -> _Moved:
         """A fresh draw of the smooth parts, if `rest` is their sum and white noise."""
         values = self._by_channel(rest).cumsum(2)
-        shape = values.shape[:3]
-        none = Smooth(*(rest.new_zeros(*shape, size) for size in self.directions.head.shape))
-        seen = Channels(values, self._counts.sign() / (self.floor * (1 + own_ratio)))
-        parts, ratios = self.parts.draw(none, ratios, seen, 0.0, rng)
-        return _Moved(*parts, self.parts.in_channels(parts), rng.normal(*values.shape[1:]), ratios)
+        seen = Channels(values, self._channel_sizes.sign() / (self.floor * (1 + own_ratio)))
+        zero = Smooth(*(rest.new_zeros(*values.shape[:3], n) for n in self.directions.head.shape))
+        parts, ratios = self.parts.draw(zero, ratios, seen, 0.0, rng)
+        return _Moved(
+            scores=parts.scores,
+            coordinates=parts.coordinates,
+            smooth=self.parts.in_channels(parts),
+            padding=rng.normal(*values.shape[1:]),
+            ratios=ratios,
+        )
 
     def sweep(self, state: State, rng: Stream, number: int) -> tuple[State, Acceptance]:
-        pairs, padded = self.sparse_prior.pairs, self.directions.entries.padded
-        own = self.y - self._by_entry(state.smooth)
+        pairs = self.sparse_prior.pairs
+
+        # The sparse effect, from what the smooth parts leave.
+        rough = self.y - self._by_entry(state.smooth)
+        rough_variance = self.own * (1 + self._by_entry(state.own_ratio))
+        old_prior = Sparse(*(getattr(state, name) for name in Sparse._fields))
         sparse, inclusion, prior = self.sparse_prior.draw(
-            Sparse(*(getattr(state, name) for name in Sparse._fields)),
-            own[..., :pairs],
-            (self.own * (1 + self._by_entry(state.own_ratio)))[..., :pairs],
-            self.kernels,
-            rng,
+            old_prior, rough[..., :pairs], rough_variance[..., :pairs], self.kernels, rng
         )
-        left = own - padded(sparse)
-        own_ratio = self.draw_own_ratio(left, rng)
-        dense, noise = self.draw_dense(state, left, own_ratio, rng)
+        del rough_variance
         included = sparse.sign().abs_()
+
+        # The dense effect, parted from the noise.
+        own = rough - self._padded(sparse)
+        own_ratio = self.draw_own_ratio(own, rng)
+        dense, noise = self.draw_dense(state, own, own_ratio, rng)
         effect = sparse.add_(dense[..., :pairs])
+
+        # The guard, which changes the kept draw and not the chain.
         if self.learned.presence is not None:
             prior_present = self.learned.presence * (1 - self._scattered(dense, state, own_ratio))
-            evidence = self._evidence(state, own, own_ratio, included, inclusion)
+            evidence = self._evidence(state, rough, own_ratio, included, inclusion)
             # One uniform serves all pairs, so that a block's mean is as doubtful as its edges.
             uniform = rng.uniform(len(self.y), 1)
             effect = zero_inflated(effect, chance_present(prior_present, evidence), uniform)
 
-        # The smooth parts move with the sizes of the sparse effects integrated out.
-        centre = self.y - padded(included * prior.slab_mean)
-        variance = padded(included * prior.slab_variance)
+        # The smooth parts, with the sizes of the sparse effects integrated out.
+        centre = self.y - self._padded(included * prior.slab_mean)
+        variance = self._padded(included * prior.slab_variance)
         variance.addcmul_(self.own, 1 + self._by_entry(own_ratio))
-        return State(
+        moved = self._move_smooth(state, centre, variance, own_ratio, rng)
+
+        new_state = State(
             effect=effect,
-            **self._move_smooth(state, centre, variance, own_ratio, rng)._asdict(),
+            **moved._asdict(),
             own_ratio=own_ratio,
             **prior._asdict(),
             included=included.sum(2),
             level=rng.normal(state.level.shape[1]),
             log_likelihood=noise.div_(self._own_sd).square_().sum((1, 2)) / -2,
-        ), {}
+        )
+        return new_state, {}
 
     def _move_smooth(
         self, state: State, centre: Tensor, variance: Tensor, own_ratio: Tensor, rng: Stream
@@ -235,85 +284,102 @@ class MarginalSampler(Sampler[State]):
         channel is all padding.
         """
         white = self.floor * (1 + own_ratio)
-        share = self._by_channel(variance.reciprocal()) * white
-        spread = (1 - share).mul_(white).sqrt_()
+        real_share = self._by_channel(variance.reciprocal()) * white  # of a value's precision
+        padding_sd = (1 - real_share).mul_(white).sqrt_()
 
-        def expected(smooth: Tensor) -> Tensor:
-            return torch.lerp(smooth, centre[:, :, None], share)
+        def mean_of_padded(smooth: Tensor) -> Tensor:
+            return torch.lerp(smooth, centre[:, :, None], real_share)
 
         padding = overrelaxed(state.padding, PERSISTENCE, rng.normal(*state.padding.shape[1:]))
-        values = expected(state.smooth).addcmul_(spread, padding)
+        values = mean_of_padded(state.smooth).addcmul_(padding_sd, padding)
+        seen = Channels(values, self._channel_sizes.sign() / white)
         old = Smooth(state.scores, state.coordinates)
-        seen = Channels(values, self._counts.sign() / white)
         parts, ratios = self.parts.draw(old, state.ratios, seen, PERSISTENCE, rng)
         smooth = self.parts.in_channels(parts)
-        return _Moved(*parts, smooth, values.sub_(expected(smooth)).div_(spread), ratios)
+        return _Moved(
+            scores=parts.scores,
+            coordinates=parts.coordinates,
+            smooth=smooth,
+            padding=values.sub_(mean_of_padded(smooth)).div_(padding_sd),
+            ratios=ratios,
+        )
 
     def draw_own_ratio(self, own: Tensor, rng: Stream) -> Tensor:
-        """That of each channel's entries. Its prior is flat on the grid."""
+        """The ratio of each channel's entries, from their `own` parts. Its prior is flat."""
         grid = self.parts.ratio_prior.ratios
         squares = self._by_channel(own.square() / self.own).sum(3, keepdim=True)
-        deviance = squares / (1 + grid) + self._counts * grid.log1p()
+        deviance = squares / (1 + grid) + self._channel_sizes * grid.log1p()
         return grid[choose(relative(deviance / -2), rng)][..., None]
 
     def draw_dense(
         self, state: State, own: Tensor, own_ratio: Tensor, rng: Stream
     ) -> tuple[Tensor, Tensor]:
-        """Part the sums: the dense and confined effects together, and the entries' own noise."""
+        """The dense and confined effects together, and the entries' own noise, given their sums.
+
+        An effect whose variance is r times its noise's has the mean r / (1 + r) times their sum.
+        """
         parts = self.parts
-        bands, factors = parts.split(state.ratios[:, :, 0])
-        share = factors / (1 + factors)
+        band_ratios, factor_ratios = parts.split(state.ratios[:, :, 0])
+        share = factor_ratios / (1 + factor_ratios)
         normal = rng.normal(*parts.factors.shape)
         scores = share * state.scores[:, :, 0] + (share * parts.factors).sqrt() * normal
+
         sums = state.coordinates[:, :, 0]
         normal = rng.normal(*sums.shape[1:])
-        coordinates = self.directions.shrink(sums, bands * parts.bands, parts.shared, normal)
+        coordinates = self.directions.shrink(sums, band_ratios * parts.bands, parts.shared, normal)
         smooth = self._with_confined(Smooth(scores, coordinates), state)
 
         ratio = self._by_entry(own_ratio)
-        share = self.observed * (ratio / (1 + ratio))
-        spread = ((1 - share).mul_(share).mul_(1 + ratio)).sqrt_().mul_(self._own_sd)
-        effect = spread.mul_(rng.normal(*own.shape[1:])).addcmul_(share, own)
-        return smooth.add_(effect), own - effect
+        share = self._observed_share * (ratio / (1 + ratio))
+        sd = ((1 - share).mul_(share).mul_(1 + ratio)).sqrt_().mul_(self._own_sd)
+        own_effect = sd.mul_(rng.normal(*own.shape[1:])).addcmul_(share, own)
+        return smooth.add_(own_effect), own - own_effect
 
     def _with_confined(self, dense: Smooth, state: State) -> Tensor:
         """The smooth effect on each entry: the `dense` one, and the state's confined one."""
         smooth = self.directions.expand(dense)
         if self.in_channel is not None:
-            smooth.addcmul_(state.smooth[:, :, 1] - state.smooth[:, :, 0], self.in_channel[:, 1])
+            confined = state.smooth[:, :, 1] - state.smooth[:, :, 0]
+            smooth.addcmul_(confined, self.in_channel[:, 1])
         return smooth
 
     def _evidence(
-        self, state: State, own: Tensor, own_ratio: Tensor, included: Tensor, inclusion: Tensor
+        self, state: State, rough: Tensor, own_ratio: Tensor, included: Tensor, inclusion: Tensor
     ) -> Evidence:
-        parts, directions, pairs = self.parts, self.directions, self.sparse_prior.pairs
+        """What the guard needs of a state. `rough` is y less the smooth parts."""
+        parts = self.parts
+        pairs = self.sparse_prior.pairs
         band_ratios, factor_ratios = parts.split(state.ratios[:, :, 0])
         factor_share = factor_ratios / (1 + factor_ratios)
-        in_bands = band_ratios * parts.bands
-        band_share = in_bands / (in_bands + parts.shared)
-        scores = factor_share * state.scores[:, :, 0]
-        coordinates = (band_share @ directions.members) * state.coordinates[:, :, 0]
-        variance = (factor_share * parts.factors).sum(2, keepdim=True)
-        variance += (band_share * parts.shared) @ directions.counts[:, None]
+        effect_in_bands = band_ratios * parts.bands
+        band_share = effect_in_bands / (effect_in_bands + parts.shared)
+
+        mean = Smooth(
+            scores=factor_share * state.scores[:, :, 0],
+            coordinates=(band_share @ self.directions.members) * state.coordinates[:, :, 0],
+        )
+        total_variance = (factor_share * parts.factors).sum(2, keepdim=True)
+        total_variance += (band_share * parts.shared) @ self.directions.counts[:, None]
         return Evidence(
-            left=own[..., :pairs],
+            left=rough[..., :pairs],
             noise=self.own[..., :pairs],
             own_ratio=self._by_entry(own_ratio)[..., :pairs],
-            smooth_mean=self._with_confined(Smooth(scores, coordinates), state)[..., :pairs],
-            smooth_variance=variance / own.shape[2],
+            smooth_mean=self._with_confined(mean, state)[..., :pairs],
+            smooth_variance=total_variance / rough.shape[2],
             included=included,
             inclusion=inclusion,
         )
 
     def _scattered(self, dense: Tensor, state: State, own_ratio: Tensor) -> Tensor:
         """`scattered_share`, [chains, effects, 1]. What every band has counts as white."""
-        in_bands = self.parts.split(state.ratios)[0] * self.parts.bands[:, None]
-        in_every_band = in_bands.cumsum(2).amin(3, keepdim=True)
+        band_ratios, _ = self.parts.split(state.ratios)
+        effect_in_bands = band_ratios * self.parts.bands[:, None]
+        in_every_band = effect_in_bands.cumsum(2).amin(3, keepdim=True)
         white = self._by_entry(own_ratio) * self.learned.noise.own[1:]
         white = white + self._by_entry(in_every_band)
         return scattered_share(
-            (white * self._main).sum(2, keepdim=True),
-            (dense.square() * self._main).sum(2, keepdim=True),
+            white=(white * self._mean_weights).sum(2, keepdim=True),
+            whole=(dense.square() * self._mean_weights).sum(2, keepdim=True),
         )
 
     def draw(self, state: State) -> dict[str, Tensor]:

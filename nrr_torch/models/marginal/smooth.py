@@ -56,8 +56,15 @@ def overrelaxed(standardised: Tensor, persistence: Tensor | float, normal: Tenso
 
 
 class SmoothParts:
+    """The constants of the update.
+
+    Attributes:
+        factors, shared, bands: the effects' rows of those of `Noise`
+    """
+
     def __init__(self, noise: Noise, bend: Tensor, parts: int) -> None:
-        self.directions = directions = noise.directions()
+        directions = noise.directions()
+        self.directions = directions
         self.factors, self.shared, own = noise.variances(slice(1, None))
         self.bands = noise.bands[1:]
         self.ratio_prior = RatioPrior(noise.bands[0], directions.counts, len(noise.loadings), bend)
@@ -68,11 +75,11 @@ class SmoothParts:
         self._coupling = (1 - (own.amin(1, keepdim=True) / self.bands).sqrt()).clamp(min=0)
 
     def split(self, ratios: Tensor) -> tuple[Tensor, ...]:
-        """Those of the bands, and those of the factors."""
+        """The ratios of the bands, and those of the factors."""
         return ratios.split([self.bands.shape[1], self.factors.shape[1]], -1)
 
     def in_channels(self, parts: Smooth) -> Tensor:
-        """[channels, entries]"""
+        """The sum of the parts that each channel sees, [channels, entries]."""
         sums = Smooth(self._in_channel @ parts.scores, self._in_channel @ parts.coordinates)
         return self.directions.expand(sums)
 
@@ -96,10 +103,12 @@ class SmoothParts:
             ratios = self._draw_ratios(part, ratios, scores, left, likelihood, rng)
 
         after = self._conditional(likelihood, ratios)
-        in_band = (persistence * self._coupling @ self.directions.members)[:, None]
-        standardised = overrelaxed(standardised, in_band, rng.normal(*standardised.shape[1:]))
+        by_coordinate = (persistence * self._coupling @ self.directions.members)[:, None]
+        normal = rng.normal(*standardised.shape[1:])
+        standardised = overrelaxed(standardised, by_coordinate, normal)
         standardised += self._by_band(after.inverse_root, left)
-        return Smooth(scores, self._by_band(after.inverse_root.mT, standardised)), ratios
+        coordinates = self._by_band(after.inverse_root.mT, standardised)
+        return Smooth(scores, coordinates), ratios
 
     def _likelihood(self, seen: Channels) -> _Likelihood:
         precision = self._in_channel.T @ (self._in_channel * seen.precision)
@@ -111,8 +120,9 @@ class SmoothParts:
         return likelihood.projected - likelihood.precision @ scores @ self.directions.head
 
     def _band_variances(self, ratios: Tensor) -> Tensor:
-        """[parts, bands]"""
-        return self._has_noise * self.shared[:, None] + self.split(ratios)[0] * self.bands[:, None]
+        """The prior variance of each part's coordinates, [parts, bands]."""
+        band_ratios, _ = self.split(ratios)
+        return self._has_noise * self.shared[:, None] + band_ratios * self.bands[:, None]
 
     def _conditional(self, likelihood: _Likelihood, ratios: Tensor) -> _Conditional:
         prior = torch.diag_embed(1 / self._band_variances(ratios).mT)
@@ -122,9 +132,9 @@ class SmoothParts:
 
     def _by_band(self, matrices: Tensor, coordinates: Tensor) -> Tensor:
         """Each coordinate's parts, times the matrix of its band."""
-        spread = matrices.movedim(2, -1) @ self.directions.members
-        products = spread.mul_(coordinates[:, :, None])
-        return sum(products.unbind(3)[1:], products[:, :, :, 0])
+        by_coordinate = matrices.movedim(2, -1) @ self.directions.members
+        first, *others = by_coordinate.mul_(coordinates[:, :, None]).unbind(3)
+        return sum(others, first)
 
     def _draw_scores(
         self,
@@ -135,13 +145,14 @@ class SmoothParts:
         persistence: float,
         rng: Stream,
     ) -> Tensor:
-        """[parts, factors], by Woodbury's identity in each band."""
+        """The scores [parts, factors], with each band integrated out by Woodbury's identity."""
         directions = self.directions
         gain = bands.prior @ bands.inverse_root.mT @ bands.inverse_root
         in_bands = bands.prior - gain @ bands.prior
         weights = torch.cat([in_bands, likelihood.precision[:, :, None]], 2)
         precision = torch.einsum("...bkl,bfg->...kflg", weights, directions.grams)
-        prior = 1 / (self.factors[:, None] * (self._has_noise + self.split(ratios)[1]))
+        _, factor_ratios = self.split(ratios)
+        prior = 1 / (self.factors[:, None] * (self._has_noise + factor_ratios))
         root = cholesky(precision.flatten(4).flatten(2, 3) + torch.diag_embed(prior.flatten(2)))
 
         linear = self._by_band(gain, likelihood.projected) @ directions.head.T
@@ -162,24 +173,35 @@ class SmoothParts:
         rng: Stream,
     ) -> Tensor:
         """All the ratios, with those of one part drawn afresh."""
-        members, grid = self.directions.members, self.ratio_prior.ratios
-        precision = likelihood.precision[:, :, part, part, None]
-        linear = left[:, :, part]
-        if len(self._identity) > 1:
-            other = 1 - part
-            coupling = likelihood.precision[:, :, part, other, None]
-            prior = 1 / self._band_variances(ratios)[:, :, other]
-            gain = coupling / (likelihood.precision[:, :, other, other, None] + prior)
-            precision = precision - gain * coupling
-            linear = linear - (gain @ members) * left[:, :, other]
+        grid = self.ratio_prior.ratios
+        precision, linear = self._likelihood_of_part(part, ratios, left, likelihood)
         # The part's coordinates are now seen once, with this white variance.
         white = 1 / precision.clamp(min=_LEAST_PRECISION)
-        squares = (linear.square() @ members.T) * white.square()
-        noise = float(part == 0)
-        total = (white + noise * self.shared)[..., None] + self.bands[..., None] * grid
-        of_bands = squares[..., None] / total + self.directions.counts[:, None] * total.log()
+        has_noise = float(part == 0)
+
+        squares = (linear.square() @ self.directions.members.T) * white.square()
+        variance = (white + has_noise * self.shared)[..., None] + self.bands[..., None] * grid
+        counts = self.directions.counts[:, None]
+        band_deviance = squares[..., None] / variance + counts * variance.log()
 
         squares = (scores[:, :, part].square() / self.factors)[..., None]
-        of_factors = squares / (noise + grid) + (noise + grid).log()
-        drawn = self.ratio_prior.draw(torch.cat([of_bands, of_factors], 2) / -2, rng)
+        factor_deviance = squares / (has_noise + grid) + (has_noise + grid).log()
+
+        drawn = self.ratio_prior.draw(torch.cat([band_deviance, factor_deviance], 2) / -2, rng)
         return torch.cat([ratios[:, :, :part], drawn[:, :, None], ratios[:, :, part + 1 :]], 2)
+
+    def _likelihood_of_part(
+        self, part: int, ratios: Tensor, left: Tensor, likelihood: _Likelihood
+    ) -> tuple[Tensor, Tensor]:
+        """One part's precision by band and linear term by coordinate, the other integrated out."""
+        precision = likelihood.precision[:, :, part, part, None]
+        linear = left[:, :, part]
+        if len(self._identity) == 1:
+            return precision, linear
+        other = 1 - part
+        coupling = likelihood.precision[:, :, part, other, None]
+        prior_of_other = 1 / self._band_variances(ratios)[:, :, other]
+        gain = coupling / (likelihood.precision[:, :, other, other, None] + prior_of_other)
+        precision = precision - gain * coupling
+        linear = linear - (gain @ self.directions.members) * left[:, :, other]
+        return precision, linear

@@ -18,16 +18,25 @@ class Entries:
     """Where each entry lies in the matrix of each side."""
 
     def __init__(self, regions: int, directed: bool, device: torch.device | str = "cpu") -> None:
-        self.regions, self.sides = regions, 1 + directed
+        self.regions = regions
+        self.sides = 2 if directed else 1
+        source, target = pair_ends(regions, "cpu", directed)
         diagonal = torch.arange(regions)
-        self.rows, self.columns = (
-            torch.cat([end, diagonal]).to(device) for end in pair_ends(regions, "cpu", directed)
-        )
+        self.pairs = len(source)
+        self.rows = torch.cat([source, diagonal]).to(device)
+        self.columns = torch.cat([target, diagonal]).to(device)
+        # Each entry has two places in the flattened matrices: in the first side's, and transposed
+        # in the last side's.
         self._places = self.rows * regions + self.columns
-        self._mirrored = self.columns * regions + self.rows + directed * regions**2
+        self._mirrored = self.columns * regions + self.rows + (self.sides - 1) * regions**2
         self._entry_at = self.rows.new_empty(self.sides * regions**2)
         for places in (self._places, self._mirrored):
             self._entry_at[places] = torch.arange(len(places), device=device)
+
+    def node_ends(self) -> tuple[Tensor, Tensor]:
+        """Each pair's two nodes. Directed nodes are the senders, and then the receivers."""
+        first_receiver = (self.sides - 1) * self.regions
+        return self.rows[: self.pairs], self.columns[: self.pairs] + first_receiver
 
     def padded(self, pairs: Tensor) -> Tensor:
         """[..., pairs] to [..., entries], with a diagonal of 0 as in a cohort's networks."""
@@ -58,8 +67,8 @@ class Entries:
     def second_moment(self, values: Tensor) -> Tensor:
         """The sum of M M' over some networks, [sides, V, V]."""
         total = values.new_zeros(self.sides, self.regions, self.regions)
-        for some in values.split(max(1, 2**22 // len(self._entry_at))):
-            stacked = self.matrices(some).flip(1).transpose(0, 1).flatten(1, 2)
+        for piece in values.split(max(1, 2**22 // len(self._entry_at))):
+            stacked = self.matrices(piece).flip(1).transpose(0, 1).flatten(1, 2)
             total.baddbmm_(stacked.mT, stacked)
         return total
 
@@ -72,7 +81,9 @@ class Spectrum:
     """
 
     def __init__(self, entries: Entries, basis: Tensor, depth: int) -> None:
-        self.entries, self.basis = entries, basis  # U  [sides, V, V]
+        self.entries = entries
+        self.basis = basis  # U  [sides, V, V]
+        # Each side's matrix meets the other side's first columns.
         self._leading = basis.flip(0)[..., :depth].contiguous()
         weight = torch.ones_like(self._leading).tril_()
         weight[-1].diagonal().fill_(math.sqrt(0.5) if entries.sides == 1 else 0.0)
@@ -115,8 +126,12 @@ class Spectrum:
         Both are [networks, nodes]. The networks themselves are never formed.
         """
         shape = len(first), *self.basis.shape[:2]
-        a, b = (x.view(shape).transpose(0, 1) @ self.basis for x in (first, second))
+        # Each in the basis U  [sides, networks, V]
+        a = first.view(shape).transpose(0, 1) @ self.basis
+        b = second.view(shape).transpose(0, 1) @ self.basis
         depth = self._leading.shape[2]
-        parts = (weights * self.weight.square()).view(self._leading.mT.shape).mT
+        by_columns = (weights * self.weight.square()).view(self._leading.mT.shape).mT
+        # Coordinate (i, j) is a_i b_j + b_i a_j, whose square has these three terms.
         terms = ((a * a, b * b), (b * b, a * a), (2 * a * b, a * b))
-        return torch.cat([x @ parts * y.flip(0)[..., :depth] for x, y in terms]).sum((0, 2))
+        sums = [of_i @ by_columns * of_j.flip(0)[..., :depth] for of_i, of_j in terms]
+        return torch.cat(sums).sum((0, 2))

@@ -1,7 +1,5 @@
 """Single edges by statsmodels, to set beside the marginal model's estimates before shrinkage."""
 
-from unittest import mock
-
 import numpy as np
 import pandas as pd
 import statsmodels.formula.api as smf
@@ -12,21 +10,15 @@ from nrr_torch.design.problem import Problem
 from nrr_torch.models import read_settings
 from nrr_torch.models.marginal import learning
 from nrr_torch.models.marginal.expected import Weights
-from nrr_torch.models.marginal.regression import Regression
-from nrr_torch.run.prepare import prepare
+from nrr_torch.run.prepare import learn_noise, pose, regress
 
 
 def regressed(cohort: nrr.Cohort, **options: object) -> tuple[Problem, np.ndarray]:
     """The problem, and the covariance among its scans that the regression assumed."""
-    made = []
-
-    def kept(*arguments: object) -> Regression:
-        made.append(Regression(*arguments))
-        return made[-1]
-
-    with mock.patch.object(learning, "Regression", kept):
-        problem = prepare(cohort, read_settings({"model": "marginal", "threads": 1, **options}))
-    root = made[-1].whitening(torch.eye(len(cohort), dtype=torch.float64)).numpy()
+    problem = pose(cohort, read_settings({"model": "marginal", "threads": 1, **options}))
+    regression = regress(problem)
+    problem = learn_noise(problem, regression)
+    root = regression.whitening(torch.eye(len(cohort), dtype=torch.float64)).numpy()
     return problem, np.linalg.inv(root.T @ root)
 
 

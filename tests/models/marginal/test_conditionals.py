@@ -142,7 +142,7 @@ def test_the_own_ratio(case, monkeypatch):
     monkeypatch.setattr(sampling, "choose", lambda x, rng: seen.append(x) or x.argmax(-1))
     sampler.draw_own_ratio(sampler.y[None], None)
     sds = (sampler.own[EFFECT] * (1 + sampler.parts.ratio_prior.ratios.double()[:, None])).sqrt()
-    members = sampler._sides[EFFECT].double()
+    members = sampler._channel_members[EFFECT].double()
     expected = (members @ Normal(0, sds).log_prob(sampler.y[EFFECT]).T).softmax(1)
     weights = seen[0][0, EFFECT].double()
     torch.testing.assert_close(weights / weights.sum(1, True), expected, atol=1e-4, rtol=0)
@@ -154,7 +154,7 @@ def test_the_dense_effect_given_its_sums_with_the_noise(case):
     in_channels = sampler.parts.in_channels(smooth)
     state = SimpleNamespace(**smooth._asdict(), smooth=in_channels, ratios=case.ratios)
     drawn = sampler.draw_dense(state, own, case.own_ratio, UnitNormals())[0][:, EFFECT]
-    sides, members = sampler._sides[EFFECT], sampler.directions.members
+    sides, members = sampler._channel_members[EFFECT], sampler.directions.members
     own_ratio = (case.own_ratio[0, EFFECT] * sides).sum(0)
     signal = case.noise.own[1 + EFFECT] * own_ratio
     assert sampler.learned.added[EFFECT].any()

@@ -119,7 +119,7 @@ def statistics(sampler, state, y):
     own = y - in_own_channel(sampler, state.smooth)
     own_variance = sampler.own * (1 + in_own_channel(sampler, state.own_ratio))
     # That of a channel with no entries is never read.
-    padding = state.padding * sampler._counts.sign()
+    padding = state.padding * sampler._channel_sizes.sign()
     found = {
         "bands' ratios": of_bands.log(),
         "factors' ratios": of_factors.log(),

@@ -6,7 +6,7 @@ import torch
 
 from nrr_torch.design.groups import RandomEffects
 from nrr_torch.design.settings import Settings
-from nrr_torch.models.marginal.random_effects import fit_roots
+from nrr_torch.estimates.random_effects import fit_roots
 from nrr_torch.results.gate import OmnibusTest
 from nrr_torch.run.prepare import prepare
 from tests.design.studies import cohort, traits

@@ -3,12 +3,12 @@ import pytest
 import torch
 from scipy import stats
 
-from nrr_torch.results.regression import regress_edges
+from nrr_torch.estimates.t_tests import t_tests
 
 
 def regress(edges, functions, contrast, group=None, robust=False):
     arrays = (torch.tensor(np.array(x, float)) for x in (edges, functions, contrast))
-    return regress_edges(*arrays, None if group is None else torch.tensor(group), robust)
+    return t_tests(*arrays, None if group is None else torch.tensor(group), robust)
 
 
 @pytest.mark.parametrize("unobserved", [0, 0.2])

@@ -1,0 +1,156 @@
+"""Unobserved edges. Each edge is regressed on the subjects who have it, and filled in from that."""
+
+from collections.abc import Iterable, Iterator
+
+import torch
+from torch import Tensor
+
+from nrr_torch.cohort.trait import Trait
+from nrr_torch.errors import NrrError
+from nrr_torch.estimates.algebra import column_pieces, pieces, row_pieces, without
+
+# Keeps a regression defined where the subjects who have an edge do not determine it.
+_RIDGE = 1e-4
+
+
+def check_levels(traits: Iterable[Trait], present: Tensor) -> None:
+    """Refuse to compare a level of which no network is `present`."""
+    for trait in traits:
+        for code, level in enumerate(trait.levels):
+            if not present[trait.values == code].any():
+                raise NrrError(
+                    f"No edge is observed in any subject whose {trait.name} is {level!r}: all are "
+                    "NaN or held out. Leave those subjects out."
+                )
+
+
+class FilledEdges:
+    """Edges with a guess wherever one is unseen: its prediction, plus a guess at its residual.
+
+    Attributes:
+        values: on the working scale  [subjects, pairs]
+        unseen: where a value is a guess, bool  [subjects, pairs]
+        design: an orthonormal basis of the columns that predict them  [subjects, rank]
+        unknown: the pairs that nobody has, bool  [pairs]
+        typical, scatter: the mean and sd of the other pairs' means, which is all that is known of
+            an `unknown` pair
+    """
+
+    def __init__(self, values: Tensor, design: Tensor) -> None:
+        """`values` are NaN where unseen, and are overwritten."""
+        self.values = values
+        self.unseen = values.isnan()
+        self.design = design
+        means = torch.cat([values[:, piece].nanmean(0) for piece in column_pieces(values)])
+        scatter, typical = torch.std_mean(means[~means.isnan()], correction=0)
+        self.typical = float(typical)
+        self.scatter = float(scatter)
+
+        # A pair that nobody has is held at no effect, as a constant one is. Left free, it would
+        # mix slowly.
+        self.unknown = self.unseen.all(0)
+        values[:, self.unknown] = self.typical
+        self.unseen[:, self.unknown] = False
+        self.add_predictions()
+        self._keep_in_range()
+
+    def seen_by_subject(self) -> Tensor:
+        """The share of its edges that each subject has, [subjects]."""
+        unseen = self.unseen
+        return 1 - torch.cat([unseen[piece].float().mean(1) for piece in row_pieces(unseen)])
+
+    def seen_by_pair(self) -> Tensor:
+        """The share of the subjects who have each pair, [pairs]."""
+        unseen = self.unseen
+        return 1 - torch.cat([unseen[:, piece].float().mean(0) for piece in column_pieces(unseen)])
+
+    def add_predictions(self) -> None:
+        """Add each edge's least-squares prediction to what stands where it is unseen.
+
+        What stands there is taken as a guess at the residual, and NaN as 0. The full regression is
+        then as precise as that guess allows.
+        """
+        for pairs, inverse_gram in self._inverse_grams(self.design):
+            values = self.values[:, pairs].double()
+            unseen = self.unseen[:, pairs]
+            mean = values.masked_fill(unseen, torch.nan).nanmean(0).nan_to_num(self.typical)
+            guessed_residuals = values.nan_to_num() * unseen
+            centred = (values - mean).where(~unseen, guessed_residuals)
+            slopes = inverse_gram @ (centred.T @ self.design)[..., None]
+            # This takes the ridge's bias out, and with it any direction that nobody determines.
+            slopes -= _RIDGE * inverse_gram @ slopes
+            guesses = self.design @ slopes[..., 0].T + mean + guessed_residuals
+            self.values[:, pairs] = values.where(~unseen, guesses).float()
+
+    def _keep_in_range(self) -> None:
+        """Bring the guesses within the range of each edge's observed values.
+
+        The units and the weights must not follow a curve far out, to subjects who lack the edge.
+        """
+        incomplete = self.unseen.any(0).nonzero()[:, 0]
+        for piece in pieces(len(incomplete), len(self.values)):
+            pairs = incomplete[piece]
+            values = self.values[:, pairs]
+            lowest = values.masked_fill(self.unseen[:, pairs], torch.inf).amin(0)
+            highest = values.masked_fill(self.unseen[:, pairs], -torch.inf).amax(0)
+            self.values[:, pairs] = values.clamp(lowest, highest)
+
+    def guess_from_subject_means(self, unit: Tensor) -> None:
+        """Guess each unseen residual to be the subject's mean one, in `unit`s [pairs].
+
+        Factors that were learned with 0 there would reproduce the 0s. A constant pair's unit is 0.
+        """
+        values = self.values
+        values.masked_fill_(self.unseen, torch.nan)
+        self.add_predictions()
+
+        sums = torch.zeros(len(values))
+        counts = torch.zeros(len(values))
+        for piece in column_pieces(values):
+            used = ~self.unseen[:, piece] & (unit[piece] > 0)
+            residuals = without(values[:, piece], self.design) / unit[piece]
+            sums += residuals.where(used, 0).sum(1)
+            counts += used.sum(1)
+        means = (sums / counts.clamp(min=1))[:, None]
+        for piece in column_pieces(values):
+            values[:, piece] = (means * unit[piece]).where(self.unseen[:, piece], values[:, piece])
+        self.add_predictions()
+
+    def added_variance(self, design: Tensor, contrasts: Tensor) -> Tensor:
+        """The share by which unseen edges raise each estimate's variance, [effects, pairs].
+
+        `design` and `contrasts` are the whitened ones. It takes no credit for the guesses, whose
+        errors the edges of a region may share.
+        """
+        added = torch.zeros(contrasts.shape[1], self.unseen.shape[1])
+        along = design.T @ contrasts
+        for pairs, inverse_gram in self._inverse_grams(design):
+            variance = (inverse_gram @ along * along).sum(1).T
+            added[:, pairs] = (variance - 1).clamp(min=0).float()
+        return added
+
+    def level_shifts(self, weights: Tensor) -> Tensor:
+        """How each pair's level moves with its effects, [effects, pairs], or [0, pairs] if none.
+
+        A curve must pass through the mean of the subjects who have the edge, wherever they lie
+        along the trait, however its slope is shrunk. `weights` [subjects, effects] give the
+        subjects' expected edges from the effects.
+        """
+        if not self.unseen.any():
+            return torch.zeros(0, self.unseen.shape[1])
+        mean_weights = []
+        for piece in column_pieces(self.unseen):
+            seen = (~self.unseen[:, piece]).float()
+            mean_weights.append(weights.T.float() @ seen / seen.sum(0).clamp(min=1))
+        return -torch.cat(mean_weights, 1)
+
+    def _inverse_grams(self, design: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
+        """Some of the pairs that anyone lacks, and for each (X'X)^-1 over those who have it."""
+        subjects, rank = design.shape
+        incomplete = self.unseen.any(0).nonzero()[:, 0]
+        products = (design[:, :, None] * design[:, None]).flatten(1)
+        for piece in pieces(len(incomplete), max(subjects, rank**2)):
+            pairs = incomplete[piece]
+            seen = (~self.unseen[:, pairs]).T.double()
+            grams = (seen @ products).view(-1, rank, rank)
+            yield pairs, torch.linalg.inv(grams + _RIDGE * torch.eye(rank))

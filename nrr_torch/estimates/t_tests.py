@@ -1,0 +1,163 @@
+"""A t-test of one contrast on each edge alone, with Benjamini and Hochberg's findings."""
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from nrr_torch.estimates.algebra import with_intercept
+from nrr_torch.estimates.estimates import Estimates
+
+# Numbers held at once in each working array.
+_PIECE = 2**22
+# Patterns of signs that give the sd of a sum of squared effects.
+_FLIPS = 200
+
+
+class TTests(NamedTuple):
+    """One contrast of each edge, [pairs]. It is NaN where the edge's subjects cannot give it, or
+    leave no residual.
+    """
+
+    effect: np.ndarray
+    variance: np.ndarray
+    freedom: np.ndarray  # degrees of freedom
+    null_sd: float  # of the sum of the squared effects if there are none, however edges correlate
+
+    def half_width(self, mass: float = 0.95) -> np.ndarray:
+        """Half the width of each effect's confidence interval."""
+        from scipy.special import stdtrit
+
+        return stdtrit(self.freedom, (1 + mass) / 2) * np.sqrt(self.variance)
+
+    def p(self) -> np.ndarray:
+        """Each effect's two-sided p-value."""
+        from scipy.special import stdtr
+
+        return 2 * stdtr(self.freedom, -np.abs(self.effect) / np.sqrt(self.variance))
+
+    def q(self) -> np.ndarray:
+        """Benjamini and Hochberg's q among the edges that have a test, and 1 for the rest."""
+        from scipy.stats import false_discovery_control
+
+        p = self.p()
+        tested = ~np.isnan(p)
+        q = np.ones(len(p))
+        q[tested] = false_discovery_control(p[tested])
+        return q
+
+    def found(self, fdr: float) -> np.ndarray:
+        """The sign of each finding at this false discovery rate, and 0 for the other edges."""
+        return np.where(self.q() <= fdr, np.sign(np.nan_to_num(self.effect)), 0.0)
+
+
+def t_tests(
+    edges: Tensor,
+    functions: Tensor,
+    contrast: Tensor,
+    group: Tensor | None = None,
+    robust: bool = False,
+) -> TTests:
+    """Test a `contrast` [functions] of the slopes on `functions` [functions, subjects].
+
+    Each column of `edges` [subjects, pairs] is regressed on them and an intercept, over the
+    subjects in whom it is not NaN. With a `group` [subjects], or if `robust`, the variance is a
+    sandwich in which each group's score is corrected for its leverage. For groups of one that is
+    HC2. Its degrees of freedom come from the effective number of groups (Carter, Schnepel and
+    Steigerwald, 2017).
+    """
+    design = with_intercept(functions).double()
+    contrast = torch.nn.functional.pad(contrast.double(), (1, 0))
+    # Columns of length 1 keep the rank from depending on the functions' units.
+    lengths = design.norm(dim=0).clamp(min=1e-300)
+    design = design / lengths
+    contrast = contrast / lengths
+
+    cluster = torch.arange(len(edges)) if group is None else group.unique(return_inverse=True)[1]
+    signs = np.random.default_rng(0).choice([-1.0, 1.0], (int(cluster.max()) + 1, _FLIPS))
+    columns = []
+    null_sums = design.new_zeros(_FLIPS)
+    for piece in edges.T.split(max(1, _PIECE // design.numel())):
+        tested = _test(piece.double(), design, contrast, cluster, robust or group is not None)
+        columns.append(torch.stack([tested.effect, tested.variance, tested.freedom]))
+        null_sums += (tested.scores @ torch.from_numpy(signs)).square().sum(0)
+    effect, variance, freedom = torch.cat(columns, 1).numpy()
+    return TTests(effect, variance, freedom, null_sd=float(null_sums.std()))
+
+
+class _Projection(NamedTuple):
+    """The design over each pair's own subjects. If no edge is missing, one row serves all."""
+
+    basis: Tensor  # orthonormal  [pairs, subjects, functions]
+    weights: Tensor  # the contrast's estimate is their sum with the edges  [pairs, subjects]
+    freedom: Tensor  # the subjects less the rank  [pairs]
+    estimable: Tensor  # bool  [pairs]
+
+    @classmethod
+    def of(cls, seen: Tensor, design: Tensor, contrast: Tensor) -> "_Projection":
+        seen = (seen[:1] if seen.all() else seen).double()
+        shares, directions = torch.linalg.eigh((seen[..., None] * design).mT @ design)
+        present = shares > 1e-11
+        inverse_root = directions / shares.where(present, torch.inf).sqrt()[:, None]
+        basis = seen[..., None] * (design @ inverse_root)
+        weights = (basis @ (contrast @ inverse_root)[..., None])[..., 0]
+        bias = (weights @ design - contrast).norm(dim=1)
+        freedom = seen.sum(1) - present.sum(1)
+        return cls(basis, weights, freedom, estimable=bias < 1e-4 * contrast.norm())
+
+    def regress(self, values: Tensor, cluster: Tensor) -> Estimates:
+        """The contrast and the residuals of `values` [pairs, subjects], which are 0 if missing."""
+        slopes = torch.einsum("ps,psf->pf", values, self.basis)
+        residuals = values - torch.einsum("pf,psf->ps", slopes, self.basis)
+        effect = (self.weights * values).sum(1)
+        return Estimates(effect[None], torch.ones_like(effect), residuals.T, cluster)
+
+
+class _Tested(NamedTuple):
+    """The fields of `TTests` for some pairs, and what each cluster adds to the effect's error."""
+
+    effect: Tensor
+    variance: Tensor
+    freedom: Tensor
+    scores: Tensor  # [pairs, clusters]
+
+
+def _test(
+    values: Tensor, design: Tensor, contrast: Tensor, cluster: Tensor, robust: bool
+) -> _Tested:
+    """The tests of `values` [pairs, subjects]."""
+    projection = _Projection.of(~values.isnan(), design, contrast)
+    values = (values - values.nanmean(1, keepdim=True)).nan_to_num()
+    estimates = projection.regress(values, cluster)
+    residuals = estimates.residuals.T
+    weights = projection.weights
+
+    # Each cluster's share of the effect's variance, and what its leverage leaves of that.
+    shares = _by_cluster(weights.square(), cluster)
+    left = shares - _by_cluster(weights[..., None] * projection.basis, cluster).square().sum(2)
+    correction = (shares / left.where(left > 1e-9 * shares, torch.inf)).sqrt()
+    scores = _by_cluster(weights * residuals, cluster) * correction
+    if robust:
+        variance = scores.square().sum(1)
+        effective_clusters = shares.sum(1).square() / shares.square().sum(1)
+        freedom = (effective_clusters - 1).clamp(min=1)
+    else:
+        freedom = projection.freedom
+        variance = residuals.square().sum(1) / freedom * shares.sum(1)
+
+    has_noise = variance > 1e-12 * values.square().mean(1) * shares.sum(1)
+    known = projection.estimable & (projection.freedom > 0) & (freedom > 0) & has_noise
+    nan_if_unknown = torch.where(known, 0, torch.nan)
+    return _Tested(
+        effect=estimates.coefficients[0] + nan_if_unknown,
+        variance=variance + nan_if_unknown,
+        freedom=freedom + nan_if_unknown,
+        scores=scores.where(known[:, None], 0),
+    )
+
+
+def _by_cluster(values: Tensor, cluster: Tensor) -> Tensor:
+    """The sums over each cluster, from [pairs, subjects, ...] to [pairs, clusters, ...]."""
+    sums = values.new_zeros(len(values), int(cluster.max()) + 1, *values.shape[2:])
+    return sums.index_add_(1, cluster, values)
