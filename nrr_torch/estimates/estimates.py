@@ -67,5 +67,5 @@ def column_sd(residuals: Tensor) -> Tensor:
 
 def floored(sd: Tensor) -> Tensor:
     """Each pair's sd, raised to `LEAST_UNIT` of the median. A constant pair gets that too."""
-    median = sd[sd > 0].median().nan_to_num(1.0)
+    median = sd.where(sd > 0, torch.nan).nanmedian().nan_to_num(1.0)
     return sd.clamp(min=LEAST_UNIT * median)
