@@ -149,6 +149,9 @@ class SmoothParts:
         directions = self.directions
         gain = bands.prior @ bands.inverse_root.mT @ bands.inverse_root
         in_bands = bands.prior - gain @ bands.prior
+        # For a part that no channel sees, that is 0 but for rounding, which may be negative and
+        # outweigh a wide prior.
+        in_bands *= likelihood.precision[:, :, None] != 0
         weights = torch.cat([in_bands, likelihood.precision[:, :, None]], 2)
         precision = torch.einsum("...bkl,bfg->...kflg", weights, directions.grams)
         _, factor_ratios = self.split(ratios)

@@ -232,3 +232,20 @@ def test_the_slab_given_its_effects():
     assert [*map(float, given[0]), float(variance[0])] == pytest.approx([*expected, 2.5])
     part = torch.full((2, 2), (sparse.MEAN_SD * 1.5) ** 2, dtype=torch.float64)
     assert_part_of_sum(mean[:, 0].expand(-1, 2), values, part, 2.5 * torch.eye(2))
+
+
+def test_a_part_that_no_channel_sees_keeps_its_prior_however_unequal_its_ratios():
+    """A curve may have only some of its functions confined. The others' second part roams its
+    prior, where float32's rounding in the bands once outweighed the factors' precision.
+    """
+    sampler = tiny_sampler(confined=True)
+    parts, (effects, entries) = sampler.parts, sampler.y.shape
+    bands, factors = parts.bands.shape[1], parts.factors.shape[1]
+    ratio = torch.cat([torch.full([bands], 2.0**-6), torch.full([factors], 2.0**12)])
+    ratio = every_chain(ratio.expand(effects, 2, -1))
+    precision = every_chain(torch.tensor([[1.0], [0.0]]).expand(effects, -1, -1))
+    seen = Channels(torch.zeros(CHAINS, effects, 2, entries), precision)
+    none = Smooth(*(torch.zeros(CHAINS, effects, 2, n) for n in parts.directions.head.shape))
+    parts.ratio_prior.draw = lambda *_: ratio[:, :, 0]
+    scores = parts.draw(none, ratio, seen, 0.0, UnitNormals())[0].scores[:, :, 1]
+    torch.testing.assert_close(scores.square().sum(0), 2.0**12 * parts.factors, rtol=1e-4, atol=0)
