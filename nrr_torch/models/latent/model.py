@@ -20,9 +20,10 @@ from nrr_torch.kernels.predictor import LinearPredictor
 from nrr_torch.kernels.protocol import Kernels, Stream
 from nrr_torch.kernels.reference import has_float64, widest
 from nrr_torch.models.latent import new_subjects
+from nrr_torch.models.latent.anchoring import anchoring_shift
 from nrr_torch.models.latent.constants import CalibratedConstants, Constants
 from nrr_torch.models.latent.differentiable import LatentNetworks
-from nrr_torch.models.latent.expected import anchoring_shift, expected_edges
+from nrr_torch.models.latent.expected import expected_edges
 from nrr_torch.models.latent.memory import footprint
 from nrr_torch.models.latent.simulate import draw_values
 from nrr_torch.models.latent.start import starting_state
@@ -43,15 +44,17 @@ from nrr_torch.models.snapshots import FromSnapshots
 # A weighted edge says far more than a binary one, so more dimensions can be learned.
 WEIGHTED_RANK = 8
 _WARMUP_WITH_ROTATIONS = 300
-_APART = "If the chains stay apart, they are in different modes: try {}."
+_IF_APART = "If the chains stay apart, they are in different modes: try {}."
+# The precisions of single pairs, and the tag under which their median sd is traced.
+_TRACED_SDS = {"noise_precision": "noise_sd", "group_edge_precision": "group_edge_sd"}
 
 
 class LatentModel(Model):
-    """What the two share."""
+    """What the paper's model and the calibrated one share."""
 
-    kind: ClassVar[type[Constants]]
-    binary_rank: ClassVar[int]
-    dictionary: ClassVar[int | None]  # None: the same as the rank
+    kind: ClassVar[type[Constants]]  # the class of its sizes and priors
+    binary_rank: ClassVar[int]  # the default rank for binary edges
+    dictionary: ClassVar[int | None]  # the default size. None: the same as the rank
     description: ClassVar[str]  # continues "The model was ..."
     keeps_snapshots = True
 
@@ -75,9 +78,10 @@ class LatentModel(Model):
             )
 
     def footprint(self) -> Footprint:
-        return footprint(self.problem, self.kind is CalibratedConstants)
+        return footprint(self.problem, calibrated=self.kind is CalibratedConstants)
 
     def constants(self, device: torch.device) -> Constants:
+        """The model's sizes and priors for this problem, on a device."""
         return self.kind(self.problem.settings, self.problem.design, self.problem.layout, device)
 
     @cached_property
@@ -85,6 +89,7 @@ class LatentModel(Model):
         return self.constants(torch.device("cpu"))
 
     def predictor(self, state: Mapping[str, Tensor]) -> LinearPredictor:
+        """The linear predictor of a state on the host."""
         return self._on_host.predictor(self._on_host.state(state))
 
     def sampler(self, device: torch.device) -> "LatentSampler":
@@ -92,20 +97,21 @@ class LatentModel(Model):
 
     def traced(self, state: Mapping[str, Tensor]) -> dict[str, Tensor]:
         values = {f"tau/{k + 1}": tau for k, tau in enumerate(state["shrinkage"].T)}
-        for name in ("noise_precision", "group_edge_precision"):
+        for name, tag in _TRACED_SDS.items():
             if name in state:
-                values[name.replace("precision", "sd")] = state[name].rsqrt().median(1).values
+                values[tag] = state[name].rsqrt().median(1).values
         return values
 
     def fitted_in(self, state: Mapping[str, Tensor], subject: Tensor, pair: Tensor) -> Tensor:
-        predictor, problem = self.predictor(state), self.problem
+        predictor = self.predictor(state)
         variance = 1 / predictor.noise.precision[:, pair] if predictor.noise else None
-        return problem.working(problem.family.mean(predictor.at(pair, subject), variance), pair)
+        means = self.problem.family.mean(predictor.at(pair, subject), variance)
+        return self.problem.working(means, pair)
 
     def expected(
         self, draws: Draws, given: Given, pairs: Pairs = slice(None), first: int = 0
     ) -> Iterator[Tensor]:
-        return expected_edges(draws, self.problem, given, pairs, None, first)
+        return expected_edges(draws, self.problem, given, pairs, first=first)
 
     def shift(self, draws: Mapping[str, Tensor], fitted: Tensor) -> Tensor | None:
         """What is added to Z in a new subject's linear predictor, [pairs]."""
@@ -115,7 +121,8 @@ class LatentModel(Model):
         return LatentPredictive(self, record)
 
     def methods(self) -> Methods:
-        settings, family = self.problem.settings, self.problem.family
+        settings = self.problem.settings
+        family = self.problem.family
         sentences = [f"The model was {self.description}.", family.words.likelihood]
         if self.problem.layout.directed:
             sentences.append("Each region had separate sending and receiving coordinates.")
@@ -127,8 +134,10 @@ class LatentModel(Model):
         sentences.append(
             f"The latent rank was {settings.rank}, and the dictionary size {settings.dictionary}."
         )
-        augmented = " with Pólya-Gamma augmentation (Polson et al., 2013)" * (not family.weighted)
-        return Methods(sentences, f"a Gibbs sampler{augmented}")
+        sampler = "a Gibbs sampler"
+        if not family.weighted:
+            sampler += " with Pólya-Gamma augmentation (Polson et al., 2013)"
+        return Methods(sentences, sampler)
 
     @classmethod
     def size(cls, settings: Settings) -> str:
@@ -136,7 +145,11 @@ class LatentModel(Model):
 
 
 class PaperModel(LatentModel):
-    kind, binary_rank, dictionary = Constants, 5, None
+    """The model of Wang, Durante, Jung and Dunson (2017). docs/model.md gives its equations."""
+
+    kind = Constants
+    binary_rank = 5
+    dictionary = None
     coding = Coding(Basis, centred_levels=False, mix=Design.orthogonal, splines=False)
     run_length = RunLength(
         warmup=1000, thin=4, first_draws=1000, more_draws=250, most_draws=1000, budget=12_000
@@ -169,12 +182,16 @@ class PaperModel(LatentModel):
 
     def advice(self, apart: bool) -> str:
         if apart:
-            return _APART.format("--model calibrated or --model marginal")
+            return _IF_APART.format("--model calibrated or --model marginal")
         return "--model marginal converges far sooner."
 
 
 class CalibratedModel(LatentModel):
-    kind, binary_rank, dictionary = CalibratedConstants, 6, 12
+    """The paper's model with subjects' random effects, and with effects on edges and blocks."""
+
+    kind = CalibratedConstants
+    binary_rank = 6
+    dictionary = 12
     coding = Coding(CentredBasis, centred_levels=True, mix=Design.adjusted)
     run_length = PaperModel.run_length._replace(first_draws=250, more_draws=50, most_growth=2)
     gated = True
@@ -187,9 +204,10 @@ class CalibratedModel(LatentModel):
 
     @classmethod
     def check(cls, settings: Settings) -> None:
-        if random := settings.parsed.beyond_one_intercept:
+        random_term = settings.parsed.beyond_one_intercept
+        if random_term:
             raise NrrError(
-                f"The calibrated model has one random intercept, and cannot fit {random}. Use "
+                f"The calibrated model has one random intercept, and cannot fit {random_term}. Use "
                 "--model marginal, which takes no rank, dictionary or prior."
             )
 
@@ -212,16 +230,21 @@ class CalibratedModel(LatentModel):
                 "Use --model marginal, or rely only on findings that every chain supports: see "
                 "worst_doubt in edges.csv."
             )
-        modes = f"{_APART.format('a lower --rank')} " * apart
-        return f"{modes}--model marginal converges far sooner, but finds fewer binary edges."
+        advice = "--model marginal converges far sooner, but finds fewer binary edges."
+        if apart:
+            return f"{_IF_APART.format('a lower --rank')} {advice}"
+        return advice
 
 
 class LatentSampler(Sampler[State]):
+    """The Gibbs sampler of either model. sweep.py lists its updates."""
+
     period = PERIOD
 
     def __init__(self, model: Constants, edges: Tensor) -> None:
         super().__init__(model.settings.seed, model.device)
-        self.model, self.edges = model, edges
+        self.model = model
+        self.edges = edges
         model.tune(edges)
 
     def bind(self, kernels: Kernels) -> None:
@@ -241,7 +264,8 @@ class LatentSampler(Sampler[State]):
         return sweep(state, Step(self.model, self.kernels, rng, number))
 
     def draw(self, state: State) -> dict[str, Tensor]:
-        return {name: x for name, x in state.tensors().items() if not FACTS[name].per_subject}
+        tensors = state.tensors()
+        return {name: values for name, values in tensors.items() if not FACTS[name].per_subject}
 
     def log_likelihood(self, state: State, total: Tensor | None = None) -> Tensor:
         return self.kernels.score(self.model.predictor(state), total)
@@ -251,8 +275,10 @@ class LatentSampler(Sampler[State]):
 
 
 class LatentPredictive(Predictive, FromSnapshots):
+    """What a latent model's draws say of the fitted subjects, and of new ones."""
+
     model: LatentModel
-    _simulated: Constants | None = None  # those of the last call of `simulate`
+    _last_simulated: Constants | None = None  # kept, since making them is slow
 
     @cached_property
     def fitted(self) -> Tensor:
@@ -265,6 +291,7 @@ class LatentPredictive(Predictive, FromSnapshots):
 
     @cached_property
     def shift(self) -> Tensor | None:
+        """What is added to Z in a new subject's linear predictor, [pairs]."""
         return self.model.shift(self.record.draws, self.fitted)
 
     def expected(self, draws: Draws, given: Given, pairs: Pairs, first: int) -> Iterator[Tensor]:
@@ -274,17 +301,21 @@ class LatentPredictive(Predictive, FromSnapshots):
         return LatentNetworks(self.problem, draws, self.shift)
 
     def simulate(self, draws: Draws, functions: Tensor, rng: Stream) -> Tensor:
-        model, alone = self._simulated, new_subjects.without_groups(draws)
+        model = self._last_simulated
         if model is None or model.subjects != functions.shape[1]:
             model = new_subjects.new_subjects_constants(self.model.kind, self.problem, functions)
-        self._simulated = model = new_subjects.with_functions(model, functions)
+        model = new_subjects.with_functions(model, functions)
+        self._last_simulated = model
+
+        ungrouped = new_subjects.without_groups(draws)
         if self.shift is not None:
-            alone["shared"] = alone["shared"] + self.shift
-        state = new_subjects.draw_new_subjects(alone, model, rng)
+            ungrouped["shared"] = ungrouped["shared"] + self.shift
+        state = new_subjects.draw_new_subjects(ungrouped, model, rng)
         return self.problem.simulated(draw_values(model, state, rng).mT)
 
     def embed(
         self, draws: Draws, edges: Tensor, functions: Tensor, sweeps: int, seed: int
     ) -> Tensor:
-        kind, problem = self.model.kind, self.problem
-        return new_subjects.posterior_means(kind, problem, draws, edges, functions, sweeps, seed)
+        return new_subjects.posterior_means(
+            self.model.kind, self.problem, draws, edges, functions, sweeps, seed
+        )

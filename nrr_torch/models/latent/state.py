@@ -1,7 +1,7 @@
 """The position of the chains. A field's name is its key in saved runs, so none may change."""
 
 from dataclasses import dataclass
-from typing import Annotated, NamedTuple, get_type_hints
+from typing import Annotated, Any, NamedTuple, get_origin, get_type_hints
 
 from torch import Tensor
 
@@ -9,7 +9,7 @@ from nrr_torch.chains.sampler import ChainState
 
 
 class Facts(NamedTuple):
-    """What a field declares of itself."""
+    """How a field of the state is stored, predicted from and rescaled."""
 
     per_subject: bool = False  # it has an axis of subjects or groups, so is not kept for each draw
     hyper: bool = False  # given the rest of a draw, a new subject's edges do not depend on it
@@ -18,19 +18,19 @@ class Facts(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True)
 class State(ChainState):
-    """The paper's model. Each shape below follows the axis of chains."""
+    """One position of every chain of the paper's model. Each shape follows the axis of chains."""
 
     shared: Annotated[Tensor, Facts(power=1)]  # Z  [pairs]
     coordinates: Annotated[Tensor, Facts(per_subject=True, power=0.5)]  # Y  [nodes, rank, subjects]
     loadings: Annotated[Tensor, Facts(power=0.5)]  # G  [nodes, dictionary]
-    curves: Tensor  # W in the GP's basis  [dictionary, rank, functions]
+    curves: Tensor  # w, W's coefficients in the GP's basis  [dictionary, rank, functions]
     shrinkage: Annotated[Tensor, Facts(hyper=True, power=-1)]  # tau  [dictionary]
     noise_precision: Tensor | None = None  # of weighted edges  [pairs]
 
 
 @dataclass(frozen=True, kw_only=True)
 class CalibratedState(State):
-    """With the calibrated model's further terms. docs/model.md defines them.
+    """The paper's state and the calibrated model's further terms. docs/model.md defines them.
 
     Each trait has its own inclusion indicators and scales, one trait after another on their axis.
     """
@@ -53,18 +53,21 @@ class CalibratedState(State):
     # The random intercepts u, the blocks' part included  [cells, subjects]
     cell_effects: Annotated[Tensor, Facts(per_subject=True, power=1)]
     cell_precision: Annotated[Tensor, Facts(power=-2)]  # of a subject's own part of u  [cells]
-    # Weighted edges only: the principal factors of W, stored as "modes". `curves` includes U V.
+    # Weighted edges only: the principal factors of W, stored as "modes". `curves` includes U v.
     mode_loadings: Tensor | None = None  # U  [dictionary * rank, principal]
     mode_precision: Annotated[Tensor | None, Facts(hyper=True)] = None  # of U  [principal]
-    mode_curves: Annotated[Tensor | None, Facts(hyper=True)] = None  # V  [principal, functions]
-    mode_sd: Annotated[Tensor | None, Facts(hyper=True)] = None  # of V  [functions]
-    # The scores h, less the part that follows V  [principal, subjects]
+    mode_curves: Annotated[Tensor | None, Facts(hyper=True)] = None  # v  [principal, functions]
+    mode_sd: Annotated[Tensor | None, Facts(hyper=True)] = None  # of v  [functions]
+    # The scores h, less the part that follows v  [principal, subjects]
     modes: Annotated[Tensor | None, Facts(per_subject=True)] = None
 
 
 @dataclass(frozen=True, kw_only=True)
 class GroupedState(CalibratedState):
-    """With the groups' random effects. `factors`, `modes` and `cell_effects` include them."""
+    """The calibrated state and the groups' random effects.
+
+    `factors`, `modes` and `cell_effects` include their group's part.
+    """
 
     group_factors: Annotated[Tensor, Facts(per_subject=True)]  # [dictionary, rank, groups]
     group_factor_precision: Tensor  # [1]
@@ -78,7 +81,11 @@ class GroupedState(CalibratedState):
     group_mode_precision: Tensor | None = None  # [1]
 
 
+def _facts_of(annotation: Any) -> Facts:
+    return annotation.__metadata__[0] if get_origin(annotation) is Annotated else Facts()
+
+
 FACTS: dict[str, Facts] = {
-    name: getattr(hint, "__metadata__", [Facts()])[0]
-    for name, hint in get_type_hints(GroupedState, include_extras=True).items()
+    name: _facts_of(annotation)
+    for name, annotation in get_type_hints(GroupedState, include_extras=True).items()
 }

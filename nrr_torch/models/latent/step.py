@@ -1,4 +1,7 @@
-"""What every update is given, and the draws that they share."""
+"""What every update is given, and the draws that they share.
+
+A Gaussian conditional is written by its precision P and its linear term h: it is N(P^-1 h, P^-1).
+"""
 
 import math
 from dataclasses import dataclass
@@ -17,10 +20,21 @@ RELAX = -0.8
 
 AnyConstants = TypeVar("AnyConstants", bound=Constants, covariant=True)
 
+# What some data say of an effect: a precision and a linear term, without its prior.
+Sums = tuple[Tensor, Tensor]
+
+
+class RowInputs(NamedTuple):
+    """All that a draw of the coordinates Y needs, apart from the edges."""
+
+    prior_mean: Tensor  # [chains, nodes, rank, subjects]
+    prior_precision: Tensor  # [chains, nodes]
+    noise: Tensor  # standard normal, like the mean
+
 
 @dataclass(frozen=True)
 class Step(Generic[AnyConstants]):
-    """The means to make one sweep.
+    """The model, the kernels and the random numbers with which one sweep is made.
 
     A chain's draws must not depend on the chains beside it. So the updates multiply matrices
     through the kernels, sum only within a chain, and avoid torch's fused functions (`sigmoid`,
@@ -30,10 +44,10 @@ class Step(Generic[AnyConstants]):
     model: AnyConstants
     kernels: Kernels
     rng: Stream
-    number: int = 0
+    number: int = 0  # of the sweep
     relax: float = RELAX
     augmented: Any = None  # the likelihood made Gaussian, once this sweep has drawn it
-    rows: tuple[Tensor, Tensor, Tensor] | None = None  # `prepare_rows`, if it was called ahead
+    row_inputs: RowInputs | None = None  # if they were prepared beside the augmentation
 
     def draw_normal(self, precision: Tensor, linear: Tensor, old: Tensor | None = None) -> Tensor:
         """Draw scalars, each N(linear / precision, 1 / precision); over-relaxed, if from `old`."""
@@ -44,35 +58,39 @@ class Step(Generic[AnyConstants]):
         return (linear * (1 - relax) + noise) / precision + old * relax
 
     def draw_gaussian(self, precision: Tensor, linear: Tensor, old: Tensor) -> Tensor:
-        """Over-relax vectors from `old`, with the shapes of `Kernels.draw_gaussian`."""
+        """Draw vectors, over-relaxed from `old`, with the shapes of `Kernels.draw_gaussian`."""
         noise = self.rng.normal(*linear.shape[1:])
         noise *= math.sqrt(1 - self.relax**2)
         moved = self.kernels.draw_gaussian(precision, linear * (1 - self.relax), noise)
         return moved + old * self.relax
 
     def draw_columns(
-        self, gram: Tensor, prior: Tensor | float, linear: Tensor, old: Tensor
+        self, gram: Tensor, prior_precision: Tensor | float, linear: Tensor, old: Tensor
     ) -> Tensor:
-        """Over-relax columns [chains, d, batch] that share the precision `gram` + diag(`prior`)."""
-        precision = add_diagonal(gram[..., None], prior).expand(-1, -1, -1, linear.shape[-1])
+        """Draw the columns of [chains, d, batch], over-relaxed from `old`.
+
+        They share the precision `gram` + diag(`prior_precision`), which overwrites `gram`.
+        """
+        batch = linear.shape[-1]
+        precision = add_diagonal(gram[..., None], prior_precision).expand(-1, -1, -1, batch)
         return self.draw_gaussian(precision, linear[:, :, None], old[:, :, None])[:, :, 0]
 
     def draw_precision(self, prior: GammaPrior, count: Tensor | int, squares: Tensor) -> Tensor:
-        """The precision of `count` centred normal values, from the sum of their squares."""
+        """Draw the precision of `count` centred normal values, from the sum of their squares."""
         return self.rng.gamma(prior.shape + count / 2, prior.rate + squares / 2)
 
     def draw_odds(self, counts: Tensor) -> Tensor:
-        """p / (1 - p) for p ~ Beta(counts[:, 0], counts[:, 1])."""
+        """Draw p / (1 - p) for p ~ Beta(counts[:, 0], counts[:, 1])."""
         on, off = self.rng.gamma(counts, torch.ones_like(counts)).unbind(1)
         return on / off
 
     def draw_logistic(self, count: int) -> Tensor:
-        """[chains, count]. Each falls below a log-odds with the matching probability."""
+        """Draw logistic noise [chains, count]. It falls below logit(p) with probability p."""
         uniform = self.rng.uniform(count)
         return (uniform / (1 - uniform)).log()
 
     def draw_gumbel(self, *shape: int) -> Tensor:
-        """Added to log-weights, these make each option the largest with its own probability."""
+        """Draw Gumbel noise. Added to log-weights, it makes their argmax a categorical draw."""
         return self.rng.uniform(*shape).log_().neg_().log_().neg_()
 
 

@@ -30,7 +30,7 @@ from nrr_torch.models.latent.moves.metropolis import step_binary_intercepts, ste
 from nrr_torch.models.latent.moves.rescaling import rescale
 from nrr_torch.models.latent.moves.rotation import rotate_subjects
 from nrr_torch.models.latent.state import State
-from nrr_torch.models.latent.step import Proposed, Step
+from nrr_torch.models.latent.step import Proposed, RowInputs, Step
 
 
 class Update(NamedTuple):
@@ -40,11 +40,11 @@ class Update(NamedTuple):
     field: str | None = None  # the field that `draw` gives, if it gives only a tensor
     period: int = 1
     phase: int = 0
-    when: Callable[[Constants], object] = lambda model: True
+    when: Callable[[Constants], bool] = lambda model: True
     tag: str = ""  # under which the acceptance rate of any Metropolis step is traced
 
     def due(self, number: int, model: Constants) -> bool:
-        return number % self.period == self.phase and bool(self.when(model))
+        return number % self.period == self.phase and self.when(model)
 
 
 class Schedule(NamedTuple):
@@ -57,6 +57,9 @@ class Schedule(NamedTuple):
     beside: Sequence[Update]
     after: Sequence[Update]
     draws_noise: bool = True  # whether a weighted edge's precision is drawn with the augmentation
+
+    def rows(self) -> list[Update]:
+        return [*self.beside, *self.after]
 
 
 def _binary(model: Constants) -> bool:
@@ -73,6 +76,14 @@ def _counts(model: Constants) -> bool:
 
 def _calibrated(model: Constants) -> bool:
     return isinstance(model, CalibratedConstants)
+
+
+def _has_principal_factors(model: Constants) -> bool:
+    return _calibrated(model) and _weighted(model)
+
+
+def _has_groups(model: Constants) -> bool:
+    return model.groups is not None
 
 
 def rotates(settings: Settings, family: Family) -> bool:
@@ -133,40 +144,14 @@ SCHEDULES = {
             Update(draw_coordinates, "coordinates"),
             Update(draw_random_intercepts, "cell_effects", when=_calibrated),
             Update(draw_factors, "factors", when=_calibrated),
-            Update(draw_principal_scores, "modes", when=lambda x: _calibrated(x) and _weighted(x)),
-            Update(draw_group_edge_effects, "group_edges", when=lambda model: model.groups),
+            Update(draw_principal_scores, "modes", when=_has_principal_factors),
+            Update(draw_group_edge_effects, "group_edges", when=_has_groups),
         ],
         draws_noise=False,
     ),
 }
 # Sweeps this far apart make the same updates.
-PERIOD = math.lcm(*(row.period for x in SCHEDULES.values() for row in (*x.beside, *x.after)))
-
-
-def _schedule_of(model: Constants) -> Schedule:
-    return SCHEDULES["calibrated" if _calibrated(model) else "paper"]
-
-
-def phase_of(number: int, model: Constants) -> int:
-    """The first sweep that makes the same updates as this one."""
-    plan = _schedule_of(model)
-    rows = [*plan.beside, *plan.after]
-    made = [[row.due(each, model) for row in rows] for each in range(PERIOD)]
-    return made.index(made[number % PERIOD])
-
-
-def augment(state: State, step: Step, draws_noise: bool) -> tuple[Any, Tensor | None]:
-    """Make the likelihood Gaussian in the predictor. With that comes any precision of the noise."""
-    kernels, predictor = step.kernels, step.model.predictor(state)
-    if predictor.noise is None:
-        return kernels.augment(predictor, step.rng), None
-    (values, count, squares), precision = (
-        kernels.impute(predictor, step.rng),
-        predictor.noise.precision,
-    )
-    if draws_noise:
-        precision = step.draw_precision(step.model.noise_prior, count, squares)
-    return kernels.weigh(values, precision), precision
+PERIOD = math.lcm(*(row.period for schedule in SCHEDULES.values() for row in schedule.rows()))
 
 
 def sweep(state: State, step: Step, schedule: Schedule | None = None) -> tuple[State, Acceptance]:
@@ -177,22 +162,56 @@ def sweep(state: State, step: Step, schedule: Schedule | None = None) -> tuple[S
     plan = schedule or _schedule_of(step.model)
     acceptance: Acceptance = {}
 
-    def make(updates: Sequence[Update], state: State, step: Step) -> State:
-        for row in updates:
-            if row.due(step.number, step.model):
-                drawn = row.draw(state, step)
-                if isinstance(drawn, Proposed):
-                    acceptance[row.tag], drawn = drawn.accepted.float().mean(1), drawn.state
-                state = replace(state, **{row.field: drawn}) if row.field else drawn
-        return state
-
-    def prior_of_coordinates() -> tuple[State, Any]:
-        moved = make(plan.beside, state, step)
+    def update_prior_of_coordinates() -> tuple[State, RowInputs]:
+        moved = _make_updates(plan.beside, state, step, acceptance)
         return moved, prepare_rows(moved, step)
 
     # Given Y, its prior is independent of the augmentation, so the two are drawn at once.
-    (augmented, precision), (moved, rows) = step.kernels.beside(
-        partial(augment, state, step, plan.draws_noise), prior_of_coordinates
+    (augmented, noise_precision), (moved, row_inputs) = step.kernels.beside(
+        partial(augment, state, step, plan.draws_noise), update_prior_of_coordinates
     )
-    moved = replace(moved, noise_precision=precision)
-    return make(plan.after, moved, replace(step, augmented=augmented, rows=rows)), acceptance
+    moved = replace(moved, noise_precision=noise_precision)
+    augmented_step = replace(step, augmented=augmented, row_inputs=row_inputs)
+    return _make_updates(plan.after, moved, augmented_step, acceptance), acceptance
+
+
+def augment(state: State, step: Step, draws_noise: bool) -> tuple[Any, Tensor | None]:
+    """Make the likelihood Gaussian in the predictor. With that comes any precision of the noise."""
+    kernels = step.kernels
+    predictor = step.model.predictor(state)
+    if predictor.noise is None:
+        return kernels.augment(predictor, step.rng), None
+    values, count, squares = kernels.impute(predictor, step.rng)
+    precision = predictor.noise.precision
+    if draws_noise:
+        precision = step.draw_precision(step.model.noise_prior, count, squares)
+    return kernels.weigh(values, precision), precision
+
+
+def _make_updates(
+    rows: Sequence[Update], state: State, step: Step, acceptance: Acceptance
+) -> State:
+    """The state after the rows that are due. Their acceptance rates are put in `acceptance`."""
+    for row in rows:
+        if not row.due(step.number, step.model):
+            continue
+        drawn = row.draw(state, step)
+        if isinstance(drawn, Proposed):
+            acceptance[row.tag] = drawn.accepted.float().mean(1)
+            state = drawn.state
+        elif row.field:
+            state = replace(state, **{row.field: drawn})
+        else:
+            state = drawn
+    return state
+
+
+def _schedule_of(model: Constants) -> Schedule:
+    return SCHEDULES["calibrated" if _calibrated(model) else "paper"]
+
+
+def phase_of(number: int, model: Constants) -> int:
+    """The number of the first sweep that makes the same updates as this one."""
+    rows = _schedule_of(model).rows()
+    due_by_phase = [[row.due(phase, model) for row in rows] for phase in range(PERIOD)]
+    return due_by_phase.index(due_by_phase[number % PERIOD])

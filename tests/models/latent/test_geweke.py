@@ -190,6 +190,10 @@ def _uncoupled(sums, step):
     return sums[0] * kept[..., None], sums[1]
 
 
+def _noise_too_precise(augmented, noise_precision):
+    return augmented, noise_precision * 1.1
+
+
 # Each fault takes the right function, and gives one that is a little wrong.
 FAULTS = {
     "Y's prior mean 20% short": ("paper", "gibbs.coordinates", "coordinate_prior",
@@ -221,10 +225,10 @@ FAULTS = {
     "scores and loadings with a loose prior": ("continuous", "step", "add_diagonal",
         lambda right: lambda square, prior: right(square, prior * 0.8)),
     "scores translated and rescaled as if their prior were wider": (
-        "continuous", "moves.translation", "_own_scores",
+        "continuous", "moves.translation", "_score_residuals",
         lambda right: lambda *a: right(*a) * 0.8),
     "noise 10% too precise": ("continuous", "sweep", "augment",
-        lambda right: lambda *a: ((x := right(*a))[0], x[1] * 1.1)),
+        lambda right: lambda *a: _noise_too_precise(*right(*a))),
     "counts' step blind to Z's prior": ("count", "moves.metropolis", "shared_prior",
         lambda right: lambda *a: (0.0, 0.0)),
 }  # fmt: skip

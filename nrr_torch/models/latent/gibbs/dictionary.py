@@ -3,7 +3,7 @@
 from torch import Tensor
 
 from nrr_torch.models.latent.constants import GammaPrior
-from nrr_torch.models.latent.gibbs.groups import own_centres, to_subjects
+from nrr_torch.models.latent.gibbs.groups import subject_centres, to_subjects
 from nrr_torch.models.latent.state import CalibratedState, GroupedState, State
 from nrr_torch.models.latent.step import CalibratedStep, Step, add_diagonal
 
@@ -22,17 +22,23 @@ def dictionary_values(state: State, step: Step) -> Tensor:
 
 
 def draw_curves(state: State, step: Step) -> Tensor:
-    """Draw the paper's W. The Kronecker precision has one block for each basis function."""
-    model, matmul = step.model, step.kernels.matmul
-    across = state.loadings.mT
-    precision = add_diagonal(matmul(across, state.loadings)[..., None] * model.energy, 1.0)
-    projected = matmul(across, state.coordinates.flatten(2)).view(len(across), -1, model.subjects)
+    """Draw the paper's W, as its coefficients in the Gaussian process's basis.
+
+    The functions are orthogonal over the subjects, so the Kronecker precision has one block for
+    each: I + G'G sum_i f_j(x_i)^2.
+    """
+    model = step.model
+    matmul = step.kernels.matmul
+    gram = matmul(state.loadings.mT, state.loadings)
+    precision = add_diagonal(gram[..., None] * model.function_squares, 1.0)
+    projected = matmul(state.loadings.mT, state.coordinates.flatten(2))  # G'Y
+    projected = projected.view(len(projected), -1, model.subjects)
     linear = matmul(projected, model.functions.T).view(state.curves.shape)
     return step.draw_gaussian(precision, linear, state.curves)
 
 
 def factor_mean(state: CalibratedState, step: CalibratedStep) -> Tensor:
-    """What each subject's own W scatters around, with variance 1."""
+    """The prior mean of each subject's own W, whose prior variance is 1."""
     mean = _curve_values(state, step)
     if isinstance(state, GroupedState):
         mean += to_subjects(state.group_factors, step)
@@ -42,27 +48,35 @@ def factor_mean(state: CalibratedState, step: CalibratedStep) -> Tensor:
 
 
 def factor_system(state: CalibratedState, step: CalibratedStep) -> tuple[Tensor, Tensor]:
-    """lambda G', and the precision of a column of W given Y, [chains, K, K, 1]."""
-    across = state.loadings.mT * state.scatter_precision[..., None]
-    return across, add_diagonal(step.kernels.matmul(across, state.loadings)[..., None], 1.0)
+    """The regression of Y on G: its projection lambda G', and its precision I + lambda G'G.
+
+    They are [chains, dictionary, nodes] and [chains, dictionary, dictionary, 1].
+    """
+    projection = state.loadings.mT * state.scatter_precision[..., None]
+    gram = step.kernels.matmul(projection, state.loadings)
+    return projection, add_diagonal(gram[..., None], 1.0)
 
 
 def draw_factors(state: CalibratedState, step: CalibratedStep) -> Tensor:
-    """Draw each subject's own W."""
-    matmul, (across, precision) = step.kernels.matmul, factor_system(state, step)
-    centred = (state.coordinates - own_centres(state, step)).flatten(2)
-    linear = matmul(across, centred).view(state.factors.shape) + factor_mean(state, step)
-    return step.draw_gaussian(precision.expand(-1, -1, -1, linear.shape[-1]), linear, state.factors)
+    """Draw each subject's own W, by regressing its Y - M on G."""
+    projection, precision = factor_system(state, step)
+    centred = (state.coordinates - subject_centres(state, step)).flatten(2)
+    projected = step.kernels.matmul(projection, centred).view(state.factors.shape)
+    linear = projected + factor_mean(state, step)
+    precision = precision.expand(-1, -1, -1, step.model.subjects)
+    return step.draw_gaussian(precision, linear, state.factors)
 
 
 def draw_loadings(state: State, step: Step) -> Tensor:
-    """Draw every region's row of G. They share one precision."""
-    values, matmul = dictionary_values(state, step), step.kernels.matmul
-    weighted, response = values, state.coordinates
+    """Draw every region's row of G, by regressing its Y on W. The rows share one precision."""
+    factors = dictionary_values(state, step)
+    weighted_factors = factors
+    response = state.coordinates
     if isinstance(state, CalibratedState):
-        weighted = values * state.scatter_precision[..., None]
-        response = response - own_centres(state, step)
-    gram, linear = matmul(weighted, values.mT), matmul(response.flatten(2), weighted.mT).mT
+        weighted_factors = factors * state.scatter_precision[..., None]
+        response = response - subject_centres(state, step)
+    gram = step.kernels.matmul(weighted_factors, factors.mT)
+    linear = step.kernels.matmul(response.flatten(2), weighted_factors.mT).mT
     return step.draw_columns(gram, state.shrinkage, linear, state.loadings.mT).mT
 
 

@@ -1,4 +1,10 @@
-"""How the subjects' factors follow the traits, and their principal factors."""
+"""How the subjects' factors W follow the traits, and their principal factors.
+
+W ~ N(w f(x) + U h, I), and the principal scores are h ~ N(v f(x), I). Either may have a group's
+effect too. So each is the response of a regression on f(x), and the two are drawn alike.
+
+Only weighted edges have U h. The state's `curves` holds w + U v, and its `modes` h - v f(x).
+"""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -8,134 +14,189 @@ from torch import Tensor
 
 from nrr_torch.models.latent.gibbs.groups import collapse, draw_group_effects, to_subjects
 from nrr_torch.models.latent.state import CalibratedState, GroupedState
-from nrr_torch.models.latent.step import CalibratedStep
+from nrr_torch.models.latent.step import CalibratedStep, Sums
 
 
-class _Layer(NamedTuple):
-    """The mean of some values that have variance 1 about it."""
+class _Regression(NamedTuple):
+    """The parameters of a regression on the traits' functions, with noise of variance 1."""
 
-    curves: Tensor  # [chains, items, functions]
-    sd: Tensor  # of the curves' coefficients  [chains, functions]
-    groups: Tensor | None = None  # [chains, items, groups]
+    curves: Tensor  # its coefficients  [chains, responses, functions]
+    sd: Tensor  # their prior sd  [chains, functions]
+    group_effects: Tensor | None = None  # [chains, responses, groups]
     group_precision: Tensor | None = None  # [chains, 1]
 
     def mean(self, step: CalibratedStep) -> Tensor:
+        """[chains, responses, subjects]"""
         mean = step.kernels.matmul(self.curves, step.model.functions)
-        return mean if self.groups is None else mean + to_subjects(self.groups, step)
+        if self.group_effects is None:
+            return mean
+        return mean + to_subjects(self.group_effects, step)
 
 
-def _lower_layer(state: CalibratedState) -> _Layer:
-    """That of the factors."""
-    layer = _Layer(state.curves.flatten(1, 2), state.curve_sd)
-    if isinstance(state, GroupedState):
-        return _Layer(*layer[:2], state.group_factors.flatten(1, 2), state.group_factor_precision)
-    return layer
+class _ScoreDraw(NamedTuple):
+    """New principal scores, with what they were drawn from."""
+
+    scores: Tensor  # the whole of h  [chains, principal, subjects]
+    residual: Tensor  # what U h is to explain of W  [chains, dictionary * rank, subjects]
+    score_regression: _Regression  # v
+    factor_regression: _Regression  # w, without U v
 
 
 def draw_factor_curves(state: CalibratedState, step: CalibratedStep) -> CalibratedState:
-    """Draw everything in the factors' mean."""
+    """Draw everything in the factors' prior mean."""
     if step.model.principal_factors:
-        state, layer = _draw_principal_factors(state, step)
+        state, drawn = _draw_with_principal_factors(state, step)
     else:
-        layer = _draw_layer(state.factors.flatten(1, 2), _lower_layer(state), step)
-    state = replace(state, curves=layer.curves.view(state.curves.shape), curve_sd=layer.sd)
-    if isinstance(state, GroupedState):
-        assert layer.groups is not None and layer.group_precision is not None
-        shared = layer.groups.view(state.group_factors.shape)
-        return replace(state, group_factors=shared, group_factor_precision=layer.group_precision)
-    return state
-
-
-def _draw_scores(
-    state: CalibratedState, step: CalibratedStep
-) -> tuple[Tensor, Tensor, _Layer, _Layer]:
-    """Draw the whole of h. With it come what U h is to explain, h's layer, and the factors'."""
-    matmul, loadings, curves = step.kernels.matmul, state.mode_loadings, state.mode_curves
-    assert loadings is not None and curves is not None
-    assert state.modes is not None and state.mode_sd is not None
-    upper, layer = _Layer(curves, state.mode_sd), _lower_layer(state)
-    if isinstance(state, GroupedState):
-        upper = _Layer(*upper[:2], state.group_modes, state.group_mode_precision)
-    layer = layer._replace(curves=layer.curves - matmul(loadings, curves))
-    rest = state.factors.flatten(1, 2) - layer.mean(step)
-    old = state.modes + matmul(curves, step.model.functions)
-    linear = matmul(loadings.mT, rest) + upper.mean(step)
-    return step.draw_columns(matmul(loadings.mT, loadings), 1.0, linear, old), rest, upper, layer
+        drawn = _draw_regression(state.factors.flatten(1, 2), _factor_regression(state), step)
+    state = replace(state, curves=drawn.curves.view(state.curves.shape), curve_sd=drawn.sd)
+    if not isinstance(state, GroupedState):
+        return state
+    assert drawn.group_effects is not None and drawn.group_precision is not None
+    return replace(
+        state,
+        group_factors=drawn.group_effects.view(state.group_factors.shape),
+        group_factor_precision=drawn.group_precision,
+    )
 
 
 def draw_principal_scores(state: CalibratedState, step: CalibratedStep) -> Tensor:
-    """The part of `draw_factor_curves` that draws h."""
-    scores, _, upper, _ = _draw_scores(state, step)
-    return scores - step.kernels.matmul(upper.curves, step.model.functions)
+    """Draw the state's `modes` alone, as `draw_factor_curves` does."""
+    drawn = _draw_scores(state, step)
+    return drawn.scores - step.kernels.matmul(drawn.score_regression.curves, step.model.functions)
 
 
-def _draw_principal_factors(
-    state: CalibratedState, step: CalibratedStep
-) -> tuple[CalibratedState, _Layer]:
-    """Draw h, then U, then the mean of h, and then that of what U h leaves of the factors."""
-    model, matmul, factors = step.model, step.kernels.matmul, state.factors.flatten(1, 2)
-    scores, rest, upper, layer = _draw_scores(state, step)
+def _factor_regression(state: CalibratedState) -> _Regression:
+    curves = state.curves.flatten(1, 2)
+    if isinstance(state, GroupedState):
+        group_effects = state.group_factors.flatten(1, 2)
+        return _Regression(curves, state.curve_sd, group_effects, state.group_factor_precision)
+    return _Regression(curves, state.curve_sd)
+
+
+def _score_regression(state: CalibratedState) -> _Regression:
+    assert state.mode_curves is not None and state.mode_sd is not None
+    if isinstance(state, GroupedState):
+        return _Regression(
+            state.mode_curves, state.mode_sd, state.group_modes, state.group_mode_precision
+        )
+    return _Regression(state.mode_curves, state.mode_sd)
+
+
+def _draw_scores(state: CalibratedState, step: CalibratedStep) -> _ScoreDraw:
+    """Draw h, by regressing W - w f(x) on U."""
+    matmul = step.kernels.matmul
     loadings = state.mode_loadings
-    assert loadings is not None and state.mode_precision is not None
-    linear = matmul(rest, scores.mT).mT
-    loadings = step.draw_columns(
-        matmul(scores, scores.mT), state.mode_precision, linear, loadings.mT
-    )
-    squares, loadings = loadings.square().sum(-1), loadings.mT
-    precision = step.draw_precision(model.principal_prior, loadings.shape[1], squares)
-    upper = _draw_layer(scores, upper, step)
-    layer = _draw_layer(factors - matmul(loadings, scores), layer, step)
+    assert loadings is not None and state.modes is not None
+    of_scores = _score_regression(state)
+    of_factors = _factor_regression(state)
+    of_factors = of_factors._replace(curves=of_factors.curves - matmul(loadings, of_scores.curves))
 
-    scores = scores - matmul(upper.curves, model.functions)
+    residual = state.factors.flatten(1, 2) - of_factors.mean(step)
+    old = state.modes + matmul(of_scores.curves, step.model.functions)
+    linear = matmul(loadings.mT, residual) + of_scores.mean(step)
+    scores = step.draw_columns(matmul(loadings.mT, loadings), 1.0, linear, old)
+    return _ScoreDraw(scores, residual, score_regression=of_scores, factor_regression=of_factors)
+
+
+def _draw_with_principal_factors(
+    state: CalibratedState, step: CalibratedStep
+) -> tuple[CalibratedState, _Regression]:
+    """Draw h, U, v and w. Gives the state with the first three, and the regression with w + U v."""
+    model = step.model
+    matmul = step.kernels.matmul
+    factors = state.factors.flatten(1, 2)
+    scores, residual, of_scores, of_factors = _draw_scores(state, step)
+    loadings, precision = _draw_principal_loadings(state, scores, residual, step)
+    of_scores = _draw_regression(scores, of_scores, step)
+    of_factors = _draw_regression(factors - matmul(loadings, scores), of_factors, step)
+
     state = replace(
         state,
         mode_loadings=loadings,
         mode_precision=precision,
-        mode_curves=upper.curves,
-        mode_sd=upper.sd,
-        modes=scores,
+        mode_curves=of_scores.curves,
+        mode_sd=of_scores.sd,
+        modes=scores - matmul(of_scores.curves, model.functions),
     )
     if isinstance(state, GroupedState):
-        state = replace(state, group_modes=upper.groups, group_mode_precision=upper.group_precision)
-    return state, layer._replace(curves=layer.curves + matmul(loadings, upper.curves))
+        state = replace(
+            state,
+            group_modes=of_scores.group_effects,
+            group_mode_precision=of_scores.group_precision,
+        )
+    return state, of_factors._replace(curves=of_factors.curves + matmul(loadings, of_scores.curves))
 
 
-def _draw_layer(values: Tensor, old: _Layer, step: CalibratedStep) -> _Layer:
-    """Draw each function's scale with its coefficients integrated out, then those, then groups."""
-    model, matmul = step.model, step.kernels.matmul
-    if old.group_precision is None:
-        gram, linear = model.gram[None], matmul(values, model.functions.T)
-    else:
-        each = torch.ones_like(values.mT), values.mT
-        square, side = collapse(each, model.functions, old.group_precision, step)
-        gram, linear = square[..., 0], side.mT
-    curves, sd = old.curves.clone(), old.sd.clone()
-    for some in model.uncorrelated:
-        curves[..., some] = 0
-        rest = linear[..., some] - matmul(curves, gram[..., some])
-        energy = gram.diagonal(dim1=1, dim2=2)[:, some]
-        sd[:, some], curves[..., some] = _draw_scaled(
-            energy, rest, model.function_scales[some], step
+def _draw_principal_loadings(
+    state: CalibratedState, scores: Tensor, residual: Tensor, step: CalibratedStep
+) -> tuple[Tensor, Tensor]:
+    """Draw U, by regressing the `residual` on h, and then each of its columns' precision."""
+    assert state.mode_loadings is not None and state.mode_precision is not None
+    linear = step.kernels.matmul(residual, scores.mT).mT
+    gram = step.kernels.matmul(scores, scores.mT)
+    transposed = step.draw_columns(gram, state.mode_precision, linear, state.mode_loadings.mT)
+    squares = transposed.square().sum(-1)
+    precision = step.draw_precision(step.model.principal_prior, transposed.shape[2], squares)
+    return transposed.mT, precision
+
+
+def _draw_regression(responses: Tensor, old: _Regression, step: CalibratedStep) -> _Regression:
+    """Draw a regression of `responses` [chains, responses, subjects]: curves, and then groups."""
+    model = step.model
+    matmul = step.kernels.matmul
+    gram, linear = _regression_sums(responses, old.group_precision, step)
+    curves = old.curves.clone()
+    sd = old.sd.clone()
+    for functions in model.independent_slices:
+        curves[..., functions] = 0
+        residual = linear[..., functions] - matmul(curves, gram[..., functions])
+        weight = gram.diagonal(dim1=1, dim2=2)[:, functions]
+        sd[:, functions], curves[..., functions] = _draw_sd_and_coefficients(
+            weight, residual, model.function_scales[functions], step
         )
     if old.group_precision is None:
-        return _Layer(curves, sd)
-    rest = (values - matmul(curves, model.functions)).mT
-    own = draw_group_effects(torch.ones_like(rest), rest, old.group_precision, step)
-    squares = own.square().flatten(1).sum(1, keepdim=True)
-    precision = step.draw_precision(model.group_factor_prior, own[0].numel(), squares)
-    return _Layer(curves, sd, own.mT.contiguous(), precision)
+        return _Regression(curves, sd)
+
+    residual = (responses - matmul(curves, model.functions)).mT
+    effects = draw_group_effects(torch.ones_like(residual), residual, old.group_precision, step)
+    squares = effects.square().flatten(1).sum(1, keepdim=True)
+    precision = step.draw_precision(model.group_factor_prior, effects[0].numel(), squares)
+    return _Regression(curves, sd, effects.mT.contiguous(), precision)
 
 
-def _draw_scaled(
-    energy: Tensor, linear: Tensor, scales: Tensor, step: CalibratedStep
+def _regression_sums(
+    responses: Tensor, group_precision: Tensor | None, step: CalibratedStep
+) -> Sums:
+    """What the responses say of their coefficients, with any groups' effects integrated out.
+
+    They share a precision [chains or 1, functions, functions].
+    """
+    model = step.model
+    if group_precision is None:
+        return model.gram[None], step.kernels.matmul(responses, model.functions.T)
+    by_subject = torch.ones_like(responses.mT), responses.mT
+    precision, linear = collapse(by_subject, model.functions, group_precision, step)
+    return precision[..., 0], linear.mT
+
+
+def _draw_sd_and_coefficients(
+    weight: Tensor, linear: Tensor, scales: Tensor, step: CalibratedStep
 ) -> tuple[Tensor, Tensor]:
-    """Scales [chains, functions] and coefficients like `linear` [chains, items, functions]."""
+    """Draw each function's prior sd with its coefficients integrated out, and then those.
+
+    `weight` and the sds are [chains, functions]. `linear` and the coefficients are [chains,
+    responses, functions]. With q = 1 + weight sd^2, each response adds (linear^2 sd^2 / q - log q)
+    / 2 to an sd's log marginal likelihood.
+    """
     prior = step.model.curve_prior
-    options = scales[:, None] * prior.sds
-    inflation = 1 + energy[..., None] * options.square()
+    responses = linear.shape[1]
+    sds = scales[:, None] * prior.sds  # [functions, rungs]
+    inflation = 1 + weight[..., None] * sds.square()
     squares = linear.mT.contiguous().square().sum(-1, keepdim=True)
-    evidence = (squares * (options.square() / inflation) - linear.shape[1] * inflation.log()) / 2
-    rung = (evidence + prior.log_weights + step.draw_gumbel(*options.shape)).argmax(-1)
+    evidence = (squares * (sds.square() / inflation) - responses * inflation.log()) / 2
+    rung = (evidence + prior.log_weights + step.draw_gumbel(*sds.shape)).argmax(-1)
     sd = prior.sds[rung] * scales
-    row = sd[:, None]
-    return sd, step.draw_normal(1 + energy[:, None] * row.square(), linear * row) * row
+
+    unit = sd[:, None]
+    standardised = step.draw_normal(1 + weight[:, None] * unit.square(), linear * unit)
+    return sd, standardised * unit

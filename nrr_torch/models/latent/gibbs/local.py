@@ -1,4 +1,8 @@
-"""The trait's effect b on single edges, and the regions that those edges gather in."""
+"""The trait's effect b on single edges, and the regions that those edges gather in.
+
+Each b has a spike-and-slab prior: it is zero, or else "included" and normal. Its odds of inclusion
+depend on how many of its two regions are "involved", which the indicators z say.
+"""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -8,112 +12,148 @@ from torch import Tensor
 
 from nrr_torch.models.latent.constants import GammaPrior
 from nrr_torch.models.latent.state import CalibratedState
-from nrr_torch.models.latent.step import CalibratedStep, Step, add_diagonal
+from nrr_torch.models.latent.step import CalibratedStep, Step, Sums, add_diagonal
 
-# Past this log Bayes factor the odds of inclusion are beyond float32's reach of certainty.
+# Past this log Bayes factor, inclusion is certain to float32's precision.
 _CERTAIN = 50.0
 
 
 class Indicators(NamedTuple):
     """One trait's part of the state's fields with these names."""
 
-    involved: Tensor
-    involved_odds: Tensor
-    inclusion_odds: Tensor
+    involved: Tensor  # z  [chains, nodes]
+    involved_odds: Tensor  # [chains, 1]
+    inclusion_odds: Tensor  # by 0, 1 or 2 involved ends  [chains, 3]
 
     @classmethod
-    def of_each(cls, state: CalibratedState, traits: int) -> list["Indicators"]:
-        parts = (getattr(state, name).chunk(traits, 1) for name in cls._fields)
-        return [cls(*own) for own in zip(*parts, strict=True)]
+    def by_trait(cls, state: CalibratedState, traits: int) -> list["Indicators"]:
+        involved = state.involved.chunk(traits, 1)
+        involved_odds = state.involved_odds.chunk(traits, 1)
+        inclusion_odds = state.inclusion_odds.chunk(traits, 1)
+        return [cls(involved[n], involved_odds[n], inclusion_odds[n]) for n in range(traits)]
 
 
-def draw_local(
-    state: CalibratedState, sums: tuple[Tensor, Tensor], step: CalibratedStep
-) -> CalibratedState:
-    """Draw each trait's terms in turn, given the other traits'."""
-    traits, square = step.model.traits, sums[0][:, 1:, 1:]
-    linear = sums[1][:, 1:] - sums[0][:, 0, 1:] * state.shared[:, None]
-    local, precision = state.local.clone(), state.local_precision.clone()
-    indicators = Indicators.of_each(state, len(traits))
-    for trait, some in enumerate(traits):
-        old, rest = state.local[:, some], linear[:, some]
-        if len(traits) > 1:
-            local[:, some] = 0
-            rest = rest - (square[:, some] * local[:, None]).sum(2)
-        local[:, some], precision[:, some], indicators[trait] = _draw_trait(
-            (square[:, some, some], rest), old, precision[:, some], indicators[trait], some, step
+class Inclusion(NamedTuple):
+    """A draw of where one trait has local effects."""
+
+    involved: Tensor  # z  [chains, nodes]
+    involved_ends: Tensor  # 0, 1 or 2  [chains, pairs]
+    included: Tensor  # whether b is not zero  [chains, pairs]
+
+
+def draw_local(state: CalibratedState, sums: Sums, step: CalibratedStep) -> CalibratedState:
+    """Draw each trait's b, z and their priors in turn, given Z and the other traits' b.
+
+    `sums` are the kernels' `pair_sums`, whose first feature is Z's.
+    """
+    trait_slices = step.model.trait_slices
+    joint_precision, joint_linear = sums
+    precision = joint_precision[:, 1:, 1:]
+    linear = joint_linear[:, 1:] - joint_precision[:, 0, 1:] * state.shared[:, None]
+    local = state.local.clone()
+    slab_precision = state.local_precision.clone()
+    indicators = Indicators.by_trait(state, len(trait_slices))
+
+    for trait, functions in enumerate(trait_slices):
+        residual = linear[:, functions]
+        if len(trait_slices) > 1:
+            local[:, functions] = 0
+            residual = residual - (precision[:, functions] * local[:, None]).sum(2)
+        local[:, functions], slab_precision[:, functions], indicators[trait] = _draw_trait(
+            sums=(precision[:, functions, functions], residual),
+            old=state.local[:, functions],
+            slab_precision=slab_precision[:, functions],
+            indicators=indicators[trait],
+            functions=functions,
+            step=step,
         )
-    joined = Indicators(*(torch.cat(each, 1) for each in zip(*indicators, strict=True)))
-    return replace(state, local=local, local_precision=precision, **joined._asdict())
+
+    return replace(
+        state,
+        local=local,
+        local_precision=slab_precision,
+        involved=torch.cat([of_trait.involved for of_trait in indicators], 1),
+        involved_odds=torch.cat([of_trait.involved_odds for of_trait in indicators], 1),
+        inclusion_odds=torch.cat([of_trait.inclusion_odds for of_trait in indicators], 1),
+    )
 
 
 def _draw_trait(
-    sums: tuple[Tensor, Tensor],
+    sums: Sums,
     old: Tensor,
-    prior: Tensor,
+    slab_precision: Tensor,
     indicators: Indicators,
     functions: slice,
     step: CalibratedStep,
 ) -> tuple[Tensor, Tensor, Indicators]:
-    """Draw z with b integrated out, then b, then their priors' parameters."""
-    model, linear = step.model, sums[1]
-    precision = add_diagonal(sums[0].clone(memory_format=torch.contiguous_format), prior)
-    evidence = slab_evidence(precision, linear, prior[..., None], step)
+    """Draw one trait's z with b integrated out, then b, then the slab's precision and the odds."""
+    model = step.model
+    precision, linear = sums
+    precision = add_diagonal(precision.clone(memory_format=torch.contiguous_format), slab_precision)
+    evidence = slab_evidence(precision, linear, slab_precision[..., None], step)
     involved, ends, included = draw_included(indicators, evidence, step)
-    local = draw_slab(precision, linear, old, old[:, 0] != 0, step) * included[:, None]
+    was_included = old[:, 0] != 0
+    local = _draw_slab(precision, linear, old, was_included, step) * included[:, None]
 
+    # The included pairs with 0, 1 and 2 involved ends, and then the other pairs likewise.
     # Counts are whole numbers, so the order of these sums cannot matter.
     tally = local.new_zeros(len(local), 6)
     tally.scatter_add_(1, torch.where(included, ends, ends + 3), torch.ones_like(evidence))
-    count, on = tally[:, :3].sum(1, keepdim=True), involved.sum(1, keepdim=True)
-    scale_prior = GammaPrior(model.local_prior.shape, model.local_prior.rate[functions])
-    prior = step.draw_precision(scale_prior, count, local.square().sum(-1))
-    involved_odds = step.draw_odds(
-        (torch.cat([on, model.nodes - on], 1) + model.involved_counts)[..., None]
-    )
+    included_count = tally[:, :3].sum(1, keepdim=True)
+    involved_count = involved.sum(1, keepdim=True)
+
+    slab_prior = GammaPrior(model.local_prior.shape, model.local_prior.rate[functions])
+    slab_precision = step.draw_precision(slab_prior, included_count, local.square().sum(-1))
+    node_tally = torch.cat([involved_count, model.nodes - involved_count], 1)
+    involved_odds = step.draw_odds((node_tally + model.involved_counts)[..., None])
     inclusion_odds = step.draw_odds(tally.view(-1, 2, 3) + model.inclusion_counts)
-    return local, prior, Indicators(involved, involved_odds, inclusion_odds)
+    return local, slab_precision, Indicators(involved, involved_odds, inclusion_odds)
 
 
-def draw_included(
-    indicators: Indicators, evidence: Tensor, step: CalibratedStep
-) -> tuple[Tensor, Tensor, Tensor]:
-    """From the edges' log Bayes factors: z, each pair's involved ends, and which pairs have a b."""
-    model, evidence = step.model, evidence.clamp(max=_CERTAIN)
+def draw_included(indicators: Indicators, evidence: Tensor, step: CalibratedStep) -> Inclusion:
+    """Draw z, and then which pairs have a b, from the pairs' log Bayes factors [chains, pairs]."""
+    model = step.model
+    evidence = evidence.clamp(max=_CERTAIN)
     involved = _draw_involved(indicators, evidence, step)
     ends = (involved.index_select(1, model.source) + involved.index_select(1, model.target)).long()
     log_odds = indicators.inclusion_odds.log().gather(1, ends) + evidence
-    return involved, ends, step.draw_logistic(model.pairs) < log_odds
+    included = step.draw_logistic(model.pairs) < log_odds
+    return Inclusion(involved, ends, included)
 
 
-def _draw_involved(state: Indicators, evidence: Tensor, step: CalibratedStep) -> Tensor:
-    """Given the edges' evidence, the z are an Ising model, with a coupling for each edge."""
-    model, odds = step.model, state.inclusion_odds[..., None]
+def _draw_involved(indicators: Indicators, evidence: Tensor, step: CalibratedStep) -> Tensor:
+    """Draw z, one node at a time. Given the evidence, it is an Ising model on the pairs."""
+    model = step.model
+    odds = indicators.inclusion_odds[..., None]
+    # Each pair's log marginal likelihood, with neither, one and both of its ends involved.
     neither, one, both = ((1 + odds * evidence.exp()[:, None]) / (1 + odds)).log().unbind(1)
     terms = torch.stack([one - neither, both - 2 * one + neither], 1)
-    alone, together = model.by_nodes(terms).unbind(1)
-    threshold = step.draw_logistic(model.nodes) - state.involved_odds.log() - alone.sum(-1)
-    return step.kernels.draw_indicators(threshold, together, state.involved)
+    field, coupling = model.by_nodes(terms).unbind(1)
+    threshold = step.draw_logistic(model.nodes) - indicators.involved_odds.log() - field.sum(-1)
+    return step.kernels.draw_indicators(threshold, coupling, indicators.involved)
 
 
 def slab_evidence(precision: Tensor, linear: Tensor, prior: Tensor, step: Step) -> Tensor:
-    """The log Bayes factor of a normal effect against none, [chains, items].
+    """The log Bayes factor of a normal effect against none, [chains, pairs].
 
-    `precision` [chains, d, d, items] includes the diagonal `prior` [chains, d, 1], and `linear` is
-    [chains, d, items].
+    It is (linear' precision^-1 linear + log det prior - log det precision) / 2. `precision`
+    [chains, d, d, pairs] includes the diagonal `prior` [chains, d, 1], and `linear` is [chains, d,
+    pairs].
     """
-    roots, white = step.kernels.whiten(precision, linear[:, :, None])
-    return (white[:, :, 0].square() + (prior / roots.square()).log()).sum(1) / 2
+    cholesky_diagonal, whitened = step.kernels.whiten(precision, linear[:, :, None])
+    return (whitened[:, :, 0].square() + (prior / cholesky_diagonal.square()).log()).sum(1) / 2
 
 
-def draw_slab(precision: Tensor, linear: Tensor, old: Tensor, kept: Tensor, step: Step) -> Tensor:
-    """Draw the effects [chains, d, items], just after their priors were chosen afresh.
+def _draw_slab(
+    precision: Tensor, linear: Tensor, old: Tensor, was_included: Tensor, step: Step
+) -> Tensor:
+    """Draw every pair's b as if it were included, [chains, d, pairs].
 
-    Only where an item `kept` its prior is `old` a draw from this same conditional, so only there
-    may the draw be over-relaxed.
+    Only where a pair was included is `old` a draw from this same conditional, so only there may
+    the draw be over-relaxed.
     """
-    relax = kept[:, None].to(old.dtype) * step.relax
+    relax = was_included[:, None].to(old.dtype) * step.relax
     noise = step.rng.normal(*old.shape[1:]) * (1 - relax.square()).sqrt()
-    side = linear * (1 - relax)
-    moved = step.kernels.draw_gaussian(precision, side[:, :, None], noise[:, :, None])
+    linear = linear * (1 - relax)
+    moved = step.kernels.draw_gaussian(precision, linear[:, :, None], noise[:, :, None])
     return moved[:, :, 0] + old * relax

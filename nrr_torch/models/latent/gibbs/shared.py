@@ -7,7 +7,7 @@ from torch import Tensor
 from nrr_torch.models.latent.gibbs.groups import draw_group_edges, pair_sums
 from nrr_torch.models.latent.gibbs.local import draw_local
 from nrr_torch.models.latent.state import CalibratedState, GroupedState, State
-from nrr_torch.models.latent.step import CalibratedStep, Proposed, Step
+from nrr_torch.models.latent.step import CalibratedStep, Proposed, Step, Sums
 
 
 def shared_prior(state: State, step: Step) -> tuple[Tensor | float, Tensor | float]:
@@ -17,20 +17,21 @@ def shared_prior(state: State, step: Step) -> tuple[Tensor | float, Tensor | flo
     return step.model.prior.mu_z, step.model.prior.sigma_z**-2
 
 
-def draw_shared(state: State, sums: tuple[Tensor, Tensor], step: Step) -> Tensor:
-    """Draw Z, from the kernels' `pair_sums`."""
-    precision, linear = sums[0][:, 0], sums[1][:, 0]
+def draw_shared(state: State, sums: Sums, step: Step) -> Tensor:
+    """Draw Z given any b, from the kernels' `pair_sums`, whose first feature is Z's."""
+    joint_precision, joint_linear = sums
     mean, prior_precision = shared_prior(state, step)
+    linear = joint_linear[:, 0]
     if isinstance(state, CalibratedState):
-        linear = linear - (precision[:, 1:] * state.local).sum(1)
-    return step.draw_normal(
-        precision[:, 0] + prior_precision, linear + mean * prior_precision, state.shared
-    )
+        linear = linear - (joint_precision[:, 0, 1:] * state.local).sum(1)
+    precision = joint_precision[:, 0, 0] + prior_precision
+    return step.draw_normal(precision, linear + mean * prior_precision, state.shared)
 
 
 def draw_shared_prior(state: CalibratedState, step: CalibratedStep) -> CalibratedState:
     """Draw the mean of Z over the pairs, and then its precision."""
-    model, prior = step.model, step.model.prior
+    model = step.model
+    prior = model.prior
     mean = step.draw_normal(
         state.shared_precision * model.pairs + prior.sigma_z**-2,
         state.shared_precision * state.shared.sum(1, keepdim=True) + prior.mu_z / prior.sigma_z**2,
@@ -42,10 +43,10 @@ def draw_shared_prior(state: CalibratedState, step: CalibratedStep) -> Calibrate
 
 def draw_pair_effects(state: State, step: Step) -> State | Proposed:
     """Draw Z, and then any b and e, from one pass over the edges."""
-    sums, each = pair_sums(state, step)
+    sums, edge_sums = pair_sums(state, step)
     state = replace(state, shared=draw_shared(state, sums, step))
     if isinstance(state, CalibratedState):
         state = draw_local(state, sums, step)
-    if isinstance(state, GroupedState) and each:
-        return draw_group_edges(state, each, step)
+    if isinstance(state, GroupedState) and edge_sums:
+        return draw_group_edges(state, edge_sums, step)
     return state

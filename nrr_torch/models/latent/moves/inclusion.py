@@ -16,23 +16,34 @@ from nrr_torch.models.latent.step import CalibratedStep
 
 
 def redraw_inclusion(state: CalibratedState, step: CalibratedStep) -> CalibratedState:
-    """For each trait of interest in turn."""
-    model, predictor = step.model, step.model.predictor(state)
-    local, each = predictor.pair_effects[:, 1:], Indicators.of_each(state, len(model.traits))
-    involved = [indicators.involved for indicators in each]
-    for trait in model.of_interest:
-        some = model.traits[trait]
-        old, prior = state.local[:, some], state.local_precision[:, some, None]
-        local[:, some] = 0
-        without, gradient = step.kernels.score_pairs(predictor)
-        # One Newton step from no effect. Each function has variance 1 over the subjects.
-        precision = prior + model.information
-        mean = gradient[:, 1:][:, some] / precision
+    """Draw z, and which pairs have a b, for each trait of interest in turn."""
+    model = step.model
+    predictor = model.predictor(state)
+    local = predictor.pair_effects[:, 1:]  # a view: writing to it changes the predictor
+    indicators = Indicators.by_trait(state, len(model.trait_slices))
+    involved = [of_trait.involved for of_trait in indicators]
+
+    for trait in model.traits_of_interest:
+        functions = model.trait_slices[trait]
+        old = state.local[:, functions]
+        slab_precision = state.local_precision[:, functions, None]
+        local[:, functions] = 0
+        score_without, gradient = step.kernels.score_pairs(predictor)
+
+        # The pseudo-prior is one Newton step from no effect. Each function has variance 1.
+        precision = slab_precision + model.information
+        mean = gradient[:, 1:][:, functions] / precision
         drawn = mean + step.rng.normal(*old.shape[1:]) / precision.sqrt()
-        local[:, some] = candidate = torch.where(old[:, :1] != 0, old, drawn)
-        ratio = precision * (candidate - mean).square() - prior * candidate.square()
-        ratio = (ratio + (prior / precision).log()).sum(1) / 2
-        evidence = step.kernels.score_pairs(predictor)[0] - without + ratio
-        involved[trait], _, included = draw_included(each[trait], evidence, step)
-        local[:, some] = candidate * included[:, None]
+        candidate = torch.where(old[:, :1] != 0, old, drawn)
+        local[:, functions] = candidate
+
+        # The log of the slab's density over the pseudo-prior's, at the candidate.
+        squares = precision * (candidate - mean).square() - slab_precision * candidate.square()
+        log_prior_ratio = (squares + (slab_precision / precision).log()).sum(1) / 2
+        score_with, _ = step.kernels.score_pairs(predictor)
+        evidence = score_with - score_without + log_prior_ratio
+
+        inclusion = draw_included(indicators[trait], evidence, step)
+        involved[trait] = inclusion.involved
+        local[:, functions] = candidate * inclusion.included[:, None]
     return replace(state, local=local.contiguous(), involved=torch.cat(involved, 1))
