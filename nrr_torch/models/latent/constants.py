@@ -126,7 +126,7 @@ def principal_count(family: Family, factors: int) -> int:
 
 
 class CalibratedConstants(Constants):
-    """The sizes and priors of the calibrated model. docs/model.md gives the priors.
+    """The sizes and priors of the calibrated model. docs/calibrated.md gives the priors.
 
     A "trait" here is any term of the design, confounds included.
     """

@@ -30,7 +30,7 @@ class State(ChainState):
 
 @dataclass(frozen=True, kw_only=True)
 class CalibratedState(State):
-    """The paper's state and the calibrated model's further terms. docs/model.md defines them.
+    """The paper's state and the calibrated model's further terms. docs/calibrated.md defines them.
 
     Each trait has its own inclusion indicators and scales, one trait after another on their axis.
     """
