@@ -6,7 +6,7 @@ The small dense algebra is the torch reference's.
 import math
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -23,20 +23,27 @@ from nrr_torch.kernels.triton.launch import INTERPRETED, launch, tile
 from nrr_torch.kernels.triton.predictor import Factors
 from nrr_torch.kernels.triton.stream import DeviceStream
 
-# Subjects in a tile: a warp's worth. The side of a product: the least that `tl.dot` takes.
-_WIDTH, _DEPTH = 32, 16
+_WIDTH = 32  # subjects in a tile: a warp's worth
+_DEPTH = 16  # the side of a product: the least that `tl.dot` takes
 
 
-def _floats(*tensors: Tensor) -> list[Tensor]:
-    return [tensor.float().contiguous() for tensor in tensors]
+def _float(tensor: Tensor) -> Tensor:
+    """The tensor as kernels take it: float32 and contiguous."""
+    return tensor.float().contiguous()
 
 
-def _own(array: Tensor, predictor: Factors) -> tuple[Tensor, int]:
-    """An array [chains or 1, pairs, subjects], and whether each chain has a part of its own."""
-    assert len(array) in (1, predictor.chains) and array.shape[1:] == (
-        predictor.pairs,
-        predictor.subjects,
-    )
+class _Tables(NamedTuple):
+    """Which nodes and pairs go together, as int32."""
+
+    ends: Tensor  # each pair's two nodes  [2, pairs]
+    pair_of: Tensor  # each node's pairs  [nodes, neighbours]
+    partner_of: Tensor  # its partner in each  [nodes, neighbours]
+
+
+def _by_chain(array: Tensor, factors: Factors) -> tuple[Tensor, int]:
+    """An array [chains or 1, pairs, subjects], and 1 if each chain has its own part, or else 0."""
+    assert len(array) in (1, factors.chains)
+    assert array.shape[1:] == (factors.pairs, factors.subjects)
     return array.contiguous(), int(len(array) > 1)
 
 
@@ -46,11 +53,13 @@ def _noise(predictor: LinearPredictor) -> tuple[Tensor | None, str]:
         return None, "binary"
     precision, counted = predictor.noise
     assert precision.shape == predictor.pair_effects.shape[::2]
-    return precision.float().contiguous(), "count" if counted else "continuous"
+    return _float(precision), "count" if counted else "continuous"
 
 
 class TritonKernels(TorchKernels):
-    """No method waits for the device, and none takes more launches for more regions.
+    """The backend for NVIDIA GPUs.
+
+    No method waits for the device, and none takes more launches for more regions.
 
     Augmented edges are two tensors: binary edges' weights and their signs, or each pair's
     precision and the weighted edges' values.
@@ -60,11 +69,11 @@ class TritonKernels(TorchKernels):
 
     def __init__(self, device: torch.device) -> None:
         super().__init__(device)
-        self._known_tables: dict[tuple[int, bool], list[Tensor]] = {}
+        self._known_tables: dict[tuple[int, bool], _Tables] = {}
         self.captured: Any = None
 
     def close(self) -> None:
-        """The graphs refer back to the kernels, so their memory would wait for the collector."""
+        """Drop the graphs. They refer back to the kernels, so would wait for the collector."""
         self.captured = None
 
     def worth_capturing(self, chains: int, sweeps: int) -> bool:
@@ -83,62 +92,69 @@ class TritonKernels(TorchKernels):
         if edges.is_floating_point():
             self._counts = (~self._edges.isnan()).sum(2, dtype=torch.float32)
 
-    def _tables(self, predictor: LinearPredictor) -> list[Tensor]:
-        """Each pair's nodes, each node's pairs, and its partners in them.
-
-        None is ever dropped, for a captured graph may hold its address.
-        """
-        nodes, directed = key = predictor.coordinates.shape[1], predictor.directed
+    def _tables(self, predictor: LinearPredictor) -> _Tables:
+        """This predictor's tables. None is ever dropped: a captured graph may hold its address."""
+        nodes = predictor.coordinates.shape[1]
+        key = nodes, predictor.directed
         if key not in self._known_tables:
-            ends = torch.stack(node_ends(nodes, self._device, directed))
-            tables = (ends, *neighbours(nodes, self._device, directed))
-            self._known_tables[key] = [table.int().contiguous() for table in tables]
+            ends = torch.stack(node_ends(nodes, self._device, predictor.directed))
+            tables = (ends, *neighbours(nodes, self._device, predictor.directed))
+            self._known_tables[key] = _Tables(*(table.int().contiguous() for table in tables))
         return self._known_tables[key]
 
     def _factors(self, predictor: LinearPredictor) -> Factors:
+        """The predictor as a kernel's argument, checked here since kernels check no bounds."""
         chains, nodes, rank, subjects = predictor.coordinates.shape
-        terms, cells, pairs = (
-            len(predictor.features),
-            predictor.cell_effects.shape[1],
-            len(predictor.cell),
-        )
-        ends = self._tables(predictor)[0]
-        # Kernels check no bounds.
+        terms = len(predictor.features)
+        cells = predictor.cell_effects.shape[1]
+        pairs = len(predictor.cell)
+        ends = self._tables(predictor).ends
         assert self._shape == (pairs, subjects) and ends.shape == (2, pairs)
         assert predictor.pair_effects.shape == (chains, terms, pairs)
         assert predictor.features.shape == (terms, subjects)
         assert self._edges.is_floating_point() == (predictor.noise is not None)
         assert predictor.cell_effects.shape == (chains, cells, subjects)
-        grouped: tuple[Any, ...] = (None, None, 0)
-        if predictor.grouped:
-            effects, group = predictor.grouped
-            assert effects.shape[::2] == (chains, pairs) and group.shape == (subjects,)
-            grouped = (*_floats(effects), group.contiguous(), effects.shape[1])
-        tensors = _floats(
-            predictor.coordinates,
-            predictor.pair_effects,
-            predictor.features,
-            predictor.cell_effects,
+        factors = Factors(
+            coordinates=_float(predictor.coordinates),
+            pair_effects=_float(predictor.pair_effects),
+            features=_float(predictor.features),
+            cell_effects=_float(predictor.cell_effects),
+            cell=predictor.cell.contiguous(),
+            ends=ends,
+            group_effects=None,
+            group=None,
+            groups=0,
+            chains=chains,
+            nodes=nodes,
+            rank=rank,
+            terms=terms,
+            cells=cells,
+            pairs=pairs,
+            subjects=subjects,
         )
-        sizes = (chains, nodes, rank, terms, cells, pairs, subjects)
-        return Factors._make((*tensors, predictor.cell.contiguous(), ends, *grouped, *sizes))
+        if not predictor.grouped:
+            return factors
+        effects, group = predictor.grouped
+        assert effects.shape[::2] == (chains, pairs) and group.shape == (subjects,)
+        return factors._replace(
+            group_effects=_float(effects), group=group.contiguous(), groups=effects.shape[1]
+        )
 
     def _empty(self, *shape: int) -> Tensor:
         return torch.empty(shape, dtype=torch.float32, device=self._device)
 
-    def _each_edge(
-        self, function: Any, predictor: Factors, *arguments: Any, warps: int = 4
-    ) -> None:
-        """One edge to a thread."""
-        height = tile(predictor.chains * predictor.pairs, warps)
-        grid = (cdiv(predictor.chains * predictor.pairs, height), cdiv(predictor.subjects, _WIDTH))
-        launch(function, self._device, grid, predictor, *arguments, height, _WIDTH, warps=warps)
+    def _each_edge(self, kernel: Any, factors: Factors, *arguments: Any, warps: int = 4) -> None:
+        """Launch a kernel with one edge to a thread."""
+        rows = factors.chains * factors.pairs
+        height = tile(rows, warps)
+        grid = (cdiv(rows, height), cdiv(factors.subjects, _WIDTH))
+        launch(kernel, self._device, grid, factors, *arguments, height, _WIDTH, warps=warps)
 
-    def _each_pair(self, function: Any, predictor: Factors, *arguments: Any) -> None:
-        """One chain's pair to a warp, which loops over the subjects."""
-        height = tile(predictor.chains * predictor.pairs, 4)
-        grid = (cdiv(predictor.chains * predictor.pairs, height),)
-        launch(function, self._device, grid, predictor, *arguments, height, _WIDTH)
+    def _each_pair(self, kernel: Any, factors: Factors, *arguments: Any) -> None:
+        """Launch a kernel with one chain's pair to a warp, which loops over the subjects."""
+        rows = factors.chains * factors.pairs
+        height = tile(rows, 4)
+        launch(kernel, self._device, (cdiv(rows, height),), factors, *arguments, height, _WIDTH)
 
     def polya_gamma(self, tilt: Tensor, rng: Stream) -> Tensor:
         assert isinstance(rng, DeviceStream)
@@ -148,20 +164,25 @@ class TritonKernels(TorchKernels):
         assert isinstance(rng, DeviceStream)
         factors = self._factors(predictor)
         weight = self._empty(factors.chains, factors.pairs, factors.subjects)
-        arguments = (*_own(self._edges, factors), rng.key, rng.next_call(), weight)
+        arguments = (*_by_chain(self._edges, factors), rng.key, rng.next_call(), weight)
         # A tile draws until its last edge is accepted, so a small one wastes fewer draws.
         self._each_edge(edges.draw_weights, factors, *arguments, warps=2)
         return weight, self._edges
 
     def impute(self, predictor: LinearPredictor, rng: Stream) -> tuple[Tensor, Tensor, Tensor]:
         assert isinstance(rng, DeviceStream)
-        factors, (precision, family) = self._factors(predictor), _noise(predictor)
-        squares, drawn, call = self._empty(factors.chains, factors.pairs), None, 0
+        factors = self._factors(predictor)
+        precision, family = _noise(predictor)
+        squares = self._empty(factors.chains, factors.pairs)
+        drawn = None
+        call = 0
         if family == "count":
-            drawn, call = self._empty(*squares.shape, factors.subjects), rng.next_call()
-        arguments = (*_own(self._edges, factors), precision, rng.key, call, drawn, squares)
+            drawn = self._empty(factors.chains, factors.pairs, factors.subjects)
+            call = rng.next_call()
+        arguments = (*_by_chain(self._edges, factors), precision, rng.key, call, drawn, squares)
         self._each_pair(weighted.impute, factors, *arguments)
-        return self._edges if drawn is None else drawn, self._counts, squares
+        values = self._edges if drawn is None else drawn
+        return values, self._counts, squares
 
     def weigh(self, values: Tensor, precision: Tensor) -> Dense:
         return precision, values
@@ -173,21 +194,24 @@ class TritonKernels(TorchKernels):
         weight = weight[..., None] * ~values.isnan()
         return weight, weight * values.nan_to_num()
 
-    def _terms(self, augmented: Dense, predictor: Factors) -> tuple[Tensor, Tensor, int]:
+    def _edge_arguments(self, augmented: Dense, factors: Factors) -> tuple[Tensor, Tensor, int]:
+        """Augmented edges as a kernel's `weight`, `edges` and `per_chain`."""
         weight, values = augmented
         axes = 2 if values.is_floating_point() else 3
-        assert weight.shape == (predictor.chains, predictor.pairs, predictor.subjects)[:axes]
-        return weight.float().contiguous(), *_own(values, predictor)
+        assert weight.shape == (factors.chains, factors.pairs, factors.subjects)[:axes]
+        return _float(weight), *_by_chain(values, factors)
 
-    def _residuals(
-        self, augmented: Dense, predictor: Factors, without: str
-    ) -> tuple[Tensor, Tensor]:
+    def _residuals(self, augmented: Dense, factors: Factors, without: str) -> tuple[Tensor, Tensor]:
         """Each edge's weight, and the linear term that is left for the term `without`."""
-        terms = self._terms(augmented, predictor)
-        out = self._empty(predictor.chains, predictor.pairs, predictor.subjects)
-        spread = torch.empty_like(out) if terms[0].ndim == 2 else None
-        self._each_edge(edges.find_residuals, predictor, *terms, out, spread, without)
-        return terms[0] if spread is None else spread, out
+        weight, values, per_chain = self._edge_arguments(augmented, factors)
+        residual = self._empty(factors.chains, factors.pairs, factors.subjects)
+        # Weighted edges have one weight for each pair, which the kernel gives to each edge.
+        edge_weight = torch.empty_like(residual) if weight.ndim == 2 else None
+        arguments = (weight, values, per_chain, residual, edge_weight, without)
+        self._each_edge(edges.find_residuals, factors, *arguments)
+        if edge_weight is None:
+            return weight, residual
+        return edge_weight, residual
 
     def draw_rows(
         self,
@@ -201,29 +225,32 @@ class TritonKernels(TorchKernels):
         factors = self._factors(predictor)
         old = factors.coordinates
         assert mean.shape == noise.shape == old.shape and precision.shape == old.shape[:2]
-        rows, (_, pair_of, partner_of) = old.clone(), self._tables(predictor)
+        rows = old.clone()
+        tables = self._tables(predictor)
+        nodes, neighbour_count = tables.pair_of.shape
+        weight, residual = self._residuals(augmented, factors, "latent")
+        height = 16
         # Eight subjects are the least that memory is read in. Few to a program make many programs.
-        height, width = 16, tile(factors.subjects, 8)
-        launch(
-            scans.draw_rows,
-            self._device,
-            (factors.chains * cdiv(factors.subjects, width),),
-            *(rows, old, *self._residuals(augmented, factors, "latent"), pair_of, partner_of),
-            *(*_floats(mean, precision, noise), float(relax), math.sqrt(1 - relax**2)),
-            *(*pair_of.shape, factors.pairs, factors.subjects),
-            *(factors.rank, height, width),
-        )
+        width = tile(factors.subjects, 8)
+        grid = (factors.chains * cdiv(factors.subjects, width),)
+        of_edges = (weight, residual, tables.pair_of, tables.partner_of)
+        prior = (_float(mean), _float(precision))
+        randomness = (_float(noise), float(relax), math.sqrt(1 - relax**2))
+        sizes = (nodes, neighbour_count, factors.pairs, factors.subjects, factors.rank)
+        arguments = (rows, old, *of_edges, *prior, *randomness, *sizes, height, width)
+        launch(scans.draw_rows, self._device, grid, *arguments)
         return rows
 
     def pair_sums(self, augmented: Dense, predictor: LinearPredictor) -> tuple[Tensor, Tensor]:
         factors = self._factors(predictor)
         chains, terms, pairs = predictor.pair_effects.shape
-        square, side = self._empty(chains, terms, terms, pairs), self._empty(chains, terms, pairs)
+        precision = self._empty(chains, terms, terms, pairs)
+        linear = self._empty(chains, terms, pairs)
         height = tile(chains * pairs, 16)
         grid = (cdiv(chains * pairs, height) * (terms + 1), cdiv(terms, _DEPTH))
-        arguments = (*self._terms(augmented, factors), square, side, _DEPTH, height, _DEPTH)
-        launch(edges.sum_pairs, self._device, grid, factors, *arguments)
-        return square, side
+        arguments = (factors, *self._edge_arguments(augmented, factors), precision, linear)
+        launch(edges.sum_pairs, self._device, grid, *arguments, _DEPTH, height, _DEPTH)
+        return precision, linear
 
     def cell_sums(self, augmented: Dense, predictor: LinearPredictor) -> tuple[Tensor, Tensor]:
         weight, residual = self._residuals(augmented, self._factors(predictor), "cell")
@@ -238,9 +265,10 @@ class TritonKernels(TorchKernels):
     def sum_groups(self, values: Tensor, groups: Groups) -> Tensor:
         chains, subjects, items = values.shape
         assert subjects == len(groups.of)
-        out, height = self._empty(chains, len(groups), items), tile(chains * items, 128)
+        out = self._empty(chains, len(groups), items)
+        height = tile(chains * items, 128)
         grid = (cdiv(chains * items, height) * len(groups),)
-        arguments = (*_floats(values), groups.members, groups.starts, out)
+        arguments = (_float(values), groups.members, groups.starts, out)
         sizes = (chains, subjects, len(groups), items)
         launch(grouping.sum_groups, self._device, grid, *arguments, *sizes, height)
         return out
@@ -248,35 +276,44 @@ class TritonKernels(TorchKernels):
     def collapse(
         self, sums: tuple[Tensor, Tensor], features: Tensor, groups: Groups, precision: Tensor
     ) -> tuple[Tensor, Tensor]:
-        (chains, subjects, items), terms = sums[1].shape, len(features)
-        assert sums[0].shape == sums[1].shape and precision.shape == (chains, items)
+        weight, linear = sums
+        chains, subjects, items = linear.shape
+        terms = len(features)
+        assert weight.shape == linear.shape and precision.shape == (chains, items)
         assert subjects == len(groups.of) == features.shape[1]
-        square, side = self._empty(chains, terms, terms, items), self._empty(chains, terms, items)
-        height, depth = tile(chains * items, 32), tile(terms, 4)
-        launch(
-            grouping.collapse,
-            self._device,
-            (cdiv(chains * items, height), cdiv(terms, depth), cdiv(terms, depth)),
-            *(*_floats(*sums, features), groups.members, groups.starts, *_floats(precision)),
-            *(square, side, chains, subjects, len(groups), items, terms, height, depth),
-            warps=1,
-        )
-        return square, side
+        precision_out = self._empty(chains, terms, terms, items)
+        linear_out = self._empty(chains, terms, items)
+        height = tile(chains * items, 32)
+        depth = tile(terms, 4)
+        grid = (cdiv(chains * items, height), cdiv(terms, depth), cdiv(terms, depth))
+        of_subjects = (_float(weight), _float(linear), _float(features))
+        of_groups = (groups.members, groups.starts, _float(precision))
+        sizes = (chains, subjects, len(groups), items, terms)
+        arguments = (*of_subjects, *of_groups, precision_out, linear_out, *sizes, height, depth)
+        launch(grouping.collapse, self._device, grid, *arguments, warps=1)
+        return precision_out, linear_out
 
     def _pair_scores(
-        self, predictor: LinearPredictor, shift: Tensor | None, after: Tensor | None
+        self,
+        predictor: LinearPredictor,
+        shift: Tensor | None = None,
+        new_precision: Tensor | None = None,
     ) -> Tensor:
-        factors, (precision, family) = self._factors(predictor), _noise(predictor)
+        """Each pair's log-likelihood [chains, pairs], or its gain from a `shift` that is given."""
+        factors = self._factors(predictor)
+        precision, family = _noise(predictor)
         out = self._empty(factors.chains, factors.pairs)
-        assert all(each is None or each.shape == out.shape for each in (shift, after))
-        arguments = (*_own(self._edges, factors), precision, shift, after, out, family)
+        assert shift is None or shift.shape == out.shape
+        assert new_precision is None or new_precision.shape == out.shape
+        arguments = (*_by_chain(self._edges, factors), precision, shift, new_precision, out, family)
         self._each_pair(likelihood.score, factors, *arguments)
         return out
 
     def score(self, predictor: LinearPredictor, total: Tensor | None = None) -> Tensor:
-        scores = self._pair_scores(predictor, None, None).sum(1, dtype=torch.float64)
+        scores = self._pair_scores(predictor).sum(1, dtype=torch.float64)
         if total is not None:
-            factors, (precision, family) = self._factors(predictor), _noise(predictor)
+            factors = self._factors(predictor)
+            precision, family = _noise(predictor)
             assert total.shape == self._shape and total.is_contiguous()
             height = tile(factors.pairs, 4)
             grid = (cdiv(factors.pairs, height), cdiv(factors.subjects, _WIDTH))
@@ -288,7 +325,7 @@ class TritonKernels(TorchKernels):
         factors = self._factors(predictor)
         assert scale.shape == (factors.chains,)
         out = self._empty(3, factors.chains, factors.pairs)
-        arguments = (*_own(self._edges, factors), *_floats(scale), out)
+        arguments = (*_by_chain(self._edges, factors), _float(scale), out)
         self._each_pair(likelihood.score_scaled, factors, *arguments)
         return out.sum(2, dtype=torch.float64)
 
@@ -296,33 +333,39 @@ class TritonKernels(TorchKernels):
         self, predictor: LinearPredictor, shift: Tensor
     ) -> tuple[Tensor, Tensor, Tensor]:
         moved = replace(predictor, coordinates=predictor.coordinates + shift[..., None])
-        factors, (ends, pair_of, partner_of) = self._factors(moved), self._tables(moved)
-        chains, pairs, rank = factors.chains, factors.pairs, factors.rank
-        depth = next_power_of_2(2 * rank)
-        sums, pulls = self._empty(2, chains, pairs), self._empty(chains, pairs, depth)
-        arguments = (*_own(self._edges, factors), sums, pulls, depth)
+        factors = self._factors(moved)
+        depth = next_power_of_2(2 * factors.rank)
+        sums = self._empty(2, factors.chains, factors.pairs)
+        pulls = self._empty(factors.chains, factors.pairs, depth)
+        arguments = (*_by_chain(self._edges, factors), sums, pulls, depth)
         self._each_pair(likelihood.score_gradient, factors, *arguments)
+        pair_scores, level_gradient = sums
+
         # A node is pulled by the other end of each of its pairs.
-        places = pair_of * 2 + (partner_of == ends[1][pair_of])
-        each = pulls[..., : 2 * rank].reshape(chains, -1, rank)[:, places]
-        return sums[0].sum(1, dtype=torch.float64), each.sum(2), sums[1]
+        tables = self._tables(moved)
+        places = tables.pair_of * 2 + (tables.partner_of == tables.ends[1][tables.pair_of])
+        by_end = pulls[..., : 2 * factors.rank].reshape(factors.chains, -1, factors.rank)
+        by_neighbour = by_end[:, places]  # [chains, nodes, neighbours, rank]
+        return pair_scores.sum(1, dtype=torch.float64), by_neighbour.sum(2), level_gradient
 
     def score_pairs(self, predictor: LinearPredictor) -> tuple[Tensor, Tensor]:
         factors = self._factors(predictor)
         out = self._empty(factors.chains, factors.pairs, factors.subjects)
-        self._each_edge(likelihood.list_residuals, factors, *_own(self._edges, factors), out)
-        return self._pair_scores(predictor, None, None), factors.features @ out.mT
+        self._each_edge(likelihood.list_residuals, factors, *_by_chain(self._edges, factors), out)
+        return self._pair_scores(predictor), factors.features @ out.mT
 
     def score_shifted(
         self, predictor: LinearPredictor, shift: Tensor, precision: Tensor | None = None
     ) -> Tensor:
-        after = _noise(predictor)[0] if precision is None else precision.float().contiguous()
-        return self._pair_scores(predictor, shift.float().contiguous(), after)
+        old_precision, _ = _noise(predictor)
+        new_precision = old_precision if precision is None else _float(precision)
+        return self._pair_scores(predictor, _float(shift), new_precision)
 
     def draw_indicators(self, threshold: Tensor, coupling: Tensor, indicators: Tensor) -> Tensor:
         chains, regions = indicators.shape
         assert threshold.shape == indicators.shape and coupling.shape == (chains, regions, regions)
-        out, block = self._empty(chains, regions), max(128, next_power_of_2(regions))
-        arguments = (*_floats(threshold, coupling, indicators), out, regions, block)
+        out = self._empty(chains, regions)
+        block = max(128, next_power_of_2(regions))
+        arguments = (_float(threshold), _float(coupling), _float(indicators), out, regions, block)
         launch(scans.draw_indicators, self._device, (chains,), *arguments)
         return out

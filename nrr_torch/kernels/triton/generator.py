@@ -29,13 +29,13 @@ def random_words(
 
 @triton.jit
 def uniform(word: tl.tensor) -> tl.tensor:
-    """Strictly between 0 and 1, which `tl.rand` is not. No step rounds."""
+    """A uniform strictly between 0 and 1, which `tl.rand` is not. No step rounds."""
     return ((word >> 9).to(tl.float32) + 0.5) * 2.0**-23
 
 
 @triton.jit
 def normal(first: tl.tensor, second: tl.tensor) -> tl.tensor:
-    """Box and Muller's method, with all 32 bits in the radius so that the tails reach 6.7."""
+    """A normal by Box and Muller's method. Its radius has all 32 bits, so the tails reach 6.7."""
     radius = tl.sqrt(tl.abs(2 * tl.log((first.to(tl.float32) + 0.5) * 2.0**-32)))
     # Over half a turn, the sine's series is exact to 6e-8. `tl.sin` would keep an array in
     # local memory, to reduce angles far larger than these.
@@ -77,6 +77,7 @@ def polya_gamma(
 
 @triton.jit
 def _acceptance(w: tl.tensor) -> tl.tensor:
+    """The probability of accepting the proposal omega = 1 / (4 w)."""
     near = tl.where(w > 20, 20.0, w)
     ratio = tl.maximum(1.5707963267948966 / near, 1.0)
     image = tl.maximum(ratio * 1.5707963267948966, near)
@@ -87,7 +88,7 @@ def _acceptance(w: tl.tensor) -> tl.tensor:
 def gamma(
     shape: tl.tensor, key: tl.tensor, call: tl.tensor, chain: tl.tensor, element: tl.tensor
 ) -> tl.tensor:
-    """Marsaglia and Tsang's (2000) method, with a shape under 1 drawn through shape + 1."""
+    """Gamma(shape, 1), by Marsaglia and Tsang (2000). A shape under 1 goes through shape + 1."""
     mode = tl.where(shape < 1, shape + 1, shape) - 1 / 3
     drawn = tl.zeros(shape.shape, tl.float32)
     waiting = tl.full(shape.shape, 1, tl.int1)

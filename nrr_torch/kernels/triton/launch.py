@@ -21,15 +21,18 @@ INTERPRETED = not isinstance(tl.sum, triton.JITFunction)
 def kernel(function: Callable[..., None]) -> Any:
     """`triton.jit`, without compiling again for each alignment of a pointer or a number."""
     parameters = inspect.signature(function).parameters.values()
-    names = [each.name for each in parameters if each.annotation is tl.tensor]
+    names = [parameter.name for parameter in parameters if parameter.annotation is tl.tensor]
     return triton.jit(function, do_not_specialize=names, do_not_specialize_on_alignment=names)
 
 
 def tile(size: int, on_gpu: int) -> int:
-    """How much of an axis one program takes. The interpreter pays by the program, so it takes
-    more. No random number depends on the choice.
+    """How much of an axis of this `size` one program takes.
+
+    The interpreter pays by the program, so it takes more. No random number depends on the choice.
     """
-    return max(on_gpu, min(triton.next_power_of_2(size), 512 * on_gpu)) if INTERPRETED else on_gpu
+    if not INTERPRETED:
+        return on_gpu
+    return max(on_gpu, min(triton.next_power_of_2(size), 512 * on_gpu))
 
 
 def launch(

@@ -10,7 +10,7 @@ from scipy.special import erfcx, ndtri_exp
 
 
 def _interpolate(function: Callable, reach: float, degree: int) -> tl.constexpr:
-    """A polynomial's coefficients, the highest first."""
+    """The coefficients, highest first, of a polynomial close to `function` within `reach` of 0."""
     series = Chebyshev.interpolate(function, degree, (-reach, reach))
     return tl.constexpr(tuple(map(float, series.convert(kind=Polynomial).coef[::-1])))
 
@@ -37,15 +37,18 @@ def scaled_tail(z: tl.tensor) -> tl.tensor:
 @triton.jit
 def scaled_tails(near: tl.tensor, far: tl.tensor) -> tl.tuple:
     """The tails beyond each limit, times exp(max(near, 0)^2 / 2). `far` is at least |near|."""
-    start, own = tl.maximum(near, 0.0), scaled_tail(tl.abs(near))
-    first = tl.where(near < 0, 1 - tl.exp(near * near * -0.5) * own, own)
-    return first, tl.exp((start - far) * (start + far) * 0.5) * scaled_tail(far)
+    start = tl.maximum(near, 0.0)
+    smaller_tail = scaled_tail(tl.abs(near))
+    near_tail = tl.where(near < 0, 1 - tl.exp(near * near * -0.5) * smaller_tail, smaller_tail)
+    far_tail = tl.exp((start - far) * (start + far) * 0.5) * scaled_tail(far)
+    return near_tail, far_tail
 
 
 @triton.jit
 def beyond(near: tl.tensor, tail: tl.tensor) -> tl.tensor:
-    """The point with a given tail, which is scaled as by `scaled_tails`."""
-    start, negative = tl.maximum(near, 0.0), (near < 0) & (tail > 0.5)
+    """The normal quantile with a given upper tail, which is scaled as by `scaled_tails`."""
+    start = tl.maximum(near, 0.0)
+    negative = (near < 0) & (tail > 0.5)
     smaller = tl.where(negative, tl.maximum(1 - tail, 2.0**-25), tl.maximum(tail, 1e-30))
     reach = tl.sqrt(start * start - 2 * tl.log(smaller))
     size = reach - _horner(_POINT, 10, 1 / tl.sqrt(tl.minimum(reach, 200.0)) - 0.5)

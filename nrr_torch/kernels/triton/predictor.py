@@ -39,13 +39,13 @@ def tile_rows(predictor: Factors, number: tl.tensor, height: tl.constexpr) -> tl
     """
     row = number.to(tl.int64) * height + tl.arange(0, height)[:, None]
     last = tl.full((), 1, tl.int64) * predictor.chains * predictor.pairs - 1
-    held = tl.minimum(row, last)
-    return held // predictor.pairs, held % predictor.pairs, row <= last
+    clamped = tl.minimum(row, last)
+    return clamped // predictor.pairs, clamped % predictor.pairs, row <= last
 
 
 @triton.jit
 def tile_subjects(predictor: Factors, start: tl.tensor, width: tl.constexpr) -> tl.tuple:
-    """The same for its subjects, each [1, width]."""
+    """A tile's subjects, and which of them exist, each [1, width]. The last is repeated too."""
     subject = tl.arange(0, width)[None, :].to(tl.int64) + start
     return tl.minimum(subject, predictor.subjects - 1), subject < predictor.subjects
 
@@ -54,7 +54,7 @@ def tile_subjects(predictor: Factors, start: tl.tensor, width: tl.constexpr) -> 
 def predictor_values(
     predictor: Factors, chain: tl.tensor, pair: tl.tensor, subject: tl.tensor, without: tl.constexpr
 ) -> tl.tensor:
-    """[height, width], without the term "pair", "cell" or "latent" if one is named."""
+    """A tile's predictor [height, width], less the term "pair", "cell" or "latent" if named."""
     total = tl.zeros((pair.shape[0], subject.shape[1]), tl.float32)
     if without != "pair":
         effect = predictor.pair_effects + chain * predictor.terms * predictor.pairs + pair

@@ -28,10 +28,11 @@ def _cholesky(square: tl.tuple, size: tl.constexpr) -> tl.tuple:
 
 
 @triton.jit
-def _lower(factor: tl.tuple, side: tl.tuple, size: tl.constexpr) -> tl.tuple:
+def _solve_lower(factor: tl.tuple, vector: tl.tuple, size: tl.constexpr) -> tl.tuple:
+    """L^-1 vector, for the factor L of `_cholesky`."""
     solved: tl.tuple = ()
     for i in tl.static_range(size):
-        rest = side[i]
+        rest = vector[i]
         for k in tl.static_range(i):
             rest -= factor[i * (i + 1) // 2 + k] * solved[k]
         solved = solved + (rest * factor[i * (i + 3) // 2],)
@@ -39,10 +40,11 @@ def _lower(factor: tl.tuple, side: tl.tuple, size: tl.constexpr) -> tl.tuple:
 
 
 @triton.jit
-def _upper(factor: tl.tuple, side: tl.tuple, size: tl.constexpr) -> tl.tuple:
+def _solve_upper(factor: tl.tuple, vector: tl.tuple, size: tl.constexpr) -> tl.tuple:
+    """L'^-1 vector."""
     solved: tl.tuple = ()
     for i in tl.static_range(size - 1, -1, -1):
-        rest = side[i]
+        rest = vector[i]
         for k in tl.static_range(i + 1, size):
             rest -= factor[k * (k + 1) // 2 + i] * solved[k - i - 1]
         solved = (rest * factor[i * (i + 3) // 2],) + solved
@@ -61,7 +63,7 @@ def draw_rows(
     precision: tl.tensor,
     noise: tl.tensor,
     relax: tl.tensor,
-    spread: tl.tensor,
+    noise_sd: tl.tensor,
     nodes: tl.tensor,
     neighbours: tl.tensor,
     pairs: tl.tensor,
@@ -70,7 +72,7 @@ def draw_rows(
     height: tl.constexpr,
     width: tl.constexpr,
 ) -> None:
-    """Redraw `rows`, which start as a copy of `old`. `spread` is sqrt(1 - relax^2).
+    """Redraw `rows`, which start as a copy of `old`. `noise_sd` is sqrt(1 - relax^2).
 
     A program owns `width` subjects of one chain, so no other reads what it writes. Its threads
     share out a node's neighbours, `height` at a time.
@@ -78,53 +80,56 @@ def draw_rows(
     tiles = tl.cdiv(subjects, width)
     chain = (tl.program_id(0) // tiles).to(tl.int64)
     subject = tl.program_id(0) % tiles * width + tl.arange(0, width)[None, :]
-    exists = subject < subjects
+    subject_exists = subject < subjects
     for node in range(nodes):
-        square = (tl.zeros((height, width), tl.float32),) * (rank * (rank + 1) // 2)
-        side = (tl.zeros((height, width), tl.float32),) * rank
+        # Sum omega y y' and residual y over the node's partners y.
+        gram = (tl.zeros((height, width), tl.float32),) * (rank * (rank + 1) // 2)
+        moment = (tl.zeros((height, width), tl.float32),) * rank
         for start in range(0, neighbours, height):
             slot = tl.arange(0, height)[:, None] + start
             listed = slot < neighbours
-            inside = listed & exists
+            inside = listed & subject_exists
             pair = tl.load(pair_of + node * neighbours + slot, listed, 0)
             partner = tl.load(partner_of + node * neighbours + slot, listed, 0)
             edge = (chain * pairs + pair) * subjects + subject
             omega = tl.load(weight + edge, inside, 0.0)
-            pull = tl.load(residual + edge, inside, 0.0)
-            theirs = rows + (chain * nodes + partner) * rank * subjects + subject
+            edge_linear = tl.load(residual + edge, inside, 0.0)
+            partner_row = rows + (chain * nodes + partner) * rank * subjects + subject
             y: tl.tuple = ()
-            new_square: tl.tuple = ()
-            new_side: tl.tuple = ()
+            new_gram: tl.tuple = ()
+            new_moment: tl.tuple = ()
             for i in tl.static_range(rank):
-                y = y + (tl.load(theirs + i * subjects, inside, 0.0),)
+                y = y + (tl.load(partner_row + i * subjects, inside, 0.0),)
                 weighted = omega * y[i]
-                new_side = new_side + (side[i] + pull * y[i],)
+                new_moment = new_moment + (moment[i] + edge_linear * y[i],)
                 for j in tl.static_range(i + 1):
-                    new_square = new_square + (square[i * (i + 1) // 2 + j] + weighted * y[j],)
-            square, side = new_square, new_side
+                    new_gram = new_gram + (gram[i * (i + 1) // 2 + j] + weighted * y[j],)
+            gram = new_gram
+            moment = new_moment
 
+        # Add the prior, and draw from the Gaussian conditional.
         prior = tl.load(precision + chain * nodes + node)
         here = (chain * nodes + node) * rank * subjects + subject
-        total: tl.tuple = ()
+        row_precision: tl.tuple = ()
         linear: tl.tuple = ()
         for i in tl.static_range(rank):
             for j in tl.static_range(i + 1):
-                entry = tl.sum(square[i * (i + 1) // 2 + j], 0, keep_dims=True)
-                total = total + (entry + prior if i == j else entry,)
-            centre = tl.load(mean + here + i * subjects, exists, 0.0)
-            linear = linear + (tl.sum(side[i], 0, keep_dims=True) + prior * centre,)
-        factor = _cholesky(total, rank)
-        white = _lower(factor, linear, rank)
-        shaken: tl.tuple = ()
+                entry = tl.sum(gram[i * (i + 1) // 2 + j], 0, keep_dims=True)
+                row_precision = row_precision + (entry + prior if i == j else entry,)
+            centre = tl.load(mean + here + i * subjects, subject_exists, 0.0)
+            linear = linear + (tl.sum(moment[i], 0, keep_dims=True) + prior * centre,)
+        factor = _cholesky(row_precision, rank)
+        whitened = _solve_lower(factor, linear, rank)
+        perturbed: tl.tuple = ()
         for i in tl.static_range(rank):
-            shake = tl.load(noise + here + i * subjects, exists, 0.0)
-            shaken = shaken + ((1 - relax) * white[i] + spread * shake,)
-        moved = _upper(factor, shaken, rank)
+            normal = tl.load(noise + here + i * subjects, subject_exists, 0.0)
+            perturbed = perturbed + ((1 - relax) * whitened[i] + noise_sd * normal,)
+        moved = _solve_upper(factor, perturbed, rank)
         for i in tl.static_range(rank):
             # Several threads hold each subject, and one may store before another has loaded.
             # So the row's last value comes from `old`.
-            before = tl.load(old + here + i * subjects, exists, 0.0)
-            tl.store(rows + here + i * subjects, moved[i] + relax * before, exists)
+            before = tl.load(old + here + i * subjects, subject_exists, 0.0)
+            tl.store(rows + here + i * subjects, moved[i] + relax * before, subject_exists)
         # The next node's sums read this row, from other threads.
         tl.debug_barrier()
 
@@ -138,13 +143,13 @@ def draw_indicators(
     regions: tl.tensor,
     block: tl.constexpr,
 ) -> None:
-    """A program holds one chain's indicators."""
+    """`Kernels.draw_indicators`. A program holds one chain's indicators."""
     first = tl.program_id(0).to(tl.int64) * regions
-    each = tl.arange(0, block)
-    inside = each < regions
-    state = tl.load(indicators + first + each, inside, 0.0)
+    lane = tl.arange(0, block)
+    inside = lane < regions
+    state = tl.load(indicators + first + lane, inside, 0.0)
     for region in range(regions):
-        field = tl.sum(tl.load(coupling + (first + region) * regions + each, inside, 0.0) * state)
+        field = tl.sum(tl.load(coupling + (first + region) * regions + lane, inside, 0.0) * state)
         on = field > tl.load(threshold + first + region)
-        state = tl.where(each == region, on.to(tl.float32), state)
-    tl.store(out + first + each, state, inside)
+        state = tl.where(lane == region, on.to(tl.float32), state)
+    tl.store(out + first + lane, state, inside)

@@ -21,21 +21,24 @@ from nrr_torch.kernels.triton.launch import kernel, launch, tile
 @kernel
 def fill(
     out: tl.tensor,
-    given: tl.tensor,
+    parameter: tl.tensor,
     key: tl.tensor,
     call: tl.tensor,
-    each: tl.tensor,
+    per_chain: tl.tensor,
     count: tl.tensor,
     law: tl.constexpr,
     block: tl.constexpr,
 ) -> None:
-    """Fill `out` [chains, each]. `given` is like it, and holds any parameter of the law."""
+    """Fill `out` [chains, per_chain]. `parameter` has its shape, for a law that takes one."""
     place = tl.program_id(0).to(tl.int64) * block + tl.arange(0, block)
-    inside, chain, element = place < count, place // each, place % each
+    inside = place < count
+    chain = place // per_chain
+    element = place % per_chain
     if law == "gamma":
-        drawn = gamma(tl.load(given + place, inside, 1.0), key, call, chain, element)
+        drawn = gamma(tl.load(parameter + place, inside, 1.0), key, call, chain, element)
     elif law == "polya_gamma":
-        drawn = polya_gamma(tl.load(given + place, inside, 0.0), inside, key, call, chain, element)
+        tilt = tl.load(parameter + place, inside, 0.0)
+        drawn = polya_gamma(tilt, inside, key, call, chain, element)
     else:
         first, second, _, _ = random_words(key, call, chain, element, tl.full((), 0, tl.int32))
         drawn = normal(first, second) if law == "normal" else uniform(first)
@@ -53,15 +56,15 @@ class DeviceStream:
         self._chains = len(chains)
         # A copy from the host would wait for the device. Filling does not.
         self.key = torch.full((3,), seed, dtype=torch.int64, device=device)
-        self._first: int | None = None
+        self._first_chain: int | None = None
         self.move_to(chains, sweep)
         self._calls = 0
 
     def move_to(self, chains: range, sweep: int) -> None:
         """Change the chains and the sweep on the device, where captured calls will find them."""
         assert len(chains) == self._chains
-        if chains.start != self._first:
-            self._first = chains.start
+        if chains.start != self._first_chain:
+            self._first_chain = chains.start
             self.key[1].fill_(chains.start)
         self.key[2].fill_(sweep)
 
@@ -76,12 +79,15 @@ class DeviceStream:
         assert self._calls < CALLS
         return self._calls
 
-    def _draw(self, law: str, shape: tuple[int, ...], given: Tensor | None = None) -> Tensor:
+    def _draw(self, law: str, shape: tuple[int, ...], parameter: Tensor | None = None) -> Tensor:
+        """Draw [chains, *shape] from one of the laws of `fill`."""
         out = self.key.new_empty((self._chains, *shape), dtype=torch.float32)
-        given = out if given is None else given.float().expand_as(out).contiguous()
-        call, count, block = self.next_call(), out.numel(), tile(out.numel(), 128)
+        parameter = out if parameter is None else parameter.float().expand_as(out).contiguous()
+        call = self.next_call()
+        count = out.numel()
         if count:
-            arguments = (out, given, self.key, call, math.prod(shape), count, law, block)
+            block = tile(count, 128)
+            arguments = (out, parameter, self.key, call, math.prod(shape), count, law, block)
             launch(fill, out.device, (triton.cdiv(count, block),), *arguments)
         return out
 
