@@ -158,3 +158,11 @@ def test_a_cohort_whose_table_was_shortened_is_refused():
     cohort.traits = cohort.traits[1:]
     with pytest.raises(NrrError, match="its tables have 4 subjects"):
         cohort.subset(["b"])
+
+
+@pytest.mark.parametrize("ids", [None, LETTERS])
+def test_a_mask_gives_what_pandas_and_torch_give(ids):
+    cohort = cohort_with(ids, site=pd.Categorical(list("xyzyy")))
+    chosen = cohort.subset(np.array(MASK))
+    pd.testing.assert_frame_equal(chosen.traits, cohort.traits[MASK], check_index_type=True)
+    torch.testing.assert_close(chosen.networks, cohort.networks[MASK], check_stride=True)

@@ -7,7 +7,8 @@ import pytest
 import torch
 
 from nrr_torch.cohort.pairs import to_pairs
-from nrr_torch.design.measures import Measures
+from nrr_torch.design.families import find_family
+from nrr_torch.design.measures import FamilyMeasures, Measures
 
 SIZE = 14
 REGIONS = pd.DataFrame(
@@ -82,3 +83,36 @@ def test_density_counts_observed_pairs_only_and_nothing_observed_measures_nothin
     values = Measures(pd.DataFrame({"name": list("abc")}))(present, torch.tensor([2, 0]))
     assert values[0].tolist() == [0.5, 0, 1]
     assert values[1].isnan().all()
+
+
+def directed_measures(matrix, family):
+    measures = FamilyMeasures(REGIONS, find_family(family), directed=True)
+    values = to_pairs(torch.tensor(matrix[None], dtype=torch.float32), directed=True)
+    row = measures(values, torch.ones_like(values, dtype=torch.bool))[0]
+    return dict(zip(measures.names, row.tolist(), strict=True))
+
+
+def test_a_directed_graph_has_networkxs_density_and_reciprocity_and_undirected_paths():
+    graph = nx.gnp_random_graph(SIZE, 0.2, seed=0, directed=True)
+    found = directed_measures(nx.to_numpy_array(graph), "binary")
+    assert found.pop("density") == pytest.approx(nx.density(graph))
+    assert found.pop("reciprocity") == pytest.approx(nx.reciprocity(graph))
+    assert list(found.values()) == pytest.approx(by_networkx(graph.to_undirected(), REGIONS)[1:])
+
+
+def test_each_measure_of_weights_is_what_its_name_says():
+    matrix = np.random.default_rng(0).normal(size=(SIZE, SIZE))
+    np.fill_diagonal(matrix, np.nan)
+    is_edge = ~np.isnan(matrix)
+    weights = matrix[is_edge]
+    expected = {
+        "mean weight": weights.mean(),
+        "spread of weights": weights.std(),
+        "spread of strengths": np.nanmean(np.hstack([matrix, matrix.T]), 1).std(),
+        "reciprocity": np.corrcoef(weights, matrix.T[is_edge])[0, 1],
+    }
+    for column in ("hemisphere", "lobe"):
+        members = pd.get_dummies(REGIONS[column]).to_numpy()
+        within = (members @ members.T)[is_edge]
+        expected[f"segregation by {column}"] = weights[within].mean() - weights[~within].mean()
+    assert directed_measures(matrix, "continuous") == pytest.approx(expected, abs=1e-6)
