@@ -28,9 +28,13 @@ class Fit(Results):
     """A fitted model. Make one with `fit` or `open_run`."""
 
     def report(self, path: str | PathLike[str]) -> Path:
-        """Write the report: one HTML file that needs no network. Returns the file's path.
+        """Write the report: one HTML file that opens offline. docs/report.md describes it.
 
-        `path` is a file that ends in .html, or an existing folder to hold report.html.
+        Args:
+            path: a file that ends in .html, or an existing folder to hold report.html.
+
+        Returns:
+            The file's path.
         """
         # Matplotlib takes most of a second to import, which a fit without a report is spared.
         from nrr_torch.report.page import write_report
@@ -38,9 +42,16 @@ class Fit(Results):
         return write_report(self, Path(path).expanduser())
 
     def export(self, folder: str | PathLike[str], fdr: float = 0.05) -> list[Path]:
-        """Write the effects, findings and subnetworks for other programs. Returns the files' paths.
+        """Write the effects, findings and subnetworks for other programs.
 
         Each is a labelled square matrix, BrainNet Viewer's .edge and .node, and GraphML.
+
+        Args:
+            folder: where to write them.
+            fdr: the false discovery rate of the findings.
+
+        Returns:
+            The files' paths.
         """
         return self._repeat_verdict(export(self._analysis, Path(folder).expanduser(), fdr))
 

@@ -132,7 +132,9 @@ def _resolve_columns(cohort: Cohort, settings: Settings) -> Settings:
         if name not in settings.columns or name in formula.groups:
             raise NrrError(f"{name!r} is marked as categorical, but is not a trait or in adjust.")
     repeats = cohort.repeats
-    if repeats and not formula.groups:
+    # A subset may have kept one scan of each person.
+    one_each = repeats in cohort.traits and cohort.traits[repeats].is_unique
+    if repeats and not one_each and not formula.groups:
         way_out = f"Give --group {repeats} (group={repeats!r})."
         if settings.formula:
             way_out = f"Add (1 | {repeats}) to the formula."

@@ -5,6 +5,8 @@ import torch
 
 from nrr_torch import Cohort, NrrError
 from nrr_torch.cohort.trait import read_trait
+from nrr_torch.models import read_settings
+from nrr_torch.run.prepare import pose
 
 LETTERS = list("abcde")
 MASK = [False, True, False, True, True]
@@ -166,3 +168,14 @@ def test_a_mask_gives_what_pandas_and_torch_give(ids):
     chosen = cohort.subset(np.array(MASK))
     pd.testing.assert_frame_equal(chosen.traits, cohort.traits[MASK], check_index_type=True)
     torch.testing.assert_close(chosen.networks, cohort.networks[MASK], check_stride=True)
+
+
+def test_one_scan_of_each_person_is_fitted_without_a_group():
+    rng = np.random.default_rng(0)
+    networks = rng.normal(size=(40, 5, 5))
+    traits = {"person": np.arange(40) // 2, "age": rng.uniform(20, 70, 40)}
+    cohort = Cohort(networks + networks.mT, traits, repeats="person")
+    settings = read_settings({"trait": "age", "model": "marginal"})
+    with pytest.raises(NrrError, match="scans of the same person"):
+        pose(cohort, settings)
+    assert pose(cohort.subset(slice(0, None, 2)), settings).layout.group is None
