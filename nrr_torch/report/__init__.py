@@ -1,7 +1,8 @@
 """The report's figures, one function each.
 
-Each takes a fit, draws on the matplotlib axes `ax` or on a new figure, and returns the axes:
-`plot_brain(fit).figure.savefig("brain.pdf")`.
+Each takes a fit, draws on the matplotlib axes `ax` or on a new figure, and returns the axes, as in
+`plot_brain(fit).figure.savefig("brain.pdf")`. With several traits or contrasts, choose one with
+`fit.select`. docs/report.md has an example.
 """
 
 from nrr_torch.report.brain import plot_brain

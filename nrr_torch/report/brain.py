@@ -29,14 +29,19 @@ def plot_brain(
     fdr: float = 0.05,
     ax: Axes | None = None,
 ) -> Axes:
-    """The findings on a brain, or on a circle if the regions have no coordinates.
+    """Draw the findings on a brain, or on a circle if any region lacks `x`, `y` and `z`.
 
     With no findings, the strongest candidates are drawn in grey and labelled as such.
 
     Args:
+        fit: a fit with one contrast. Choose one of several with `fit.select`.
         view: "top" (x across, y up), "side" (y, z) or "back" (x, z).
         names: name the regions with the most findings.
-        fdr: the false discovery rate, as in `trends`.
+        fdr: the false discovery rate, as in `fit.trends`.
+        ax: the matplotlib axes to draw on. Default: those of a new figure.
+
+    Returns:
+        The axes.
     """
     check_choice("view", view, VIEWS)
     ax = axes_for(fit, ax, (8.0, 5.5))

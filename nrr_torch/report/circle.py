@@ -14,10 +14,18 @@ _LONGEST_NAME, _NAMES_AT = 26, 1.06
 
 
 def plot_circle(fit: Results, *, fdr: float = 0.05, ax: Axes | None = None) -> Axes:
-    """The findings on a circle of the regions, group by group, anticlockwise from the top.
+    """Draw the findings on a circle of the regions, group by group, anticlockwise from the top.
 
     With no findings, the strongest candidates are drawn in grey and labelled as such. Where names
     would overlap, only the regions with the most findings are named.
+
+    Args:
+        fit: a fit with one contrast. Choose one of several with `fit.select`.
+        fdr: the false discovery rate, as in `fit.trends`.
+        ax: the matplotlib axes to draw on. Default: those of a new figure.
+
+    Returns:
+        The axes.
     """
     ax = axes_for(fit, ax, (8.0, 8.8))
     return draw_circle(fit, Shown.of(fit, fdr), ax=ax)

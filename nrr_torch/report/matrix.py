@@ -53,10 +53,18 @@ def colour_scale(fit: Results, table: pd.DataFrame) -> tuple[np.ndarray, float, 
 
 
 def plot_matrix(fit: Results, *, fdr: float = 0.05, ax: Axes | None = None) -> Axes:
-    """Every edge's effect below the diagonal, and the findings above it, ordered by group.
+    """Draw every edge's effect below the diagonal, and the findings above it, ordered by group.
 
     Directed edges fill the matrix, from row to column, and their findings are marked on it. Counts
     are coloured by their ratio, or only the largest would show.
+
+    Args:
+        fit: a fit with one contrast. Choose one of several with `fit.select`.
+        fdr: the false discovery rate, as in `fit.trends`.
+        ax: the matplotlib axes to draw on. Default: those of a new figure.
+
+    Returns:
+        The axes.
     """
     ax = axes_for(fit, ax, (7.0, 6.5))
     table, order, directed = fit.trends(fdr), order_regions(fit.cohort.regions), fit.cohort.directed
@@ -88,7 +96,15 @@ def plot_matrix(fit: Results, *, fdr: float = 0.05, ax: Axes | None = None) -> A
 
 
 def plot_mean_network(fit: Results, *, ax: Axes | None = None) -> Axes:
-    """Each edge's mean over the subjects, ordered by group. Counts are on a log scale."""
+    """Draw each edge's mean over the subjects, ordered by group. Counts are on a log scale.
+
+    Args:
+        fit: any fit.
+        ax: the matplotlib axes to draw on. Default: those of a new figure.
+
+    Returns:
+        The axes.
+    """
     ax = axes_for(fit, ax, (7.0, 6.0))
     cohort, family, units = fit.cohort, analysis_of(fit).problem.family, Units.of(fit)
     order = order_regions(cohort.regions)

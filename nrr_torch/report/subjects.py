@@ -31,7 +31,15 @@ _UNITS = {
 
 
 def plot_trait(fit: Results, *, ax: Axes | None = None) -> Axes:
-    """The trait's histogram, with the two values between which effects are measured."""
+    """Draw the trait's histogram, with the two values between which effects are measured.
+
+    Args:
+        fit: a fit with one trait of interest. Choose one of several with `fit.select`.
+        ax: the matplotlib axes to draw on. Default: those of a new figure.
+
+    Returns:
+        The axes.
+    """
     ax = axes_for(fit, ax)
     trait = analysis_of(fit).trait.values.numpy()
     levels, counts = np.unique(trait, return_counts=True)
@@ -52,10 +60,16 @@ def plot_trait(fit: Results, *, ax: Axes | None = None) -> Axes:
 
 
 def plot_measure(fit: Results, measure: str | None = None, *, ax: Axes | None = None) -> Axes:
-    """A measure of each subject's network against the trait.
+    """Draw a measure of each subject's network against the trait.
 
-    `measure` is one of those in `fit.checks()`, such as "density" or "assortativity by lobe". The
-    default is the first.
+    Args:
+        fit: a fit with one trait of interest. Choose one of several with `fit.select`.
+        measure: one of those in `fit.checks()`, such as "density" or "assortativity by lobe".
+            docs/report.md defines them. Default: the first.
+        ax: the matplotlib axes to draw on. Default: those of a new figure.
+
+    Returns:
+        The axes.
     """
     ax = axes_for(fit, ax)
     check_choice(
@@ -72,9 +86,18 @@ def plot_measure(fit: Results, measure: str | None = None, *, ax: Axes | None = 
 
 
 def plot_check(fit: Results, measure: str | None = None, *, ax: Axes | None = None) -> Axes:
-    """Each subject's predicted measure, with its 95% interval, against the observed one.
+    """Draw a measure's predictive mean and 95% interval against its observed value.
 
-    The model and the baseline are both drawn. `measure` is as in `plot_measure`.
+    Each subject has a mark for the model, and one for the baseline.
+
+    Args:
+        fit: any fit.
+        measure: one of those in `fit.checks()`, such as "density" or "assortativity by lobe".
+            docs/report.md defines them. Default: the first.
+        ax: the matplotlib axes to draw on. Default: those of a new figure.
+
+    Returns:
+        The axes.
     """
     ax = axes_for(fit, ax)
     check_choice(

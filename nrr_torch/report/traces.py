@@ -30,9 +30,16 @@ from nrr_torch.results.results import Results, analysis_of
 
 
 def plot_trace(fit: Results, a: Any = None, b: Any = None, *, ax: Axes | None = None) -> Axes:
-    """Each chain's kept draws of the log-likelihood, or of the effect between `a` and `b`.
+    """Draw each chain's kept draws of the log-likelihood, or of the effect between `a` and `b`.
 
-    `a` and `b` are regions or sets of regions, as in `fit.trajectory`.
+    Args:
+        fit: any fit. For an effect, choose one of several contrasts with `fit.select`.
+        a: a region or a set of regions, as in `fit.trajectory`.
+        b: the other. Leave both out for the log-likelihood.
+        ax: the matplotlib axes to draw on. Default: those of a new figure.
+
+    Returns:
+        The axes.
     """
     ax = axes_for(fit, ax)
     if (a is None) != (b is None):
@@ -63,7 +70,15 @@ def plot_trace(fit: Results, a: Any = None, b: Any = None, *, ax: Axes | None = 
 
 
 def plot_convergence(fit: Results, *, ax: Axes | None = None) -> Axes:
-    """R-hat against the effective sample size, for all that `fit.diagnostics()` judges."""
+    """Draw R-hat against the effective sample size, for all that `fit.diagnostics()` judges.
+
+    Args:
+        fit: any fit.
+        ax: the matplotlib axes to draw on. Default: those of a new figure.
+
+    Returns:
+        The axes.
+    """
     ax = axes_for(fit, ax)
     table = fit.diagnostics().table.replace(np.inf, np.nan).dropna(subset=["rhat", "ess"])
     looks = {"edge": (GREY, ".", 3), "block": (BLUE, "s", 3), "log-likelihood": (VERMILION, "D", 6)}

@@ -34,11 +34,21 @@ _POINTS, _PIECE, _MEAN = 21, 2**22, "posterior mean"
 def plot_trajectory(
     fit: Results, a: Any, b: Any, *, by: str | None = None, ax: Axes | None = None
 ) -> Axes:
-    """The mean edge between two sets of regions along the trait, as in `fit.trajectory(a, b)`.
+    """Draw the mean edge between two sets of regions along the trait, over the subjects' values.
 
-    The line is the posterior mean, with its pointwise 95% credible interval. Dots are the subjects'
-    own values, and diamonds their means in up to six bins of the trait. With `by`, or for an
-    interaction, there is a curve for each level, or at a number's 10th and 90th percentiles.
+    The line is the posterior mean from all the draws, with its pointwise 95% credible interval.
+    Dots are the subjects' own values, and diamonds their means in up to six bins of the trait.
+
+    Args:
+        fit: a fit with one trait of interest. Choose one of several with `fit.select`.
+        a: a region or a set of regions, as in `fit.trajectory`.
+        b: the other. Directed edges run from `a` to `b`.
+        by: another trait or a confound. There is then a curve for each of its levels, or at its
+            10th and 90th percentiles. An interaction is drawn so by default.
+        ax: the matplotlib axes to draw on. Default: those of a new figure.
+
+    Returns:
+        The axes.
     """
     ax = axes_for(fit, ax)
     pairs, chart = prediction.pairs_joining(fit.cohort, a, b), Chart.of(*analysis_of(fit).axes(by))

@@ -24,12 +24,15 @@ INCOMPLETE = "The run is incomplete: it was stopped before its end."
 
 @dataclass(frozen=True)
 class Diagnostics:
-    """The verdict on a run.
+    """Whether a run's chains converged. It prints as a verdict, with advice.
+
+    docs/diagnostics.md gives the rules.
 
     Attributes:
-        table: a row for each quantity: its `kind`, its name in `quantity`, `rhat` and `ess`.
-        problems: each test that failed, as a sentence.
-        advice: what to try, if any did.
+        table: a DataFrame with a row for each quantity judged. It has the quantity's `kind`, its
+            name in `quantity`, its `rhat`, and its effective sample size `ess`.
+        problems: each rule that is not met, as a sentence.
+        advice: what to try, if there are problems.
     """
 
     table: pd.DataFrame
@@ -38,14 +41,17 @@ class Diagnostics:
 
     @property
     def converged(self) -> bool:
+        """Whether every rule is met."""
         return not self.problems
 
     @property
     def rhat_max(self) -> float:
+        """The largest R-hat in `table`."""
         return float(self.table["rhat"].max())
 
     @property
     def ess_min(self) -> float:
+        """The smallest effective sample size in `table`."""
         return float(self.table["ess"].min())
 
     def __str__(self) -> str:

@@ -17,7 +17,20 @@ _FEATURES = 16
 
 
 class Embedding(NamedTuple):
-    """What a fit makes of new subjects. docs/torch.md describes each part."""
+    """What a fit makes of subjects who were not in it. It is the named tuple from `Fit.embed`.
+
+    V is the number of regions. docs/torch.md says more of each part.
+
+    Attributes:
+        networks: every edge's posterior mean, unobserved ones too, on the scale of `Fit.fitted`.
+            A tensor `[subjects, V, V]`.
+        features: scores on the principal components of the cohort's fitted networks, in the
+            cohort's standard deviations. A tensor `[subjects, up to 16]`.
+        unusual: a DataFrame with a row for each subject, by id. It has the distances `edges`,
+            `regions` and `traits`, the largest of them as `score`, and that score's `p`.
+        regions: the sum of each region's edges, in standard deviations above what is expected.
+            A tensor `[subjects, V]`.
+    """
 
     networks: Tensor  # every edge's posterior mean  [subjects, V, V]
     features: Tensor  # along the fitted cohort's principal axes  [subjects, features]

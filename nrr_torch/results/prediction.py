@@ -54,7 +54,16 @@ def shown_interval(working: Tensor, family: Family) -> Interval:
 
 
 class Prediction(NamedTuple):
-    """Posterior means and 95% highest-density intervals, each [points, V, V]."""
+    """A new subject's expected network at some values of the traits, from `Fit.predict`.
+
+    Each part is a tensor `[points, V, V]`, where V is the number of regions. The interval is for
+    the expectation, not for one subject's edge.
+
+    Attributes:
+        mean: each edge's expected value, as its posterior mean.
+        low: the lower end of its 95% highest-density credible interval.
+        high: the upper end.
+    """
 
     mean: Tensor
     low: Tensor

@@ -40,7 +40,7 @@ class Results:
 
     @property
     def settings(self) -> Settings:
-        """The settings as they were used, with every default filled in."""
+        """The `Settings` that were used, with every default filled in."""
         return self._posterior.problem.settings
 
     @property
@@ -49,7 +49,11 @@ class Results:
         return self._posterior.record.complete
 
     def summary(self) -> dict[str, Any]:
-        """The run in a few numbers, as in summary.json."""
+        """The run in a few numbers.
+
+        Returns:
+            A dict with the contents of summary.json, which docs/runs.md describes.
+        """
         return summarise(self._analysis)
 
     def _about(self, contrasts: list[Contrast]) -> Self:
@@ -64,40 +68,65 @@ class Results:
         return answer
 
     def select(self, trait: str, *levels: Any) -> Self:
-        """The same fit, with tables, curves and figures for one trait alone.
+        """The same fit, narrowed to one trait, contrast or interaction.
 
-        Levels of a categorical trait keep only the contrasts that have them all. An interaction is
-        named as in the tables, such as "age:diagnosis".
+        Its tables, curves and figures are then about that alone. See docs/traits.md.
+
+        Args:
+            trait: a trait of interest, or an interaction as the tables name it, such as
+                "age:diagnosis". See docs/formulas.md.
+            *levels: levels of a categorical trait. Only the contrasts that have them all are kept.
         """
         return self._about(choose_contrasts(self._posterior.problem.contrasts, trait, levels))
 
     def fitted(self) -> Tensor:
-        """Every edge's posterior mean, unobserved ones too, [subjects, V, V].
+        """The posterior mean of every edge of the cohort's own subjects, unobserved ones too.
 
         It is a probability for binary edges. Counts are averaged as log(1 + count), and
         correlations with `fisher` as z, and then taken back to their own scale.
+
+        Returns:
+            A tensor `[subjects, V, V]`, where V is the number of regions.
         """
         values = self._posterior.problem.family.shown(self._posterior.fitted)
         return to_matrices(values, 0, self.cohort.directed)
 
     def predict(self, traits: Any) -> prediction.Prediction:
-        """A new subject's expected network at each trait value, as in `{"age": [8, 30]}`.
+        """A new subject's expected network at each of some values of the traits.
 
-        Traits and confounds that are not given are held at their distribution in the cohort. The
-        result has `.mean`, `.low` and `.high`, each [values, V, V].
+        Args:
+            traits: values by name, as in `{"age": [8, 30]}`, or a DataFrame. If there is one trait
+                of interest, its values alone will do. Traits and confounds that are left out are
+                distributed as in the cohort.
+
+        Returns:
+            A `Prediction`, whose `mean`, `low` and `high` are each `[points, V, V]`.
+
+        Warns:
+            NrrWarning: if a value is outside the observed range, or the run has not converged.
         """
         if not isinstance(traits, Mapping | pd.DataFrame):
             traits = {self._analysis.trait.name: traits}
         return self._repeat_verdict(prediction.predict(self._posterior, traits))
 
     def trajectory(self, a: Any, b: Any, *, at: Any = None, by: str | None = None) -> pd.DataFrame:
-        """The mean edge between two sets of regions along the trait: x, mean, low, high.
+        """The mean edge between two sets of regions, along the trait.
 
-        A set is a position, a region's name, a group such as "frontal" or "left frontal", column
-        values such as {"lobe": "frontal"}, or a list of these. Directed edges run from `a` to `b`.
-        `at` gives the trait's values; without it they span its range, or are all its levels.
-        `by` names another trait or a confound, and gives a curve for each of its levels, or at its
-        10th, 50th and 90th percentiles. They are in a first column with its name.
+        Args:
+            a: a set of regions. It may be a position, a region's name, a group such as "frontal"
+                or "left frontal", column values such as `{"lobe": "frontal"}`, a mask, or a list
+                of these.
+            b: the other set. Directed edges run from `a` to `b`.
+            at: the trait's values. By default they span its range, or are all its levels.
+            by: another trait or a confound. There is then a curve for each of its levels, or at
+                its 10th, 50th and 90th percentiles.
+
+        Returns:
+            A DataFrame with the trait's value `x`, the posterior `mean`, and its pointwise 95%
+            credible interval from `low` to `high`. With `by`, a first column has that name.
+
+        Warns:
+            NrrWarning: if a value is outside the observed range, or the run has not converged.
         """
         pairs = prediction.pairs_joining(self.cohort, a, b)
         trait, second = self._analysis.axes(by)
@@ -105,27 +134,54 @@ class Results:
         return self._repeat_verdict(table)
 
     def omnibus(self) -> pd.DataFrame:
-        """A row for each `trait`: the permutation `p` of any change with it in the network.
+        """A permutation test of whether anything in the network changes with each trait.
 
-        It uses no model. The marginal model has findings only where it is at most their `fdr`.
+        It uses no model. Except in the paper's model, a trait has findings only if its `p` is at
+        most their `fdr`. See docs/results.md.
+
+        Returns:
+            A DataFrame with a row for each `trait`, and its `p`.
         """
         return self._analysis.omnibus()
 
     def trends(self, fdr: float = 0.05) -> pd.DataFrame:
-        """A row for each pair of regions: how its edge changes with the trait, and how surely.
+        """Each edge's change with the trait, and whether it is a finding.
 
-        With several traits or a categorical one, there is a row for each `trait` and `contrast`.
-        `p_permutation` uses no model: it tests the observed edge for a rise or a fall by shuffling
-        the subjects' traits, and is adjusted for all the rows of its contrast.
+        Args:
+            fdr: the false discovery rate of the findings.
+
+        Returns:
+            A DataFrame with a row for each pair of regions. It has the `effect`, its 95% credible
+            interval from `low` to `high`, and whether the edge is `found`. With several traits or
+            a categorical one, each `trait` and `contrast` has its own rows. `p_permutation` uses
+            no model, and is adjusted for all the rows of its contrast. docs/results.md describes
+            every column.
         """
         return self._analysis.table(EDGES, fdr)
 
     def blocks(self, fdr: float = 0.05) -> pd.DataFrame:
-        """As `trends`, for the mean edge between each two groups of regions."""
+        """Each block's change with the trait, and whether it is a finding.
+
+        A block is the mean of the edges between two groups of regions, or within one.
+
+        Args:
+            fdr: the false discovery rate of the findings.
+
+        Returns:
+            A DataFrame like that of `trends`, with a row for each block.
+        """
         return self._analysis.table(BLOCKS, fdr)
 
     def regions(self, fdr: float = 0.05) -> pd.DataFrame:
-        """As `trends`, for the mean of each region's edges, with counts of those that are found."""
+        """The change in each region's mean edge with the trait, and whether it is a finding.
+
+        Args:
+            fdr: the false discovery rate of the findings.
+
+        Returns:
+            A DataFrame like that of `trends`, with a row for each region. It also counts the
+            region's edges that are found. See docs/levels.md.
+        """
         return self._analysis.table(REGIONS, fdr)
 
     def subnetworks(
@@ -136,7 +192,7 @@ class Results:
         together: bool = False,
         by_edge: bool = False,
     ) -> pd.DataFrame:
-        """The network-based statistic: a row for each component, with its familywise `p`.
+        """The components of the network-based statistic, with their familywise p-values.
 
         It uses no model. Its claim is about a component as a whole, not about any edge of it.
 
@@ -145,39 +201,72 @@ class Results:
             edge_p: instead, the two-sided p-value that an edge must be below.
             together: let rising and falling edges share a component, as an F test does.
             by_edge: give a row for each edge of each component.
+
+        Returns:
+            A DataFrame with a row for each component, the largest first. docs/levels.md describes
+            its columns.
         """
         return self._analysis.subnetworks(Rule(threshold, edge_p, together), by_edge)
 
     def diagnostics(self) -> Diagnostics:
-        """Whether the chains agree: `.converged`, and the `.table` behind it."""
+        """Whether the chains converged. Read it before any other result.
+
+        Returns:
+            A `Diagnostics`, which prints as a verdict with advice.
+        """
         return self._analysis.tables.diagnostics
 
     def to_arviz(self) -> "DataTree":
-        """The draws of the identified quantities, for ArviZ."""
+        """The draws of the quantities that the data identify, for ArviZ.
+
+        Returns:
+            An xarray `DataTree`. Its posterior group has `total_log_likelihood`, `edge_effect` and,
+            if there are blocks, `block_effect`.
+        """
         effects = self._analysis.tables.effects
         return to_arviz(self._posterior, {x: effects[x] for x in self._analysis.contrasts})
 
     def checks(self) -> pd.DataFrame:
         """Posterior predictive checks of network measures, for the model and for the baseline.
 
-        A row for each `predictor` ("model" or "baseline"), `measure` and `subject`, with the trait
-        `x`, the `observed` value, the predictive `mean` and 95% interval (`low`, `high`), and
-        whether the observed value is `inside` it. Of a very large cohort, only some subjects are
-        checked, spread evenly along the trait.
+        Of a very large cohort, only some subjects are checked, spread evenly along the trait.
+        docs/report.md defines the measures.
+
+        Returns:
+            A DataFrame with a row for each `predictor` ("model" or "baseline"), `measure` and
+            `subject`. It has the trait `x`, the `observed` value, the predictive `mean`, a 95%
+            interval from `low` to `high`, and whether the observed value is `inside` it.
         """
         return self._analysis.tables.checks.copy()
 
     def to_module(self, *, draws: int | None = None) -> ExpectedNetworks:
-        """`predict(...).mean` as a differentiable nn.Module. Fewer `draws` make it faster."""
+        """The fit as a `torch.nn.Module`, which can be differentiated. See docs/torch.md.
+
+        Args:
+            draws: how many of the draws to use, evenly spread. Fewer are faster. Default: all.
+
+        Returns:
+            An `ExpectedNetworks`, which maps trait values to `predict(...).mean`.
+        """
         return self._posterior.predictive.to_module(self._posterior.thinned(draws))
 
     def embed(
         self, networks: Any, traits: Any = None, *, draws: int = 32, sweeps: int = 80, seed: int = 0
     ) -> Embedding:
-        """New subjects' unobserved edges, features, and how unusual each is for their traits.
+        """The unobserved edges and the features of new subjects, and how unusual each one is.
 
-        `networks` is a Cohort, or what `Cohort` takes with `traits`. Each subject is sampled for
-        `sweeps` sweeps under each of `draws` of the fit's draws. See docs/torch.md.
+        The new subjects do not change the fit. The marginal model solves for their edges, and so
+        ignores `draws`, `sweeps` and `seed`. See docs/torch.md.
+
+        Args:
+            networks: the subjects who were not in the fit, as a `Cohort` or what `Cohort` takes.
+            traits: their traits, unless `networks` is a `Cohort`.
+            draws: under how many of the fit's draws each subject is sampled.
+            sweeps: for how many sweeps under each draw.
+            seed: change it to see the Monte Carlo error.
+
+        Returns:
+            An `Embedding`.
         """
         return embed(self._analysis.tables.reference, networks, traits, draws, sweeps, seed)
 
