@@ -1,9 +1,11 @@
-"""A fit as the package's own layers see it."""
+"""A fit as the package's own layers see it: its posterior, and the tables that follow from that."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from copy import copy
 from dataclasses import replace
-from functools import cached_property
+from enum import IntEnum
+from functools import cached_property, wraps
+from typing import Any, TypeVar, cast
 
 import numpy as np
 import pandas as pd
@@ -13,9 +15,9 @@ from nrr_torch.design.contrasts import Contrast
 from nrr_torch.errors import NrrError, check_choice, listing, warn
 from nrr_torch.kernels.choose import torch_settings
 from nrr_torch.results.checks import brief_count, check_table, observed_measures, predictive_checks
-from nrr_torch.results.course import courses
+from nrr_torch.results.course import WantedRows, courses
 from nrr_torch.results.diagnostics import Diagnostics, diagnose
-from nrr_torch.results.effects import Effects, measure_effects
+from nrr_torch.results.effects import EffectsByLevel, measure_effects
 from nrr_torch.results.findings import FDR, effect_table, mark_findings, worst_pep
 from nrr_torch.results.gate import OmnibusTest
 from nrr_torch.results.levels import Level, edge_counts, levels_of
@@ -23,30 +25,54 @@ from nrr_torch.results.posterior import Posterior
 from nrr_torch.results.subnetworks import Rule, Subnetworks, edge_components, find_subnetworks
 from nrr_torch.results.unusual import Reference
 
-EDGES, BLOCKS, REGIONS = 0, 1, 2
+Columns = dict[str, np.ndarray]
+_Method = TypeVar("_Method", bound=Callable[..., Any])
+
+
+class LevelKind(IntEnum):
+    """What a table's rows are. It also picks that level from `levels_of` or an `EffectsByLevel`."""
+
+    EDGES = 0
+    BLOCKS = 1
+    REGIONS = 2
+
+
+EDGES = LevelKind.EDGES
+BLOCKS = LevelKind.BLOCKS
+REGIONS = LevelKind.REGIONS
+
+
+def _cached(method: _Method) -> _Method:
+    """Work out a method of `Tables` once for each set of arguments.
+
+    `functools.cache` would keep every fit alive for as long as the process.
+    """
+
+    @wraps(method)
+    def cached_method(tables: "Tables", *arguments: Hashable) -> Any:
+        key = (method.__name__, *arguments)
+        if key not in tables._cache:
+            tables._cache[key] = method(tables, *arguments)
+        return tables._cache[key]
+
+    return cast(_Method, cached_method)
 
 
 class Tables:
-    """The costly parts of an analysis, each worked out once."""
+    """The costly parts of an analysis, each worked out when it is first needed and then kept."""
 
     def __init__(self, posterior: Posterior) -> None:
-        self._posterior, self._problem = posterior, posterior.problem
-        self._estimates: dict[tuple[Contrast, int], pd.DataFrame] = {}
-        self._p: dict[tuple[Contrast, int], np.ndarray] = {}
-        self._summed: dict[tuple[Contrast, int], dict[str, np.ndarray]] = {}
-        self._omnibus: dict[str, OmnibusTest] = {}
-        self._warned: set[tuple[str, float]] = set()
-        self._sd: dict[int, np.ndarray] = {}
-        self._courses: dict[tuple[Contrast, float], list[pd.DataFrame]] = {}
-        self._components: dict[Contrast, dict[str, np.ndarray]] = {}
-        self._subnetworks: dict[tuple[Contrast, Rule], Subnetworks] = {}
+        self._posterior = posterior
+        self._problem = posterior.problem
+        self._cache: dict[Hashable, Any] = {}
+        self._warned: set[tuple[str, float]] = set()  # each a term's name and a rate
 
     @cached_property
     def levels(self) -> tuple[Level, ...]:
         return levels_of(self._problem)
 
     @cached_property
-    def effects(self) -> dict[Contrast, tuple[Effects, ...]]:
+    def effects(self) -> dict[Contrast, EffectsByLevel]:
         return dict(zip(self._problem.contrasts, measure_effects(self._posterior), strict=True))
 
     @cached_property
@@ -55,7 +81,7 @@ class Tables:
 
     @cached_property
     def measures(self) -> pd.DataFrame:
-        """Of each subject's network as it was read, held-out edges included."""
+        """The measures of each subject's network as it was read, held-out edges included."""
         return observed_measures(replace(self._problem, held_out=None))
 
     @cached_property
@@ -64,196 +90,239 @@ class Tables:
 
     @cached_property
     def brief_checks(self) -> pd.DataFrame:
-        """The report's. The baseline is a fit to every subject, so a large cohort goes without."""
-        if (count := brief_count(self._problem)) is None:
+        """The predictive checks that the report shows.
+
+        The baseline is a fit to every subject, so a large cohort goes without it.
+        """
+        subjects = brief_count(self._problem)
+        if subjects is None:
             return self.checks
-        return check_table(self._problem, {"model": self._posterior.predictive}, count)
+        return check_table(self._problem, {"model": self._posterior.predictive}, subjects)
 
     @cached_property
     def reference(self) -> Reference:
+        """What new subjects are compared with."""
         return Reference(self._posterior)
 
-    def omnibus(self, trait: str) -> OmnibusTest:
-        if trait not in self._omnibus:
-            self._omnibus[trait] = OmnibusTest.of(self._problem, trait)
-        return self._omnibus[trait]
+    @_cached
+    def omnibus(self, term: str) -> OmnibusTest:
+        return OmnibusTest.of(self._problem, term)
 
-    def findings(self, contrast: Contrast, kind: int, fdr: float) -> pd.DataFrame:
-        """One contrast's EDGES, BLOCKS or REGIONS, without the columns that cost more."""
-        table = self._ungated(contrast, kind)
-        if self._posterior.model.gated:
-            # A q-value is the lowest rate at which its row is found, so the gate raises it.
-            table = table.assign(q=table["q"].clip(self.omnibus(contrast.name).least_fdr))
-        return mark_findings(table, fdr)
-
-    def _warn_if_withheld(self, contrast: Contrast, kind: int, fdr: float) -> None:
-        trait = contrast.name
-        if not self._posterior.model.gated or (trait, fdr) in self._warned:
-            return
-        test = self.omnibus(trait)
-        if test.shut(fdr) and mark_findings(self._ungated(contrast, kind), fdr)["found"].any():
-            self._warned.add((trait, fdr))
-            warn(test.sentence(fdr))
-
-    def _ungated(self, contrast: Contrast, kind: int) -> pd.DataFrame:
-        if (contrast, kind) not in self._estimates:
-            level, effects = self.levels[kind], self.effects[contrast][kind]
-            compared = level.compared(contrast)
-            table = level.labels.join(effect_table(effects, bool(contrast.levels), compared))
-            if self._posterior.model.needs_t_tests():
-                table["q"] = table["q"].clip(level.t_test_q(contrast))
-            if self._problem.family.counted:
-                table["ratio"] = np.where(compared, effects.working.exp().numpy(), np.nan)
-            self._estimates[contrast, kind] = table
-        return self._estimates[contrast, kind]
-
-    def _permutation_p(self, contrast: Contrast, kind: int) -> np.ndarray:
-        if (contrast, kind) not in self._p:
-            self._p[contrast, kind] = self.levels[kind].permutation_p(contrast)
-        return self._p[contrast, kind]
-
-    def _summed_ratio(self, contrast: Contrast, kind: int) -> dict[str, np.ndarray]:
-        if (contrast, kind) not in self._summed:
-            self._summed[contrast, kind] = self.levels[kind].summed_ratio(contrast)
-        return self._summed[contrast, kind]
-
+    @_cached
     @torch_settings()
     def subnetworks(self, contrast: Contrast, rule: Rule) -> Subnetworks:
-        if (contrast, rule) not in self._subnetworks:
-            self._subnetworks[contrast, rule] = find_subnetworks(self._problem, contrast, rule)
-        return self._subnetworks[contrast, rule]
+        return find_subnetworks(self._problem, contrast, rule)
 
-    def _standardised(self, contrast: Contrast, kind: int) -> dict[str, np.ndarray]:
-        if kind not in self._sd:
-            self._sd[kind] = self.levels[kind].residual_sd()
-        effects = self.effects[contrast][kind]
-        values = np.vstack([effects.working.numpy(), effects.working_interval.numpy()])
-        values = np.where(self._ungated(contrast, kind)["effect"].isna(), np.nan, values)
-        values = values / self._sd[kind]
-        names = ("standardised", "standardised_low", "standardised_high")
-        return dict(zip(names, values, strict=True))
-
-    def _course(self, contrast: Contrast, kind: int, fdr: float) -> pd.DataFrame:
-        """Only findings get one: its claims are pointwise, with no control over the rows."""
-        if (contrast, fdr) not in self._courses:
-            bends = self._bends(contrast)
-            levels = [
-                (level.averages, self.findings(contrast, each, fdr)["found"].to_numpy() & bends)
-                for each, level in enumerate(self.levels)
-            ]
-            self._courses[contrast, fdr] = courses(self._posterior, contrast, levels)
-        return self._courses[contrast, fdr][kind]
-
-    def _bends(self, contrast: Contrast) -> bool:
-        return bool(self._problem.design.term(contrast.name).orders.any())
+    def findings(self, contrast: Contrast, kind: LevelKind, fdr: float) -> pd.DataFrame:
+        """One contrast's effects and findings at one level, without the columns that cost more."""
+        table = self._before_gate(contrast, kind)
+        if self._posterior.model.gated:
+            # A q-value is the lowest rate at which its row is found, so the gate raises it.
+            least_fdr = self.omnibus(contrast.name).least_fdr
+            table = table.assign(q=table["q"].clip(least_fdr))
+        return mark_findings(table, fdr)
 
     @torch_settings()
-    def whole(self, contrast: Contrast, kind: int, fdr: float) -> pd.DataFrame:
-        """`findings`, with every column."""
+    def full_table(self, contrast: Contrast, kind: LevelKind, fdr: float) -> pd.DataFrame:
+        """The table of `findings`, with every column that docs/results.md describes."""
         table = self.findings(contrast, kind, fdr)
         self._warn_if_withheld(contrast, kind, fdr)
         table["p_permutation"] = self._permutation_p(contrast, kind)
         table["worst_doubt"] = worst_pep(self.effects[contrast][kind])
         if kind == REGIONS:
-            table = table.assign(**edge_counts(self.findings(contrast, EDGES, fdr), len(table)))
+            edges = self.findings(contrast, EDGES, fdr)
+            table = table.assign(**edge_counts(edges, len(table)))
         else:
             # `doubt` is the released name of `pep`, and keeps its place among the columns.
             table = table.rename(columns={"pep": "doubt"}).assign(pep=table["pep"])
         table = table.assign(**self._standardised(contrast, kind))
-        if any(map(self._bends, self._problem.contrasts)):
-            table = table.join(self._course(contrast, kind, fdr))
-        if kind != EDGES and self._problem.family.counted:
-            return table.assign(**self._summed_ratio(contrast, kind))
-        if kind != EDGES:
-            return table
-        if contrast not in self._components:
-            self._components[contrast] = edge_components(self._problem, contrast)
-        return table.assign(**self._components[contrast])
+        if any(map(self._is_curved, self._problem.contrasts)):
+            table = table.join(self._courses(contrast, fdr)[kind])
+        if kind == EDGES:
+            table = table.assign(**self._edge_components(contrast))
+        elif self._problem.family.counted:
+            table = table.assign(**self._summed_ratio(contrast, kind))
+        return table
+
+    @_cached
+    def _before_gate(self, contrast: Contrast, kind: LevelKind) -> pd.DataFrame:
+        """The effects, with their q-values as they would be without the omnibus test."""
+        level = self.levels[kind]
+        effects = self.effects[contrast][kind]
+        compared = level.compared(contrast)
+        columns = effect_table(effects, categorical=bool(contrast.levels), compared=compared)
+        table = level.labels.join(columns)
+        if self._posterior.model.needs_t_tests():
+            table["q"] = table["q"].clip(level.t_test_q(contrast))
+        if self._problem.family.counted:
+            table["ratio"] = np.where(compared, effects.working.exp().numpy(), np.nan)
+        return table
+
+    def _warn_if_withheld(self, contrast: Contrast, kind: LevelKind, fdr: float) -> None:
+        """Warn, once for each term and rate, if the gate holds back what would be findings."""
+        if not self._posterior.model.gated or (contrast.name, fdr) in self._warned:
+            return
+        test = self.omnibus(contrast.name)
+        if not test.shut(fdr):
+            return
+        without_gate = mark_findings(self._before_gate(contrast, kind), fdr)
+        if without_gate["found"].any():
+            self._warned.add((contrast.name, fdr))
+            warn(test.sentence(fdr))
+
+    def _standardised(self, contrast: Contrast, kind: LevelKind) -> Columns:
+        """Each effect and its interval, in residual standard deviations."""
+        effects = self.effects[contrast][kind]
+        low, high = effects.working_interval.numpy()
+        working = {
+            "standardised": effects.working.numpy(),
+            "standardised_low": low,
+            "standardised_high": high,
+        }
+        has_effect = self._before_gate(contrast, kind)["effect"].notna()
+        sd = self._residual_sd(kind)
+        return {name: np.where(has_effect, values, np.nan) / sd for name, values in working.items()}
+
+    @_cached
+    def _courses(self, contrast: Contrast, fdr: float) -> list[pd.DataFrame]:
+        """For each level, where the curves rise, fall and turn.
+
+        Only findings get a course: its claims are pointwise, with no control over the rows.
+        """
+        wanted = []
+        for kind in LevelKind:
+            found = self.findings(contrast, kind, fdr)["found"].to_numpy()
+            rows = found & self._is_curved(contrast)
+            wanted.append(WantedRows(self.levels[kind].averages, rows))
+        return courses(self._posterior, contrast, wanted)
+
+    def _is_curved(self, contrast: Contrast) -> bool:
+        return bool(self._problem.design.term(contrast.name).orders.any())
+
+    @_cached
+    def _permutation_p(self, contrast: Contrast, kind: LevelKind) -> np.ndarray:
+        return self.levels[kind].permutation_p(contrast)
+
+    @_cached
+    def _residual_sd(self, kind: LevelKind) -> np.ndarray:
+        return self.levels[kind].residual_sd()
+
+    @_cached
+    def _summed_ratio(self, contrast: Contrast, kind: LevelKind) -> Columns:
+        return self.levels[kind].summed_ratio(contrast)
+
+    @_cached
+    def _edge_components(self, contrast: Contrast) -> Columns:
+        return edge_components(self._problem, contrast)
 
 
 class Analysis:
     """A posterior, and the contrasts that are asked about: all, unless it has been narrowed."""
 
     def __init__(self, posterior: Posterior, sampling_seconds: float = 0.0) -> None:
-        self.posterior, self.problem = posterior, posterior.problem
+        self.posterior = posterior
+        self.problem = posterior.problem
+        self.contrasts = posterior.problem.contrasts
         self.sampling_seconds = sampling_seconds
-        self.tables, self.contrasts = Tables(posterior), posterior.problem.contrasts
+        self.tables = Tables(posterior)
 
     def about(self, contrasts: list[Contrast]) -> "Analysis":
-        """Narrowed to these, with the same tables."""
+        """The analysis narrowed to these contrasts. The two share their tables."""
         narrowed = copy(self)
         narrowed.contrasts = contrasts
         return narrowed
 
     @property
-    def _first(self) -> Contrast:
-        """That of its only term."""
-        names = list(dict.fromkeys(each.name for each in self.contrasts))
-        if len(names) > 1:
-            raise NrrError(
-                f"This fit has several traits: {listing(names)}. Choose one first, as in "
-                f"fit.select({names[0]!r})."
-            )
-        return self.contrasts[0]
+    def terms(self) -> list[str]:
+        """The names of its contrasts' terms, each once."""
+        return list(dict.fromkeys(contrast.name for contrast in self.contrasts))
+
+    @property
+    def trait_names(self) -> list[str]:
+        """The traits that its contrasts compare, each once."""
+        names = [name for contrast in self.contrasts for name in contrast.given()]
+        return list(dict.fromkeys(names))
 
     @property
     def trait(self) -> Trait:
         """The trait that a curve or a figure is about."""
-        return self._first.trait
-
-    def axes(self, by: str | None = None) -> tuple[Trait, Trait | None]:
-        """The trait along which curves run, and any that has a curve for each of its values."""
-        if by is None:
-            first = self._first
-            return first.trait, first.by.trait if first.by else None
-        traits = self.problem.design.by_name
-        check_choice("trait of this fit named", by, traits)
-        own = (x for each in self.contrasts for x in each.given() if x != by)
-        if not (names := list(dict.fromkeys(own))):
-            raise NrrError(f"The curve runs along {by!r}, so by must name another trait.")
-        # Beside other terms, the one that interacts with it is meant.
-        names = [x for x in names if x in self.problem.design.partners(by)] or names
-        if len(names) > 1:
-            raise NrrError(
-                f"The curves could run along {' or '.join(names)}. Choose one first, as in "
-                f"fit.select({names[0]!r})."
-            )
-        return traits[names[0]], traits[by]
+        self._check_one_term()
+        return self.contrasts[0].trait
 
     @property
     def contrast(self) -> Contrast:
         """The comparison that a figure is about."""
-        first = self._first
+        self._check_one_term()
+        first = self.contrasts[0]
         if len(self.contrasts) > 1:
-            levels = (*first.levels, *(first.by.levels if first.by else ()))
+            labels = listing(contrast.label for contrast in self.contrasts)
+            levels = first.levels + first.by.levels if first.by else first.levels
             raise NrrError(
-                f"{first.name} has several contrasts: {listing(x.label for x in self.contrasts)}. "
+                f"{first.name} has several contrasts: {labels}. "
                 f"Choose two levels first, as in fit.select{(first.name, *levels)!r}."
             )
         return first
 
+    def _check_one_term(self) -> None:
+        if len(self.terms) > 1:
+            raise NrrError(
+                f"This fit has several traits: {listing(self.terms)}. Choose one first, as in "
+                f"fit.select({self.terms[0]!r})."
+            )
+
+    def axes(self, by: str | None = None) -> tuple[Trait, Trait | None]:
+        """The trait along which curves run, and any that has a curve for each of its values."""
+        if by is None:
+            self._check_one_term()
+            first = self.contrasts[0]
+            return first.trait, first.by.trait if first.by else None
+
+        design = self.problem.design
+        check_choice("trait of this fit named", by, design.by_name)
+        candidates = [name for name in self.trait_names if name != by]
+        if not candidates:
+            raise NrrError(f"The curve runs along {by!r}, so by must name another trait.")
+        # Beside other terms, the one that interacts with it is meant.
+        partners = [name for name in candidates if name in design.partners(by)]
+        candidates = partners or candidates
+        if len(candidates) > 1:
+            raise NrrError(
+                f"The curves could run along {' or '.join(candidates)}. Choose one first, as in "
+                f"fit.select({candidates[0]!r})."
+            )
+        return design.by_name[candidates[0]], design.by_name[by]
+
     @property
     def omnibus_tests(self) -> list[OmnibusTest]:
-        """One for each of its traits."""
-        return [*map(self.tables.omnibus, dict.fromkeys(x.name for x in self.contrasts))]
+        """The omnibus test of each of its terms."""
+        return [self.tables.omnibus(term) for term in self.terms]
 
     def omnibus(self) -> pd.DataFrame:
+        """The table of `Fit.omnibus`."""
         return pd.DataFrame(self.omnibus_tests)[["trait", "p"]]
 
-    def table(self, kind: int, fdr: float = FDR) -> pd.DataFrame:
-        """The EDGES, the BLOCKS or the REGIONS of its contrasts."""
-        return self._stacked(lambda contrast: self.tables.whole(contrast, kind, fdr))
+    def table(self, kind: LevelKind, fdr: float = FDR) -> pd.DataFrame:
+        """The table of `Fit.trends`, `Fit.blocks` or `Fit.regions`."""
+        return self._stacked(lambda contrast: self.tables.full_table(contrast, kind, fdr))
 
     def subnetworks(self, rule: Rule | None = None, by_edge: bool = False) -> pd.DataFrame:
-        (rule := rule or Rule()).check()
-        return self._stacked(lambda each: self.tables.subnetworks(each, rule)[bool(by_edge)])
+        """The table of `Fit.subnetworks`."""
+        rule = rule or Rule()
+        rule.check()
 
-    def _stacked(self, make: Callable[[Contrast], pd.DataFrame]) -> pd.DataFrame:
-        """The contrasts one after another. They are named unless the fit has one numeric trait."""
+        def table_of(contrast: Contrast) -> pd.DataFrame:
+            subnetworks = self.tables.subnetworks(contrast, rule)
+            return subnetworks.edges if by_edge else subnetworks.components
+
+        return self._stacked(table_of)
+
+    def _stacked(self, table_of: Callable[[Contrast], pd.DataFrame]) -> pd.DataFrame:
+        """The contrasts' tables as one. Rows name theirs, unless the fit has one numeric trait."""
         tables = []
         for contrast in self.contrasts:
-            tables.append(table := make(contrast).copy())
+            table = table_of(contrast).copy()
             if contrast.label or len(self.problem.contrasts) > 1:
                 table.insert(0, "contrast", contrast.label)
                 table.insert(0, "trait", contrast.name)
+            tables.append(table)
         return pd.concat(tables, ignore_index=True)

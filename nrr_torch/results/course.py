@@ -1,7 +1,9 @@
 """The course of a curve: where it surely rises and falls, and where it is highest and lowest."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
+from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -14,101 +16,159 @@ from nrr_torch.results.posterior import Posterior
 from nrr_torch.results.prediction import MASS
 
 COLUMNS = [
-    *(f"{way}_{end}" for way in ("rises", "falls") for end in ("from", "to")),
-    *(f"{turn}{part}" for turn in ("peak", "trough") for part in ("", "_low", "_high")),
+    "rises_from",
+    "rises_to",
+    "falls_from",
+    "falls_to",
+    "peak",
+    "peak_low",
+    "peak_high",
+    "trough",
+    "trough_low",
+    "trough_high",
 ]
-_POINTS, _DRAWS = 21, 300
+# A curve is read at so many values of the trait, in about so many of its draws.
+_POINTS = 21
+_DRAWS = 300
 
 
-def grid(trait: Tensor) -> Tensor:
-    """Midway between even steps and quantiles, so that a skewed trait is resolved throughout."""
-    if len(distinct := trait.unique()) <= _POINTS:
+class WantedRows(NamedTuple):
+    """The rows of one level's table that are to have a course."""
+
+    averages: Averages | None  # from the edges to the level's rows. None for the edges themselves
+    mask: np.ndarray  # bool  [rows]
+
+
+def courses(
+    posterior: Posterior, contrast: Contrast, levels: Sequence[WantedRows]
+) -> list[pd.DataFrame]:
+    """A table of the COLUMNS for each level. It is NaN in the rows that are not wanted."""
+    points = _grid(contrast.trait.values)
+    level_courses = [Course(points, rows=int(level.mask.sum())) for level in levels]
+    active = [
+        (level, course)
+        for level, course in zip(levels, level_courses, strict=True)
+        if level.mask.any()
+    ]
+    if active:
+        knots, spline = _interpolation(points)
+        given = replace(contrast, points=knots).given()
+        every = max(1, posterior.total_draws // _DRAWS)
+        for expected in posterior.curves(given, every=every):
+            of_edges = contrast.curve(expected)  # [draws, knots, pairs]
+            for level, course in active:
+                of_rows = of_edges if level.averages is None else level.averages(of_edges)
+                wanted = torch.from_numpy(np.flatnonzero(level.mask))
+                course.add(spline @ of_rows.index_select(2, wanted))
+
+    tables = []
+    for level, course in zip(levels, level_courses, strict=True):
+        values = np.full((len(level.mask), len(COLUMNS)), np.nan)
+        if level.mask.any():
+            values[level.mask] = course.result()
+        tables.append(pd.DataFrame(values, columns=COLUMNS))
+    return tables
+
+
+def _grid(trait: Tensor) -> Tensor:
+    """The values of a trait at which its curves are read.
+
+    They lie midway between even steps and quantiles, so that a skewed trait is resolved throughout.
+    """
+    distinct = trait.unique()
+    if len(distinct) <= _POINTS:
         return distinct
     shares = torch.linspace(0, 1, _POINTS, dtype=trait.dtype)
-    return (trait.quantile(shares) + distinct[0].lerp(distinct[-1], shares)) / 2
+    even_steps = distinct[0].lerp(distinct[-1], shares)
+    return (trait.quantile(shares) + even_steps) / 2
+
+
+def _interpolation(points: Tensor) -> tuple[Tensor, Tensor]:
+    """The knots at which to work out a curve, and the matrix [points, knots] that gives the rest.
+
+    A latent model's expected edge is a numerical integral, so on a full grid every other point
+    comes from a cubic spline.
+    """
+    from scipy.interpolate import CubicSpline
+
+    if len(points) < _POINTS:
+        return points, torch.eye(len(points))
+    knots = points[::2]
+    spline = CubicSpline(knots.numpy(), torch.eye(len(knots)).numpy())
+    return knots, torch.from_numpy(spline(points.numpy())).float()
 
 
 class Course:
-    """Takes some draws of some curves at a time."""
+    """Counts in how many draws some curves rise or fall at each step, and peak at each point."""
 
     def __init__(self, points: Tensor, rows: int) -> None:
-        self._points, self._draws = points.numpy(), 0
-        self._change, self._rising, self._falling = torch.zeros(3, len(points) - 1, rows)
-        self._highest, self._lowest = torch.zeros(2, len(points), rows)
+        self._points = points.numpy()
+        self._draws = 0
+        steps = len(points) - 1
+        self._total_change = torch.zeros(steps, rows)
+        self._rising = torch.zeros(steps, rows)
+        self._falling = torch.zeros(steps, rows)
+        self._highest = torch.zeros(len(points), rows)
+        self._lowest = torch.zeros(len(points), rows)
 
     def add(self, curves: Tensor) -> None:
-        """[draws, points, rows]"""
+        """Take some draws, [draws, points, rows]."""
         steps = curves.diff(dim=1)
-        self._change += steps.sum(0)
+        self._total_change += steps.sum(0)
         self._rising += (steps > 0).sum(0, dtype=torch.int16)
         self._falling += (steps < 0).sum(0, dtype=torch.int16)
         self._highest += (curves == curves.amax(1, keepdim=True)).sum(0, dtype=torch.int16)
         self._lowest += (curves == curves.amin(1, keepdim=True)).sum(0, dtype=torch.int16)
         self._draws += len(curves)
 
-    def _range(self, counts: Tensor) -> list[np.ndarray]:
-        """Of the runs of steps that surely go this way, the one that changes most."""
-        sure, size = counts.numpy() >= self._draws * (1 + MASS) / 2, self._change.abs().numpy()
-        start, total, most = np.zeros((3, sure.shape[1]))
-        low, high = np.full((2, sure.shape[1]), np.nan)
-        for step, (left, right) in enumerate(zip(self._points, self._points[1:], strict=False)):
-            start = np.where(total > 0, start, left)
-            total = (total + size[step]) * sure[step]
-            low, high = np.where(total > most, start, low), np.where(total > most, right, high)
-            most = np.maximum(most, total)
-        return [low, high]
+    def result(self) -> np.ndarray:
+        """The COLUMNS of each row, [rows, columns]."""
+        columns = [
+            *self._sure_range(self._rising),
+            *self._sure_range(self._falling),
+            *self._position(self._highest),
+            *self._position(self._lowest),
+        ]
+        return np.stack(columns, 1)
 
-    def _place(self, counts: Tensor) -> list[np.ndarray]:
-        """The median and the central interval. An inner point stands for all that is nearest it."""
-        points, rows = self._points, np.arange(counts.shape[1])
+    def _sure_range(self, counts: Tensor) -> tuple[np.ndarray, np.ndarray]:
+        """Where each curve surely goes one way, from the `counts` [steps, rows] of draws that do.
+
+        Of the unbroken runs of sure steps, it is the one that changes most. NaN if there is none.
+        """
+        is_sure = counts.numpy() >= self._draws * (1 + MASS) / 2
+        step_sizes = self._total_change.abs().numpy()
+        rows = counts.shape[1]
+        run_start = np.zeros(rows)
+        run_size = np.zeros(rows)
+        best_start = np.full(rows, np.nan)
+        best_stop = np.full(rows, np.nan)
+        best_size = np.zeros(rows)
+        for step, (left, right) in enumerate(pairwise(self._points)):
+            run_start = np.where(run_size > 0, run_start, left)
+            run_size = (run_size + step_sizes[step]) * is_sure[step]
+            is_best = run_size > best_size
+            best_start = np.where(is_best, run_start, best_start)
+            best_stop = np.where(is_best, right, best_stop)
+            best_size = np.maximum(best_size, run_size)
+        return best_start, best_stop
+
+    def _position(self, counts: Tensor) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The median, low and high of an extreme's position, from its `counts` [points, rows].
+
+        An inner point stands for all the values that are nearest to it.
+        """
+        points = self._points
         borders = np.r_[points[0], (points[1:] + points[:-1]) / 2, points[-1]]
         shares = (counts / counts.sum(0)).double().numpy()
-        upto = shares.cumsum(0)
-        low, middle, high = ((upto < x).sum(0) for x in ((1 - MASS) / 2, 0.5, (1 + MASS) / 2))
-        beyond = (upto[middle, rows] - 0.5) / shares[middle, rows]
-        median = borders[middle + 1] - beyond * np.diff(borders)[middle]
-        at_end = (middle == 0) | (middle == len(points) - 1)
-        return [np.where(at_end, points[middle], median), borders[low], borders[high + 1]]
+        cumulative = shares.cumsum(0)
+        low = (cumulative < (1 - MASS) / 2).sum(0)
+        middle = (cumulative < 0.5).sum(0)
+        high = (cumulative < (1 + MASS) / 2).sum(0)
 
-    def result(self) -> np.ndarray:
-        """[rows, COLUMNS]"""
-        ranges = [*self._range(self._rising), *self._range(self._falling)]
-        return np.stack([*ranges, *self._place(self._highest), *self._place(self._lowest)], 1)
-
-
-def _curves(
-    posterior: Posterior, contrast: Contrast, points: Tensor
-) -> tuple[Iterator[Tensor], Tensor]:
-    """Some draws at some knots, and the matrix [points, knots] of a cubic spline through them.
-
-    A latent model's expected edge is a numerical integral, so every other point is interpolated.
-    """
-    from scipy.interpolate import CubicSpline
-
-    knots = points[::2] if len(points) == _POINTS else points
-    spline = torch.eye(len(knots))
-    if len(knots) < len(points):
-        spline = torch.from_numpy(
-            CubicSpline(knots.numpy(), spline.numpy())(points.numpy())
-        ).float()
-    every = max(1, posterior.shape[0] * posterior.shape[1] // _DRAWS)
-    given = replace(contrast, points=knots).given()
-    return map(contrast.curve, posterior.curves(given, None, every)), spline
-
-
-def courses(
-    posterior: Posterior, contrast: Contrast, levels: Sequence[tuple[Averages | None, np.ndarray]]
-) -> list[pd.DataFrame]:
-    """A table for each level: the edges or some averages of them, and which rows to fill in."""
-    points, chosen = grid(contrast.trait.values), [np.flatnonzero(wanted) for _, wanted in levels]
-    own = {at: Course(points, len(rows)) for at, rows in enumerate(chosen) if len(rows)}
-    tables = [np.full((len(wanted), len(COLUMNS)), np.nan) for _, wanted in levels]
-    if own:
-        pieces, spline = _curves(posterior, contrast, points)
-        for curves in pieces:
-            for at, course in own.items():
-                values = averages(curves) if (averages := levels[at][0]) else curves
-                course.add(spline @ values.index_select(2, torch.from_numpy(chosen[at])))
-    for at, course in own.items():
-        tables[at][chosen[at]] = course.result()
-    return [pd.DataFrame(table, columns=COLUMNS) for table in tables]
+        rows = np.arange(counts.shape[1])
+        share_above_median = (cumulative[middle, rows] - 0.5) / shares[middle, rows]
+        interpolated = borders[middle + 1] - share_above_median * np.diff(borders)[middle]
+        at_an_end = (middle == 0) | (middle == len(points) - 1)
+        median = np.where(at_an_end, points[middle], interpolated)
+        return median, borders[low], borders[high + 1]

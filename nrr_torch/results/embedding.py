@@ -11,9 +11,9 @@ from nrr_torch.errors import check_whole
 from nrr_torch.kernels.choose import torch_settings
 from nrr_torch.results.input_checks import as_fitted, given_traits
 from nrr_torch.results.posterior import Posterior
-from nrr_torch.results.unusual import Reference
+from nrr_torch.results.unusual import ASPECTS, Reference
 
-_FEATURES = 16
+_MOST_FEATURES = 16
 
 
 class Embedding(NamedTuple):
@@ -32,10 +32,10 @@ class Embedding(NamedTuple):
             A tensor `[subjects, V]`.
     """
 
-    networks: Tensor  # every edge's posterior mean  [subjects, V, V]
-    features: Tensor  # along the fitted cohort's principal axes  [subjects, features]
-    unusual: pd.DataFrame  # score, p, edges, regions and traits, by subject id
-    regions: Tensor  # each region's edges, in sds above what is expected  [subjects, V]
+    networks: Tensor
+    features: Tensor
+    unusual: pd.DataFrame
+    regions: Tensor
 
 
 @torch.no_grad()
@@ -43,27 +43,31 @@ class Embedding(NamedTuple):
 def embed(
     reference: Reference, networks: Any, traits: Any, draws: int, sweeps: int, seed: int
 ) -> Embedding:
-    posterior, problem = reference.posterior, reference.posterior.problem
+    """The result of `Fit.embed`."""
     check_whole("draws", draws)
     check_whole("sweeps", sweeps, 2)
     check_whole("seed", seed, 0, 2**63 - 1)
+    posterior = reference.posterior
+    problem = posterior.problem
     cohort = as_fitted(problem, networks, traits)
-    given, edges = given_traits(problem, cohort), to_pairs(cohort.networks, cohort.directed)
+    given = given_traits(problem, cohort)
+    edges = to_pairs(cohort.networks, cohort.directed)
+
     means = mean_edges(posterior, edges, given, draws, sweeps, seed)
-    judged = [
-        reference.judge(own, {name: values[subject] for name, values in given.items()})
-        for subject, own in enumerate(problem.family.working(edges))
-    ]
+    verdicts = []
+    for subject, subject_edges in enumerate(problem.family.working(edges)):
+        subject_traits = {name: values[subject] for name, values in given.items()}
+        verdicts.append(reference.judge(subject_edges, subject_traits))
     unusual = pd.DataFrame(
-        [(each.score, each.p, *each.aspects.tolist()) for each in judged],
-        cohort.traits.index,
-        ["score", "p", "edges", "regions", "traits"],
+        [(verdict.score, verdict.p, *verdict.aspects.tolist()) for verdict in verdicts],
+        index=cohort.traits.index,
+        columns=["score", "p", *ASPECTS],
     )
     return Embedding(
-        to_matrices(problem.family.shown(means), 0, cohort.directed),
-        _features(means, posterior.fitted),
-        unusual,
-        torch.stack([each.regions for each in judged]),
+        networks=to_matrices(problem.family.shown(means), 0, cohort.directed),
+        features=_features(means, posterior.fitted),
+        unusual=unusual,
+        regions=torch.stack([verdict.regions for verdict in verdicts]),
     )
 
 
@@ -75,24 +79,33 @@ def mean_edges(
     sweeps: int,
     seed: int,
 ) -> Tensor:
-    """Posterior means [subjects, pairs] on the working scale. The fit learns nothing from them."""
-    problem = posterior.problem
+    """New subjects' posterior mean edges on the working scale, [subjects, pairs].
+
+    The fit learns nothing from them. Subjects with no traits `given` take the cohort's average.
+    """
+    design = posterior.problem.design
     if given:
-        functions = problem.design.at(given).mean.T
+        functions = design.at(given).mean.T
     else:
-        functions = problem.design.functions.mean(1, keepdim=True).expand(-1, len(edges))
+        functions = design.functions.mean(1, keepdim=True).expand(-1, len(edges))
     return posterior.predictive.embed(posterior.thinned(draws), edges, functions, sweeps, seed)
 
 
 def _features(means: Tensor, fitted: Tensor) -> Tensor:
-    """Scores on the principal axes of the cohort's fitted edges, in the cohort's sds.
+    """Scores of `means` on the principal axes of the cohort's `fitted` edges, in the cohort's sds.
 
     Latent coordinates are known only up to a rotation. Expected edges are free of it.
     """
     centre = fitted.mean(0)
-    centred = fitted - centre
-    sizes, weights = torch.linalg.eigh((centred @ centred.T).double())
-    sizes, weights = sizes.flip(0)[:_FEATURES], weights.flip(1)[:, :_FEATURES]
-    kept = sizes > 1e-5 * sizes[0]
-    axes = (weights[:, kept] / sizes[kept] * (len(fitted) - 1) ** 0.5).T.float() @ centred
-    return (means - centre) @ (axes * axes.gather(1, axes.abs().argmax(1, keepdim=True)).sign()).T
+    centred = fitted - centre  # [subjects, pairs]
+    # There are far fewer subjects than pairs, so the axes come from the subjects' Gram matrix.
+    eigenvalues, eigenvectors = torch.linalg.eigh((centred @ centred.T).double())
+    eigenvalues = eigenvalues.flip(0)[:_MOST_FEATURES]
+    eigenvectors = eigenvectors.flip(1)[:, :_MOST_FEATURES]
+    kept = eigenvalues > 1e-5 * eigenvalues[0]
+    weights = eigenvectors[:, kept] / eigenvalues[kept] * (len(fitted) - 1) ** 0.5
+    axes = weights.T.float() @ centred  # [features, pairs]
+
+    # An axis has no sign of its own, so its largest entry is made positive.
+    largest = axes.gather(1, axes.abs().argmax(1, keepdim=True))
+    return (means - centre) @ (axes * largest.sign()).T

@@ -1,13 +1,14 @@
 """The draws in ArviZ's form."""
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from nrr_torch.design.contrasts import Contrast
-from nrr_torch.results.effects import Effects, effect_draws
+from nrr_torch.results.effects import EffectsByLevel, effect_draws
 from nrr_torch.results.findings import pair_table
 from nrr_torch.results.posterior import Posterior
 
@@ -15,7 +16,7 @@ if TYPE_CHECKING:
     from xarray import DataTree
 
 
-def to_arviz(posterior: Posterior, effects: Mapping[Contrast, tuple[Effects, ...]]) -> "DataTree":
+def to_arviz(posterior: Posterior, effects: Mapping[Contrast, EffectsByLevel]) -> "DataTree":
     """A posterior group with `total_log_likelihood`, `edge_effect` and any `block_effect`.
 
     With several contrasts, the effects have a dimension for them.
@@ -24,25 +25,24 @@ def to_arviz(posterior: Posterior, effects: Mapping[Contrast, tuple[Effects, ...
     from xarray import DataTree
 
     problem = posterior.problem
-    labels = {"pair": pair_table(problem.cohort), "block": problem.blocks.table}
-    variables = {"total_log_likelihood": posterior.record.draws["log_likelihood"]}
-    whole = len(labels["pair"])
-    edges = [
-        x.draws if len(x.judged) == whole else effect_draws(posterior, about)
-        for about, (x, *_) in effects.items()
-    ]
-    several = ["contrast"] if len(effects) > 1 else []
-    variables["edge_effect"] = torch.stack(edges, 2).squeeze(2)
-    if len(labels["block"]):
-        variables["block_effect"] = torch.stack(
-            [x.draws for _, x, _ in effects.values()], 2
-        ).squeeze(2)
-    else:
-        del labels["block"]
+    edge_draws = [_every_edge(posterior, contrast, levels) for contrast, levels in effects.items()]
+    variables = {
+        "total_log_likelihood": posterior.record.draws["log_likelihood"],
+        "edge_effect": _by_contrast(edge_draws),
+    }
+    labels = {"pair": pair_table(problem.cohort)}
+    if len(problem.blocks.table):
+        block_draws = [levels.blocks.draws for levels in effects.values()]
+        variables["block_effect"] = _by_contrast(block_draws)
+        labels["block"] = problem.blocks.table
+
+    contrast_axis: dict[str, Any] = {}
+    if len(effects) > 1:
+        contrast_axis["contrast"] = [str(contrast) for contrast in effects]
     dataset = dict_to_dataset(
         {name: draws.numpy().copy() for name, draws in variables.items()},
-        dims={"edge_effect": [*several, "pair"], "block_effect": [*several, "block"]},
-        coords={axis: list(map(str, effects)) for axis in several},
+        dims={"edge_effect": [*contrast_axis, "pair"], "block_effect": [*contrast_axis, "block"]},
+        coords=contrast_axis,
         sample_dims=["chain", "draw"],
         index_origin=0,
         check_conventions=False,
@@ -52,3 +52,15 @@ def to_arviz(posterior: Posterior, effects: Mapping[Contrast, tuple[Effects, ...
         for column in table:
             dataset.coords[f"{axis}_{column}"] = (axis, np.array(table[column].tolist()))
     return DataTree.from_dict({"posterior": dataset})
+
+
+def _every_edge(posterior: Posterior, contrast: Contrast, effects: EffectsByLevel) -> Tensor:
+    """Every edge's draws, [chains, draws, pairs]. Of a large network, only some were kept."""
+    if len(effects.edges.judged) == len(posterior.problem.blocks.cell):
+        return effects.edges.draws
+    return effect_draws(posterior, contrast)
+
+
+def _by_contrast(draws: list[Tensor]) -> Tensor:
+    """The contrasts' draws as [chains, draws, contrasts, items]. One alone gets no such axis."""
+    return torch.stack(draws, 2).squeeze(2)

@@ -1,4 +1,8 @@
-"""The tables of findings, with control of the false discovery rate."""
+"""The tables of findings, with control of the false discovery rate.
+
+A row's claim is the shape that its curve most probably has. Its `pep` is the posterior error
+probability of that claim.
+"""
 
 from numbers import Real
 
@@ -12,6 +16,10 @@ from nrr_torch.results.effects import SHAPES, Effects
 
 # The false discovery rate of a report, and of a validation.
 FDR = 0.05
+# What a rise and a fall are called between two levels of a categorical trait.
+LEVEL_SHAPES = ("higher", "lower")
+# From here on, the SHAPES are turns.
+_FIRST_TURN = SHAPES.index("rise and fall")
 # Very sure findings would otherwise carry coin tosses onto the list, within the average.
 _MOST_PEP_PER_FDR = 2
 # A turn is the fuller description, so it is preferred to a mere rise or fall once it is this sure.
@@ -37,24 +45,27 @@ def pair_table(cohort: Cohort) -> pd.DataFrame:
 def effect_table(
     effects: Effects, categorical: bool = False, compared: np.ndarray | bool = True
 ) -> pd.DataFrame:
-    """A row for each edge or block: the columns that do not depend on the false discovery rate.
+    """A row for each edge, block or region, with the columns that do not depend on the `fdr`.
 
     A row that the subjects have not `compared` has no effect, whatever its neighbours suggest.
     """
     mean, low, high = np.where(compared, effects.interval, np.nan)
     # Rounding keeps rows that are equally sure tied, whatever their shares among the chains.
-    support = effects.support.numpy().mean(0).round(12) * compared
-    turn = 2 + support[2:].argmax(0)
-    claim = np.where(support[2:].max(0) >= _SURE_TURN, turn, support.argmax(0))
-    pep = 1 - support.max(0)  # the posterior error probability
-    covers_zero = (low <= 0) & (high >= 0) & (support[2:].max(0) < _SURE_TURN)
+    support = effects.support.numpy().mean(0).round(12) * compared  # [shapes, rows]
+    pep = 1 - support.max(0)
+
+    turn_support = support[_FIRST_TURN:]
+    surely_turns = turn_support.max(0) >= _SURE_TURN
+    claim = np.where(surely_turns, _FIRST_TURN + turn_support.argmax(0), support.argmax(0))
+    # A curve that turns may end where it began, so its interval is not held against it.
+    covers_zero = (low <= 0) & (high >= 0) & ~surely_turns
     return pd.DataFrame(
         {
             "effect": mean,
             "low": low,
             "high": high,
             "found": False,
-            "shape": np.array(("higher", "lower") if categorical else SHAPES)[claim],
+            "shape": np.array(LEVEL_SHAPES if categorical else SHAPES)[claim],
             "pep": pep,
             "q": np.where(compared, q_values(pep, covers_zero), 1.0),
             "at_p10": effects.ends[0].numpy(),
@@ -65,20 +76,25 @@ def effect_table(
 
 def worst_pep(effects: Effects) -> np.ndarray:
     """The error probability of each row's best-supported shape, in its least sure chain."""
-    best = effects.support.mean(0).argmax(0, keepdim=True)
-    return 1 - effects.support.amin(0).gather(0, best)[0].numpy()
+    best_shape = effects.support.mean(0).argmax(0, keepdim=True)
+    least_support = effects.support.amin(0)  # [shapes, rows]
+    return 1 - least_support.gather(0, best_shape)[0].numpy()
 
 
 def held_by_every_chain(table: pd.DataFrame) -> int:
     """How many findings, at the usual rate, are sure enough in each chain alone."""
-    return int((table["found"] & (table["worst_doubt"] <= _MOST_PEP_PER_FDR * FDR)).sum())
+    sure_in_each = table["worst_doubt"] <= _MOST_PEP_PER_FDR * FDR
+    return int((table["found"] & sure_in_each).sum())
 
 
 def expected_false_share(pep: np.ndarray) -> np.ndarray:
-    """For each claim, the mean error probability of all the claims that are at least as sure."""
+    """For each claim, the mean error probability of all the claims that are at least as sure.
+
+    That is the posterior expected false discovery rate of their list (Newton et al. 2004).
+    """
     ordered = np.sort(pep)
-    count = np.searchsorted(ordered, pep, side="right")
-    return ordered.cumsum()[count - 1] / count
+    list_length = np.searchsorted(ordered, pep, side="right")
+    return ordered.cumsum()[list_length - 1] / list_length
 
 
 def q_values(pep: np.ndarray, covers_zero: np.ndarray) -> np.ndarray:
@@ -94,7 +110,7 @@ def q_values(pep: np.ndarray, covers_zero: np.ndarray) -> np.ndarray:
 
 
 def mark_findings(table: pd.DataFrame, fdr: float) -> pd.DataFrame:
-    """A copy with `found` set, where `q` is at most `fdr`."""
+    """A copy in which the rows whose `q` is at most `fdr` are `found`. The rest have no shape."""
     if isinstance(fdr, bool) or not isinstance(fdr, Real) or not 0 < fdr < 1:
         raise NrrError(f"fdr must be between 0 and 1, such as 0.05, not {fdr!r}.")
     found = table["q"] <= fdr

@@ -22,22 +22,30 @@ _PIECE = 2**12
 
 def score_held_out(problem: Problem, source: CohortPredictive) -> Scores | WeightedScores:
     """Score a fit or a rival on the problem's hidden edges alone."""
-    hidden, family = problem.held_out, problem.family
+    hidden = problem.held_out
     assert hidden is not None
+    family = problem.family
     truth = problem.all_edges()[hidden]
     if not isinstance(family, Weighted):
         return score(source.fitted[hidden].clamp(0, 1), truth)
-    mse, own = (
-        float(family.errors(each.fitted[hidden], truth).double().square().mean())
-        for each in (source, fit_null(problem))
-    )
-    density, transformed = _judged(problem, family, source)
-    coverage = float(((transformed > 0.05) & (transformed < 0.95)).double().mean())
-    gain = 1 - mse / own if own else float("nan")
-    return WeightedScores(gain, mse, float(density.mean()), coverage, transform_table(transformed))
+
+    mse = _mean_square(family.errors(source.fitted[hidden], truth))
+    null_mse = _mean_square(family.errors(fit_null(problem).fitted[hidden], truth))
+    gain = 1 - mse / null_mse if null_mse else float("nan")
+    log_densities, transforms = _judge_forecasts(problem, family, source)
+    within_central_90 = (transforms > 0.05) & (transforms < 0.95)
+    coverage = float(within_central_90.double().mean())
+    log_density = float(log_densities.mean())
+    return WeightedScores(gain, mse, log_density, coverage, transform_table(transforms))
 
 
-def _judged(problem: Problem, family: Weighted, source: CohortPredictive) -> tuple[Tensor, Tensor]:
+def _mean_square(errors: Tensor) -> float:
+    return float(errors.double().square().mean())
+
+
+def _judge_forecasts(
+    problem: Problem, family: Weighted, source: CohortPredictive
+) -> tuple[Tensor, Tensor]:
     """Each hidden edge's log predictive density, and its probability integral transform.
 
     Pairs that never vary have no distribution, and are passed over.
@@ -46,21 +54,26 @@ def _judged(problem: Problem, family: Weighted, source: CohortPredictive) -> tup
     assert hidden is not None
     if problem.constants is not None:
         hidden = hidden & problem.constants.isnan()
-    rng, truth = np.random.default_rng([problem.settings.seed, *b"places"]), problem.all_edges()
-    densities, transforms = [], []
-    for subject, pair in (some.T for some in hidden.nonzero().split(_PIECE)):
+    rng = np.random.default_rng([problem.settings.seed, *b"places"])
+    truth = problem.all_edges()
+    log_densities = []
+    transforms = []
+    for positions in hidden.nonzero().split(_PIECE):
+        subject, pair = positions.T
         forecast = source.forecast(subject, pair)
-        each, transformed = family.judge(forecast, truth[subject, pair].double(), rng)
-        densities.append(each.logsumexp(0) - np.log(len(each)))
-        transforms.append(transformed)
-    return torch.cat(densities), torch.cat(transforms)
+        by_draw, transform = family.judge(forecast, truth[subject, pair].double(), rng)
+        log_densities.append(by_draw.logsumexp(0) - np.log(len(by_draw)))
+        transforms.append(transform)
+    return torch.cat(log_densities), torch.cat(transforms)
 
 
 def choose_rank(scores: Mapping[int, float]) -> int:
     """Going up the ranks, the last before one that gains little. A perfect score is 1."""
     chosen, *higher = sorted(scores)
     for rank in higher:
-        if not scores[rank] - scores[chosen] > SUBSTANTIAL * (1 - scores[chosen]):
+        gain = scores[rank] - scores[chosen]
+        is_substantial = gain > SUBSTANTIAL * (1 - scores[chosen])
+        if not is_substantial:
             break
         chosen = rank
     return chosen
@@ -68,12 +81,14 @@ def choose_rank(scores: Mapping[int, float]) -> int:
 
 def pool_calibration(splits: Sequence[Scores | WeightedScores]) -> pd.DataFrame:
     """One calibration table for the edges of all the splits."""
-    tables = [each.calibration for each in splits]
+    tables = [split.calibration for split in splits]
     edges = sum(table["edges"] for table in tables)
     if isinstance(splits[0], WeightedScores):
         return tables[0].assign(edges=edges, observed=edges / np.sum(edges))
-    shares = {
-        name: sum(table[name].fillna(0) * table["edges"] for table in tables) / edges
-        for name in ("predicted", "observed")
-    }
-    return tables[0].assign(edges=edges, **shares)
+
+    def weighted_mean(column: str) -> pd.Series:
+        return sum(table[column].fillna(0) * table["edges"] for table in tables) / edges
+
+    return tables[0].assign(
+        edges=edges, predicted=weighted_mean("predicted"), observed=weighted_mean("observed")
+    )

@@ -31,6 +31,12 @@ class Posterior:
         chains, draws = self.record.draws["log_likelihood"].shape
         return chains, draws
 
+    @property
+    def total_draws(self) -> int:
+        """The draws of all the chains together."""
+        chains, draws = self.shape
+        return chains * draws
+
     @cached_property
     def model(self) -> Model:
         return model_of(self.problem)
@@ -46,28 +52,36 @@ class Posterior:
         return self.predictive.fitted
 
     def curves(self, given: Given, pairs: Pairs | None = None, every: int = 1) -> Iterator[Tensor]:
-        """A new subject's expected edges, as pieces [some draws, points, pairs], chain by chain."""
-        (chains, count), pairs = self.shape, slice(None) if pairs is None else pairs
-        for chain in range(chains):
-            draws = {name: value[chain, ::every] for name, value in self.record.draws.items()}
-            yield from self.predictive.expected(draws, given, pairs, chain * count)
+        """A new subject's expected edges at the `given` traits, under one draw in `every`.
 
-    def pair_pieces(self, each: int = 1) -> list[slice]:
-        """Runs of pairs, so few that `each` numbers for every draw of them can be held."""
+        They come chain by chain, in pieces [some draws, points, pairs], on the working scale.
+        """
+        chains, draws_in_chain = self.shape
+        if pairs is None:
+            pairs = slice(None)
+        for chain in range(chains):
+            draws = {name: values[chain, ::every] for name, values in self.record.draws.items()}
+            yield from self.predictive.expected(draws, given, pairs, chain * draws_in_chain)
+
+    def pair_pieces(self, numbers_per_draw: int = 1) -> list[slice]:
+        """All the pairs, in pieces so small that every draw of a piece can be held at once."""
         pairs = len(self.problem.blocks.cell)
-        size = _AT_ONCE // (self.shape[0] * self.shape[1] * each)
-        return [slice(start, min(start + size + 1, pairs)) for start in range(0, pairs, size + 1)]
+        size = _AT_ONCE // (self.total_draws * numbers_per_draw) + 1
+        return [slice(start, min(start + size, pairs)) for start in range(0, pairs, size)]
 
     def thinned(self, most: int | None) -> dict[str, Tensor]:
         """Copies [draws, ...] of some draws, spread evenly over the chains. With None, of all."""
-        chains, each = self.shape
-        total = count = chains * each
+        count = self.total_draws
         if most is not None:
             check_whole("draws", most)
-            count = min(most, total)
-        numbers = (2 * torch.arange(count) + 1) * total // (2 * count)
+            count = min(most, count)
+        # With the chains end to end, these are the middles of `count` equal parts.
+        positions = (2 * torch.arange(count) + 1) * self.total_draws // (2 * count)
+        _, draws_in_chain = self.shape
+        chains = positions // draws_in_chain
+        draws = positions % draws_in_chain
         return {
-            name: values[numbers // each, numbers % each]
+            name: values[chains, draws]
             for name, values in self.record.draws.items()
             if name != "log_likelihood"
         }

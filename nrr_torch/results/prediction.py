@@ -1,7 +1,6 @@
 """A new subject's expected network, and the mean edge between two sets of regions."""
 
 from collections.abc import Mapping
-from itertools import product
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -22,7 +21,9 @@ from nrr_torch.errors import NrrError, check_choice, listing, warn
 from nrr_torch.kernels.choose import torch_settings
 from nrr_torch.results.posterior import Posterior
 
+# The posterior probability within a credible interval.
 MASS = 0.95
+_TRAJECTORY_POINTS = 41
 
 
 class Interval(NamedTuple):
@@ -31,26 +32,6 @@ class Interval(NamedTuple):
     mean: np.ndarray
     low: np.ndarray
     high: np.ndarray
-
-
-def interval_of(draws: Tensor) -> Interval:
-    """Summarise [draws, ...] over its first axis."""
-    values = draws.numpy()
-    mean = values.mean(0, dtype=np.float64)
-    if len(values) < 2 or mean.size == 0:
-        return Interval(mean, mean, mean)
-    # ArviZ's hdi gives the same, but loops over the items in Python.
-    ordered, step = np.moveaxis(values, 0, -1).copy(), int(MASS * len(values))
-    ordered.sort()
-    widths = np.subtract(ordered[..., step:], ordered[..., :-step], dtype=np.float64)
-    ends = np.take_along_axis(ordered, widths.argmin(-1)[..., None] + [0, step], -1)
-    return Interval(mean, *np.moveaxis(ends.astype(np.float64), -1, 0))
-
-
-def shown_interval(working: Tensor, family: Family) -> Interval:
-    """The same on the user's scale, from draws on the working one."""
-    mean = family.shown(working.mean(0, dtype=torch.float64))
-    return interval_of(family.shown(working))._replace(mean=mean.numpy())
 
 
 class Prediction(NamedTuple):
@@ -70,65 +51,121 @@ class Prediction(NamedTuple):
     high: Tensor
 
 
+def interval_of(draws: Tensor) -> Interval:
+    """The mean of draws [draws, ...], and the narrowest interval that holds 95% of them.
+
+    ArviZ's hdi gives the same, but loops over the items in Python.
+    """
+    values = draws.numpy()
+    mean = values.mean(0, dtype=np.float64)
+    if len(values) < 2 or mean.size == 0:
+        return Interval(mean, mean, mean)
+    ordered = np.moveaxis(values, 0, -1).copy()  # [..., draws]
+    ordered.sort()
+    span = int(MASS * len(values))
+    widths = np.subtract(ordered[..., span:], ordered[..., :-span], dtype=np.float64)
+    narrowest = widths.argmin(-1)[..., None]
+    ends = np.take_along_axis(ordered, narrowest + np.array([0, span]), -1)
+    low, high = np.moveaxis(ends.astype(np.float64), -1, 0)
+    return Interval(mean, low, high)
+
+
+def shown_interval(working: Tensor, family: Family) -> Interval:
+    """An interval on the user's scale, from draws on the working scale, where the mean is taken."""
+    mean = family.shown(working.mean(0, dtype=torch.float64))
+    return interval_of(family.shown(working))._replace(mean=mean.numpy())
+
+
 def trait_points(problem: Problem, given: Mapping[str, Any] | pd.DataFrame) -> dict[str, Tensor]:
     """The values that a user asks about, float64 [points] for each trait that is named.
 
     A table may have further columns, as the cohort's own does.
     """
-    traits, given = problem.design.by_name, with_parts(given, problem.settings, problem.groupings)
+    traits = problem.design.by_name
+    given = with_parts(given, problem.settings, problem.groupings)
     names = [name for name in given if name in traits]
-    if not names or (len(names) < len(given) and not isinstance(given, pd.DataFrame)):
+    has_unknown_name = len(names) < len(given) and not isinstance(given, pd.DataFrame)
+    if not names or has_unknown_name:
+        example = next(iter(traits))
         raise NrrError(
             f"This fit is for {listing(map(repr, traits))} alone, but values were given for: "
-            f"{listing(given) or 'nothing'}. Give {{{next(iter(traits))!r}: [...]}}."
+            f"{listing(given) or 'nothing'}. Give {{{example!r}: [...]}}."
         )
-    values = [_values(traits[name], given[name]) for name in names]
-    if len({len(each) for each in values} - {1}) > 1:
-        lengths = listing(f"{len(x)} of {name}" for name, x in zip(names, values, strict=True))
+
+    points = {name: _points_of(traits[name], given[name]) for name in names}
+    lengths = {len(values) for values in points.values()}
+    if len(lengths - {1}) > 1:
+        counts = listing(f"{len(values)} of {name}" for name, values in points.items())
         raise NrrError(
-            f"The traits have different numbers of values: {lengths}. Give each as many, or one."
+            f"The traits have different numbers of values: {counts}. Give each as many, or one."
         )
-    return dict(zip(names, torch.broadcast_tensors(*values), strict=True))
+    return dict(zip(names, torch.broadcast_tensors(*points.values()), strict=True))
 
 
-def _values(trait: Trait, given: Any) -> Tensor:
-    name, given = trait.name, given.tolist() if isinstance(given, Tensor) else given
-    if trait.levels:
-        labels = [level_name(each) for each in np.array(given, object, ndmin=1)]
-        for label in labels or [""]:
-            check_choice(f"level of {name}", label, trait.levels)
-        return torch.tensor([trait.levels.index(label) for label in labels], dtype=torch.float64)
+def _points_of(trait: Trait, given: Any) -> Tensor:
+    if isinstance(given, Tensor):
+        given = given.tolist()
+    return _level_codes(trait, given) if trait.levels else _numbers(trait, given)
+
+
+def _level_codes(trait: Trait, given: Any) -> Tensor:
+    labels = [level_name(value) for value in np.array(given, object, ndmin=1)]
+    # An empty list is refused as an unknown level is, with the choices.
+    for label in labels or [""]:
+        check_choice(f"level of {trait.name}", label, trait.levels)
+    return torch.tensor([trait.levels.index(label) for label in labels], dtype=torch.float64)
+
+
+def _numbers(trait: Trait, given: Any) -> Tensor:
     try:
         values = np.array(given, float, ndmin=1)
     except (TypeError, ValueError):
         values = np.array([np.nan])
     if values.ndim != 1 or not len(values) or not np.isfinite(values).all():
-        raise NrrError(f"The values of {name!r} must be a list of finite numbers, not {given!r}.")
-    low, high = float(trait.values.min()), float(trait.values.max())
-    if len(outside := values[(values < low) | (values > high)]):
+        raise NrrError(
+            f"The values of {trait.name!r} must be a list of finite numbers, not {given!r}."
+        )
+    low, high = _observed_range(trait)
+    outside = [f"{value:g}" for value in values if not low <= value <= high]
+    if outside:
         warn(
-            f"{name} = {listing((f'{value:g}' for value in outside), 4)} is outside the observed "
-            f"range, {low:g} to {high:g}. The result there rests on the prior, not on data."
+            f"{trait.name} = {listing(outside, 4)} is outside the observed range, {low:g} to "
+            f"{high:g}. The result there rests on the prior, not on data."
         )
     return torch.from_numpy(values)
 
 
+def _observed_range(trait: Trait) -> tuple[float, float]:
+    return float(trait.values.min()), float(trait.values.max())
+
+
+def values_or_levels(trait: Trait, points: Tensor) -> np.ndarray:
+    """Some values of a trait as a table gives them: a categorical trait's by their names."""
+    values = points.numpy()
+    return np.array(trait.levels)[values.astype(int)] if trait.levels else values
+
+
 @torch_settings()
 def predict(posterior: Posterior, traits: Mapping[str, Any] | pd.DataFrame) -> Prediction:
+    """The result of `Fit.predict`."""
     problem = posterior.problem
     given = trait_points(problem, traits)
-    parts = torch.empty(3, len(next(iter(given.values()))), len(problem.blocks.cell))
-    for point, pairs in product(range(parts.shape[1]), posterior.pair_pieces()):
-        one = {name: values[point, None] for name, values in given.items()}
-        draws = torch.cat(list(posterior.curves(one, pairs)))[:, 0]
-        parts[:, point, pairs] = torch.from_numpy(np.array(shown_interval(draws, problem.family)))
-    return Prediction(*to_matrices(parts.float(), 0, problem.cohort.directed))
+    points = len(next(iter(given.values())))
+    intervals = torch.empty(len(Prediction._fields), points, len(problem.blocks.cell))
+    for point in range(points):
+        at_point = {name: values[point, None] for name, values in given.items()}
+        for pairs in posterior.pair_pieces():
+            draws = torch.cat(list(posterior.curves(at_point, pairs)))[:, 0]
+            interval = shown_interval(draws, problem.family)
+            intervals[:, point, pairs] = torch.from_numpy(np.array(interval))
+    return Prediction(*to_matrices(intervals.float(), 0, problem.cohort.directed))
 
 
 def pairs_joining(cohort: Cohort, first: Any, second: Any) -> Tensor:
     """The positions of the pairs with one end in each set of regions."""
-    masks = select(cohort.regions, first), select(cohort.regions, second)
-    pairs = pairs_between(*masks, cohort.directed).nonzero()[:, 0]
+    in_first = select(cohort.regions, first)
+    in_second = select(cohort.regions, second)
+    pairs = pairs_between(in_first, in_second, cohort.directed).nonzero()[:, 0]
     if not len(pairs):
         raise NrrError(f"{first!r} and {second!r} are one region, which has no edge to itself.")
     return pairs
@@ -140,34 +177,43 @@ def observed_among(problem: Problem, pairs: Tensor) -> Tensor:
     return pairs[observed] if observed.any() else pairs
 
 
+def mean_curve(
+    posterior: Posterior, given: dict[str, Tensor], pairs: Tensor, every: int = 1
+) -> Interval:
+    """The mean of some pairs at the `given` points, from one draw in `every`."""
+    means = [curves.mean(-1) for curves in posterior.curves(given, pairs, every)]
+    return shown_interval(torch.cat(means), posterior.problem.family)
+
+
 @torch_settings()
 def trajectory(
-    posterior: Posterior,
-    trait: Trait,
-    pairs: Tensor,
-    at: Any = None,
-    every: int = 1,
-    by: Trait | None = None,
+    posterior: Posterior, trait: Trait, pairs: Tensor, at: Any = None, by: Trait | None = None
 ) -> pd.DataFrame:
-    """The mean of some pairs along a trait, from one draw in `every`, for each value of `by`."""
-    problem = posterior.problem
-    if at is None:
-        at = trait.levels or np.linspace(float(trait.values.min()), float(trait.values.max()), 41)
-    named = at if isinstance(at, Mapping | pd.DataFrame) else {trait.name: at}
-    if trait.name not in (given := trait_points(problem, named)):
-        raise NrrError(f"at gives no values of {trait.name!r}, along which the curve runs.")
-    if by and by.name not in given:
-        sides = landmarks(by) if by.levels else landmarks(by)[::2].unique()
-        spread = sides.repeat_interleave(len(given[trait.name]))
-        given = {name: x.repeat(len(sides)) for name, x in given.items()} | {by.name: spread}
-    pairs = observed_among(problem, pairs)
-    means = torch.cat([piece.mean(-1) for piece in posterior.curves(given, pairs, every)])
-
-    def shown(trait: Trait) -> np.ndarray:
-        x = given[trait.name].numpy()
-        return np.array(trait.levels)[x.astype(int)] if trait.levels else x
-
-    table = pd.DataFrame({"x": shown(trait), **shown_interval(means, problem.family)._asdict()})
+    """The mean of some pairs along a trait, for each value of `by`, as in `Fit.trajectory`."""
+    given = _trajectory_points(posterior.problem, trait, at, by)
+    curve = mean_curve(posterior, given, observed_among(posterior.problem, pairs))
+    table = pd.DataFrame({"x": values_or_levels(trait, given[trait.name]), **curve._asdict()})
     if by:
-        table.insert(0, "by_" * (by.name in table) + by.name, shown(by))
+        column = f"by_{by.name}" if by.name in table else by.name
+        table.insert(0, column, values_or_levels(by, given[by.name]))
     return table
+
+
+def _trajectory_points(
+    problem: Problem, trait: Trait, at: Any, by: Trait | None
+) -> dict[str, Tensor]:
+    """The traits' values for each row of a trajectory, with one curve after another."""
+    if at is None:
+        at = trait.levels or np.linspace(*_observed_range(trait), _TRAJECTORY_POINTS)
+    if not isinstance(at, Mapping | pd.DataFrame):
+        at = {trait.name: at}
+    given = trait_points(problem, at)
+    if trait.name not in given:
+        raise NrrError(f"at gives no values of {trait.name!r}, along which the curve runs.")
+    if by is None or by.name in given:
+        return given
+
+    # Every level, or the 10th, 50th and 90th percentiles.
+    by_values = landmarks(by) if by.levels else landmarks(by)[::2].unique()
+    repeated = {name: values.repeat(len(by_values)) for name, values in given.items()}
+    return repeated | {by.name: by_values.repeat_interleave(len(given[trait.name]))}

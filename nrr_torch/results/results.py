@@ -31,7 +31,8 @@ class Results:
     """A fit, apart from its files. The package's own layers look inside with `analysis_of`."""
 
     def __init__(self, analysis: Analysis) -> None:
-        self._analysis, self._posterior = analysis, analysis.posterior
+        self._analysis = analysis
+        self._posterior = analysis.posterior
 
     @property
     def cohort(self) -> Cohort:
@@ -62,8 +63,12 @@ class Results:
         return narrowed
 
     def _repeat_verdict(self, answer: _Answer) -> _Answer:
-        """An opened run has not given the warning that its fit gave."""
-        if not (diagnostics := self.diagnostics()).converged:
+        """Pass an answer on, with a warning if the run has not converged.
+
+        An opened run has not given the warning that its fit gave.
+        """
+        diagnostics = self.diagnostics()
+        if not diagnostics.converged:
             warn(str(diagnostics))
         return answer
 
@@ -129,8 +134,8 @@ class Results:
             NrrWarning: if a value is outside the observed range, or the run has not converged.
         """
         pairs = prediction.pairs_joining(self.cohort, a, b)
-        trait, second = self._analysis.axes(by)
-        table = prediction.trajectory(self._posterior, trait, pairs, at, by=second)
+        trait, by_trait = self._analysis.axes(by)
+        table = prediction.trajectory(self._posterior, trait, pairs, at, by_trait)
         return self._repeat_verdict(table)
 
     def omnibus(self) -> pd.DataFrame:
@@ -224,7 +229,8 @@ class Results:
             if there are blocks, `block_effect`.
         """
         effects = self._analysis.tables.effects
-        return to_arviz(self._posterior, {x: effects[x] for x in self._analysis.contrasts})
+        selected = {contrast: effects[contrast] for contrast in self._analysis.contrasts}
+        return to_arviz(self._posterior, selected)
 
     def checks(self) -> pd.DataFrame:
         """Posterior predictive checks of network measures, for the model and for the baseline.
@@ -281,6 +287,7 @@ class Results:
 
 
 def analysis_of(fit: Results) -> Analysis:
+    """What lies behind a fit's public methods."""
     return fit._analysis
 
 

@@ -12,6 +12,7 @@ import torch
 
 import nrr_torch as nrr
 from nrr_torch.results.diagnostics import diagnose
+from nrr_torch.results.effects import EffectsByLevel
 from nrr_torch.results.results import analysis_of
 from tests import small
 
@@ -31,20 +32,17 @@ def independent(chains=4, draws=500):
 
 
 def verdict(fit, draws):
-    record = replace(
-        analysis_of(fit).posterior.record, draws={"log_likelihood": draws["log-likelihood"][..., 0]}
+    """The diagnostics of a fit, were these its draws."""
+    analysis = analysis_of(fit)
+    log_likelihood = draws["log-likelihood"][..., 0]
+    record = replace(analysis.posterior.record, draws={"log_likelihood": log_likelihood})
+    real = analysis.tables.effects[analysis.contrast]
+    effects = EffectsByLevel(
+        edges=replace(real.edges, draws=draws["edge"]),
+        blocks=replace(real.blocks, draws=draws["block"]),
+        regions=real.regions,
     )
-    edges, blocks, regions = analysis_of(fit).tables.effects[analysis_of(fit).contrast]
-    return diagnose(
-        replace(analysis_of(fit).posterior, record=record),
-        {
-            analysis_of(fit).contrast: (
-                replace(edges, draws=draws["edge"]),
-                replace(blocks, draws=draws["block"]),
-                regions,
-            )
-        },
-    )
+    return diagnose(replace(analysis.posterior, record=record), {analysis.contrast: effects})
 
 
 def test_chains_that_agree_have_converged(fit):

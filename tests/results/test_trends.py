@@ -9,7 +9,7 @@ from nrr_torch.cohort.trait import Trait
 from nrr_torch.design.contrasts import Contrast
 from nrr_torch.design.families import Binary
 from nrr_torch.errors import NrrError
-from nrr_torch.results.effects import _Tally
+from nrr_torch.results.effects import Tally
 from nrr_torch.results.findings import (
     effect_table,
     expected_false_share,
@@ -21,6 +21,12 @@ from nrr_torch.results.findings import (
 from nrr_torch.results.prediction import interval_of
 
 ALONG = Contrast("x", Trait("x", torch.arange(5.0)), torch.arange(5.0))
+
+
+def posterior_of(chains, draws):
+    """As much of a posterior as a tally reads."""
+    problem = SimpleNamespace(family=Binary())
+    return SimpleNamespace(shape=(chains, draws), total_draws=chains * draws, problem=problem)
 
 
 def test_q_is_the_mean_pep_of_all_claims_as_sure():
@@ -39,11 +45,10 @@ def test_each_shape_is_named_and_a_tiny_or_unsure_change_is_not_found():
     }
     curves = torch.tensor(list(means.values())).T.repeat(100, 1, 1)
     curves[::4, :, -1] = 0.4
-    posterior = SimpleNamespace(shape=(2, 50), problem=SimpleNamespace(family=Binary()))
-    tally = _Tally(posterior, ALONG, 0.01, torch.arange(6))
+    tally = Tally(posterior_of(2, 50), ALONG, minimum=0.01, judged=torch.arange(6))
     for piece in curves.split(30):
         tally.add(piece)
-    tally.next_items()
+    tally.finish_items()
     table = mark_findings(effect_table(tally.result()), 0.05)
     assert table["shape"].tolist() == [*list(means)[:4], "none", "none"]
     assert table["found"].tolist() == [True] * 4 + [False] * 2
@@ -57,11 +62,10 @@ def test_a_finding_that_one_chain_doubts_is_shown_by_its_worst_doubt(piece):
     curves = torch.tensor([0.2, 0.3, 0.4, 0.5, 0.6])[None, None, :, None].repeat(4, 50, 1, 3)
     curves[2, :10, :, 1] = 0.4
     curves[:, -2:, :, 2] = 0.4
-    posterior = SimpleNamespace(shape=(4, 50), problem=SimpleNamespace(family=Binary()))
-    tally = _Tally(posterior, ALONG, 0.01, torch.arange(3))
+    tally = Tally(posterior_of(4, 50), ALONG, minimum=0.01, judged=torch.arange(3))
     for some in curves.flatten(0, 1).split(piece):
         tally.add(some)
-    tally.next_items()
+    tally.finish_items()
     table = mark_findings(effect_table(tally.result()), 0.05)
     table["worst_doubt"] = worst_pep(tally.result())
     np.testing.assert_allclose(table["pep"], [0, 0.05, 0.04])
