@@ -7,56 +7,86 @@ from matplotlib.colors import to_hex
 
 from nrr_torch.cohort.labels import natural
 from nrr_torch.report.explorer import Explorer
-from nrr_torch.report.findings import shape_words
+from nrr_torch.report.findings import LOOKS, shape_words
 from nrr_torch.report.levels import BLOCKS, Answer
 from nrr_torch.report.matrix import EFFECT_COLOURS, colour_scale
 from nrr_torch.report.wording import verdict_on
 
-_MOST_GROUPS, _MOST_MAPS = 24, 4
-# As the markers of the matrix.
-MARKS = {"rise": "▲", "higher": "▲", "fall": "▼", "lower": "▼", "none": ""}
-MARKS |= {"rise and fall": "◆", "fall and rise": "■"}
+_MOST_GROUPS = 24
+_MOST_MAPS = 4
 
 
 class Cell(NamedTuple):
-    item: int
+    """One block."""
+
+    item: int  # its number in the page's data
     colour: str
-    mark: str
+    mark: str  # the symbol of its shape, if it is a finding
     about: str
 
 
+# A row for each source group, and a column for each target group.
+Cells = list[list[Cell | None]]
+
+
 class BlockMap(NamedTuple):
+    """One grouping's blocks."""
+
     grouping: str
     groups: list[str]
-    cells: list[list[Cell | None]]  # from the row's group to the column's
+    cells: Cells
     limit: float  # of the colours, which the maps share
     label: str
 
 
 def block_maps(answer: Answer, explorer: Explorer) -> list[BlockMap]:
-    """Those of the groupings with a few groups. Undirected blocks fill the lower triangle."""
-    table, directed, maps = answer.tables[BLOCKS].sort_index(), answer.fit.cohort.directed, []
-    each = [
-        (grouping, rows, groups)
-        for grouping, rows in table.groupby("grouping", sort=False)
-        if len(groups := sorted({*rows["source"], *rows["target"]}, key=natural)) <= _MOST_GROUPS
+    """A map for each of the first groupings that have few enough groups."""
+    table = answer.tables[BLOCKS].sort_index()
+    mapped = [
+        (str(grouping), blocks)
+        for grouping, blocks in table.groupby("grouping", sort=False)
+        if len(_groups_in(blocks)) <= _MOST_GROUPS
     ][:_MOST_MAPS]
-    for grouping, rows, groups in each:
-        _, limit, label = colour_scale(answer.fit, pd.concat(own for _, own, _ in each))
-        values = colour_scale(answer.fit, rows)[0]
-        cells: list[list[Cell | None]] = [[None] * len(groups) for _ in groups]
-        items = explorer.items(BLOCKS, rows.index).tolist()
-        for row, value, item in zip(rows.to_dict("records"), values, items, strict=True):
-            ends = [groups.index(row["source"]), groups.index(row["target"])]
-            down, across = ends if directed else sorted(ends, reverse=True)
-            colour = to_hex(EFFECT_COLOURS((value / limit + 1) / 2))
-            about = f"{BLOCKS.place(row, directed)}. {verdict_on(answer.fit, row)}"
-            cells[down][across] = Cell(item, colour, MARKS[row["shape"]], about)
-        maps.append(BlockMap(str(grouping), groups, cells, limit, label))
-    return maps
+    if not mapped:
+        return []
+    scale = colour_scale(answer.fit, pd.concat(blocks for _, blocks in mapped))
+    return [
+        BlockMap(
+            grouping=grouping,
+            groups=_groups_in(blocks),
+            cells=_cells(answer, explorer, blocks, scale.limit),
+            limit=scale.limit,
+            label=scale.label,
+        )
+        for grouping, blocks in mapped
+    ]
+
+
+def _groups_in(blocks: pd.DataFrame) -> list[str]:
+    return sorted({*blocks["source"], *blocks["target"]}, key=natural)
+
+
+def _cells(answer: Answer, explorer: Explorer, blocks: pd.DataFrame, limit: float) -> Cells:
+    """One grouping's cells. Undirected blocks fill only the lower triangle."""
+    directed = answer.fit.cohort.directed
+    groups = _groups_in(blocks)
+    values = colour_scale(answer.fit, blocks).values
+    items = explorer.items(BLOCKS, blocks.index).tolist()
+    cells: Cells = [[None] * len(groups) for _ in groups]
+    for block, value, item in zip(blocks.to_dict("records"), values, items, strict=True):
+        ends = [groups.index(block["source"]), groups.index(block["target"])]
+        row, column = ends if directed else sorted(ends, reverse=True)
+        cells[row][column] = Cell(
+            item=item,
+            colour=to_hex(EFFECT_COLOURS((value / limit + 1) / 2)),
+            mark=LOOKS[block["shape"]].symbol,
+            about=f"{BLOCKS.place(block, directed)}. {verdict_on(answer.fit, block)}",
+        )
+    return cells
 
 
 def marks_in(answer: Answer) -> str:
-    """The marks' meanings."""
+    """A key to the marks: each with its meaning."""
     words = shape_words(answer.contrast)
-    return "; ".join(f"{MARKS[shape]}\xa0{words[shape]}" for shape in words if MARKS[shape])
+    shapes = [shape for shape in words if shape != "none"]
+    return "; ".join(f"{LOOKS[shape].symbol}\xa0{words[shape]}" for shape in shapes)

@@ -1,7 +1,7 @@
 """Which edges a picture shows, how they are drawn, and what they may be called."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -9,34 +9,51 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
 from nrr_torch.design.contrasts import Contrast
-from nrr_torch.report.style import BLUE, GREEN, GREY, PURPLE, SMALL, VERMILION, plain
+from nrr_torch.report.style import BLUE, GREEN, GREY, INK, PALE, PURPLE, SMALL, VERMILION, plain
 from nrr_torch.results.effects import SHAPES
+from nrr_torch.results.findings import LEVEL_SHAPES
 from nrr_torch.results.results import Results, analysis_of
 
-MOST_LINES, CANDIDATES = 100, 8
-# Each shape's word, colour and dashes. The turns differ in dashes too, for print in grey.
-LOOKS: dict[str, tuple[str, str, Any]] = {
-    "rise": ("rises", VERMILION, "solid"),
-    "fall": ("falls", BLUE, "solid"),
-    "rise and fall": ("rises, then falls", GREEN, "dashed"),
-    "fall and rise": ("falls, then rises", PURPLE, "dashdot"),
-    "higher": ("higher", VERMILION, "solid"),
-    "lower": ("lower", BLUE, "solid"),
-    "none": ("candidate, not a finding", GREY, "dotted"),
+_MOST_LINES = 100
+# With no findings, so many of the strongest edges are drawn.
+_CANDIDATES = 8
+
+
+class Look(NamedTuple):
+    """How one shape is shown."""
+
+    word: str
+    colour: str
+    dashes: Any  # matplotlib's line style. The turns differ in this too, for print in grey
+    marker: str  # matplotlib's, in the matrix
+    symbol: str  # the same marker as a character
+
+
+LOOKS = {
+    "rise": Look("rises", VERMILION, "solid", "^", "▲"),
+    "fall": Look("falls", BLUE, "solid", "v", "▼"),
+    "rise and fall": Look("rises, then falls", GREEN, "dashed", "D", "◆"),
+    "fall and rise": Look("falls, then rises", PURPLE, "dashdot", "s", "■"),
+    "higher": Look("higher", VERMILION, "solid", "^", "▲"),
+    "lower": Look("lower", BLUE, "solid", "v", "▼"),
+    "none": Look("candidate, not a finding", GREY, "dotted", "", ""),
 }
 
 
 def shape_words(contrast: Contrast) -> dict[str, str]:
-    """The shapes that a contrast's rows can have, "none" first, each with its word."""
-    shapes = ("higher", "lower") if contrast.levels else SHAPES
-    gap = "" if contrast.by is None else "gap "
+    """The shapes that a contrast's rows can have, "none" first, each with its words."""
+    subject = "gap " if contrast.by else ""
     where = f" in {contrast.levels[1]}" if contrast.levels else ""
-    return {"none": LOOKS["none"][0]} | {shape: gap + LOOKS[shape][0] + where for shape in shapes}
+    words = {"none": LOOKS["none"].word}
+    for shape in LEVEL_SHAPES if contrast.levels else SHAPES:
+        words[shape] = subject + LOOKS[shape].word + where
+    return words
 
 
 def strongest_first(table: pd.DataFrame) -> pd.DataFrame:
-    """Edges, regions or blocks: the findings first, the surest first, and of equals the largest."""
+    """A level's table in order: the findings first, the surest first, and of equals the largest."""
     size = np.log(table["ratio"]) if "ratio" in table else table["effect"]
+    # lexsort's last key comes first.
     return table.iloc[np.lexsort((-np.abs(size), table["pep"], ~table["found"]))]
 
 
@@ -47,71 +64,97 @@ def caveat(fit: Results) -> str:
 
 @dataclass(frozen=True)
 class Shown:
-    """The edges to draw: the findings, or the strongest candidates if there are none."""
+    """The edges to draw on a brain or a circle."""
 
     edges: pd.DataFrame  # rows of `trends`, the strongest last so that it is drawn on top
-    counts: np.ndarray  # each region's findings, drawn or not, or its candidates  [regions]
+    counts: np.ndarray  # each region's edges, with those beyond the most that are drawn  [regions]
     title: str
     directed: bool
     words: dict[str, str]  # for each shape
 
     @classmethod
     def of(cls, fit: Results, fdr: float) -> "Shown":
+        """The findings, or the strongest candidates if there are none."""
         table = strongest_first(fit.trends(fdr))
-        found, trait = int(table["found"].sum()), plain(analysis_of(fit).contrast, 50)
-        counted = table.head(found or CANDIDATES)
+        found = int(table["found"].sum())
+        contrast = plain(analysis_of(fit).contrast, 50)
         if not found:
-            title = f"No findings for {trait}. Strongest candidates only"
-        elif found > MOST_LINES:
-            title = f"The {MOST_LINES} surest of {found:,} findings for {trait}"
+            title = f"No findings for {contrast}. Strongest candidates only"
+        elif found == 1:
+            title = f"1 finding for {contrast}"
+        elif found <= _MOST_LINES:
+            title = f"{found} findings for {contrast}"
         else:
-            title = f"{found} finding{'s' * (found > 1)} for {trait}"
-        return cls._first(fit, counted, title + caveat(fit))
+            title = f"The {_MOST_LINES} surest of {found:,} findings for {contrast}"
+        return cls._of_edges(fit, table.head(found or _CANDIDATES), title + caveat(fit))
 
     @classmethod
     def of_component(cls, fit: Results, number: int, direction: str) -> "Shown":
-        """One of `fit.subnetworks()`."""
+        """The edges of one of `fit.subnetworks()`."""
         table = fit.trends()
-        own = table[table["component"] == number].sort_values("t", key=abs, ascending=False)
-        title = f"Subnetwork {number}: {len(own):,} edges"
-        if len(own) > MOST_LINES:
-            title = f"Subnetwork {number}: the {MOST_LINES} strongest of {len(own):,} edges"
-        return cls._first(fit, own.assign(shape=direction), title)
+        edges = table[table["component"] == number].sort_values("t", key=abs, ascending=False)
+        if len(edges) <= _MOST_LINES:
+            title = f"Subnetwork {number}: {len(edges):,} edges"
+        else:
+            title = f"Subnetwork {number}: the {_MOST_LINES} strongest of {len(edges):,} edges"
+        return cls._of_edges(fit, edges.assign(shape=direction), title)
 
     @classmethod
-    def _first(cls, fit: Results, edges: pd.DataFrame, title: str) -> "Shown":
+    def _of_edges(cls, fit: Results, edges: pd.DataFrame, title: str) -> "Shown":
+        """From rows of `trends`, the strongest first."""
         ends = edges[["source", "target"]].to_numpy().ravel()
-        counts = np.bincount(ends, minlength=len(fit.cohort.regions))
-        words = shape_words(analysis_of(fit).contrast)
-        return cls(edges.head(MOST_LINES).iloc[::-1], counts, title, fit.cohort.directed, words)
+        return cls(
+            edges=edges.head(_MOST_LINES).iloc[::-1],
+            counts=np.bincount(ends, minlength=len(fit.cohort.regions)),
+            title=title,
+            directed=fit.cohort.directed,
+            words=shape_words(analysis_of(fit).contrast),
+        )
+
+    @property
+    def ends(self) -> np.ndarray:
+        """Each edge's source and target, [edges, 2]."""
+        return self.edges[["source", "target"]].to_numpy()
 
     def line_styles(self) -> dict[str, Any]:
         """Keywords for a matplotlib collection with one line for each edge."""
         looks = [LOOKS[shape] for shape in self.edges["shape"]]
         return {
-            "edgecolors": [colour for _, colour, _ in looks],
-            "linestyles": [dashes for _, _, dashes in looks],
+            "edgecolors": [look.colour for look in looks],
+            "linestyles": [look.dashes for look in looks],
             "linewidths": [1.6 if len(looks) <= 30 else 1.0],
         }
 
     def add_arrowheads(self, ax: Axes, places: np.ndarray, headings: np.ndarray) -> None:
-        """Show each directed edge's way, at a place [edges, 2] along its line."""
-        if self.directed:
-            colours = [LOOKS[shape][1] for shape in self.edges["shape"]]
-            across, up = (headings / np.linalg.norm(headings, axis=1, keepdims=True).clip(1e-12)).T
-            size: Any = {"units": "inches", "scale_units": "inches", "scale": 11, "width": 0.018}
-            ax.quiver(
-                *places.T, across, up, color=colours, pivot="mid", angles="xy", zorder=2.5, **size
-            )
+        """Show which way each directed edge runs, at a place [edges, 2] along its line."""
+        if not self.directed:
+            return
+        lengths = np.linalg.norm(headings, axis=1, keepdims=True).clip(1e-12)
+        ax.quiver(
+            *places.T,
+            *(headings / lengths).T,
+            color=[LOOKS[shape].colour for shape in self.edges["shape"]],
+            pivot="mid",
+            angles="xy",
+            units="inches",
+            scale_units="inches",
+            scale=11,
+            width=0.018,
+            zorder=2.5,
+        )
 
     def dot_areas(self) -> np.ndarray:
+        """The area of each region's dot, in square points. It grows with the region's edges."""
         return np.where(self.counts > 0, 10 + 50 * self.counts / max(self.counts.max(), 4), 8)
+
+    def dot_colours(self) -> np.ndarray:
+        return np.where(self.counts > 0, INK, PALE)
 
     def add_legend(self, ax: Axes) -> None:
         shapes = set(self.edges["shape"])
         handles = [
-            Line2D([], [], color=colour, linestyle=dashes, label=plain(self.words[shape]))
-            for shape, (_, colour, dashes) in LOOKS.items()
+            Line2D([], [], color=look.colour, linestyle=look.dashes, label=plain(self.words[shape]))
+            for shape, look in LOOKS.items()
             if shape in shapes
         ]
         ax.legend(

@@ -5,13 +5,13 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from io import BytesIO
-from itertools import count
 from pathlib import Path
 from typing import Any
 
 import matplotlib as mpl
 import numpy as np
 import torch
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from nrr_torch.report.brain import draw_brain
@@ -29,7 +29,8 @@ from nrr_torch.results.findings import FDR
 from nrr_torch.results.results import Results, analysis_of, each_contrast
 from nrr_torch.run.store.files import writing
 
-_CURVES, _MOST_MEASURES = 3, 8
+_CURVES_PER_LEVEL = 3
+_MOST_MEASURES = 8
 _STYLE = {
     "font.size": 9,
     "xtick.labelsize": 8,
@@ -40,8 +41,10 @@ _STYLE = {
     "svg.hashsalt": "nrr",
 }
 _NO_DATE: dict[str, Any] = {"svg": {"Date": None}, "pdf": {"CreationDate": None}}
-# Fixed margins cost half of what measured ones do, and they line the small panels up.
-_WIDTH, _SMALL_AXES = 3.5, (0.72, 0.45, 2.6, 2.15)  # inches
+# A small panel's width, and its axes' left, bottom, width and height, in inches. Fixed margins cost
+# half of what measured ones do, and they line the small panels up.
+_SMALL_WIDTH = 3.5
+_SMALL_AXES = (0.72, 0.45, 2.6, 2.15)
 
 
 @dataclass(frozen=True)
@@ -60,15 +63,14 @@ class Panel:
         defaults: Any = {
             key: value for key, value in mpl.rcParamsDefault.items() if key != "backend"
         }
+        file = BytesIO()
         with mpl.rc_context(defaults | _STYLE), warnings.catch_warnings():
             if kind == "svg":
                 warnings.filterwarnings("ignore", "Glyph .* missing from")
-            left, bottom, width, height = (0, 0, *self.size) if self.size else _SMALL_AXES
-            wide, tall = self.size or (_WIDTH, bottom + height + self.headroom)
-            figure = Figure(figsize=(wide, tall))
-            self.draw(ax=figure.add_axes((left / wide, bottom / tall, width / wide, height / tall)))
+            figure, ax = self._blank_figure()
+            self.draw(ax=ax)
             figure.savefig(
-                file := BytesIO(),
+                file,
                 format=kind,
                 dpi=dpi,
                 bbox_inches="tight" if self.size else None,
@@ -76,71 +78,138 @@ class Panel:
             )
         return file.getvalue()
 
+    def _blank_figure(self) -> tuple[Figure, Axes]:
+        if self.size:
+            # The axes fill the figure, and saving then widens it to take in their labels.
+            figure = Figure(figsize=self.size)
+            return figure, figure.add_axes((0, 0, 1, 1))
+        left, bottom, width, height = _SMALL_AXES
+        figure_height = bottom + height + self.headroom
+        figure = Figure(figsize=(_SMALL_WIDTH, figure_height))
+        shares = (
+            left / _SMALL_WIDTH,
+            bottom / figure_height,
+            width / _SMALL_WIDTH,
+            height / figure_height,
+        )
+        return figure, figure.add_axes(shares)
 
-def _numbered(panels: list[Panel], number: int) -> list[Panel]:
-    return (
-        [replace(each, name=f"{each.name}.{number + 1}") for each in panels] if number else panels
-    )
+
+# The panels in each part of the page.
+Gallery = dict[str, list[Panel]]
 
 
-def findings_gallery(answer: Answer, number: int, every: int = 1) -> dict[str, list[Panel]]:
-    """The panels of one contrast. Curves use one draw in `every`."""
+def save_figures(fit: Results, folder: Path, kind: str) -> list[Path]:
+    """Save every figure of the report, with curves from all the draws. Give the files' paths."""
+    answers = [Answer.of(narrowed) for narrowed in drawn_contrasts(fit)]
+    galleries = [gallery(fit, answers[0])]
+    galleries += [findings_gallery(answer, number) for number, answer in enumerate(answers)]
+    panels: list[Panel] = []
+    for parts in galleries:
+        for part in parts.values():
+            panels += part
+
+    paths = [folder / f"{panel.name}.{kind}" for panel in panels]
+    with writing(folder):
+        folder.mkdir(exist_ok=True)
+        for panel, path in zip(panels, paths, strict=True):
+            path.write_bytes(panel.render(kind))
+    return paths
+
+
+def findings_gallery(answer: Answer, number: int, every: int = 1) -> Gallery:
+    """The panels of the contrast with this number. Curves use one draw in `every`."""
     fit = answer.fit
     parts = {
         "brain": _brains(fit, Shown.of(fit, FDR)),
         "matrix": [Panel("matrix", "The effects as a matrix", partial(plot_matrix, fit), (5, 5))],
         "subnetwork": _largest_subnetwork(answer),
-        **{level.noun: _curves(answer, level, every) for level in LEVELS},
     }
+    for level in LEVELS:
+        parts[level.noun] = _surest_curves(answer, level, every)
     return {part: _numbered(panels, number) for part, panels in parts.items()}
 
 
-def gallery(fit: Results, answer: Answer) -> dict[str, list[Panel]]:
-    """The panels that all the contrasts share. The trace is of the answer's surest edge."""
-    first, surest = answer.fit, answer.surest(EDGES)
-    source, target = int(surest["source"]), int(surest["target"])
-    measures = list(analysis_of(fit).tables.measures.dropna(axis=1, how="all"))[:_MOST_MEASURES]
-    mains = [one for one in each_contrast(fit) if analysis_of(one).contrast.by is None]
-    traits = {analysis_of(one).trait.name: one for one in mains}.values()
-    grouped = count(1)
-    stems = [
-        f"{name.split()[0]}-{next(grouped)}" if " by " in name else name.replace(" ", "-")
-        for name in measures
-    ]
+def gallery(fit: Results, answer: Answer) -> Gallery:
+    """The panels that all the contrasts share. The trace is of this answer's surest edge."""
+    tables = analysis_of(fit).tables
+    measures = list(tables.measures.dropna(axis=1, how="all"))[:_MOST_MEASURES]
+    stems = _file_stems(measures)
 
-    chains = [
-        ("trace-likelihood", "The log-likelihood's trace", partial(plot_trace, fit)),
-        ("trace-edge", "The surest edge's trace", partial(plot_trace, first, source, target)),
-    ]
-    if np.isfinite(fit.diagnostics().table[["rhat", "ess"]]).all(axis=1).any():
-        chains.append(
-            ("convergence", "R-hat and effective sample size", partial(plot_convergence, fit))
-        )
-
-    def each_measure(stem: str, about: str, plot: Callable[..., object], *of: Any) -> list[Panel]:
-        return [
-            Panel(f"{stem}-{name}", about.format(measure), partial(plot, *of, measure))
-            for name, measure in zip(stems, measures, strict=True)
+    histograms = []
+    scatters = []
+    for number, narrowed in enumerate(_each_trait(fit)):
+        histogram = Panel("trait", "The trait's histogram", partial(plot_trait, narrowed))
+        against_trait = [
+            Panel(
+                f"measure-{stems[measure]}",
+                f"Each subject's {measure} against the trait",
+                partial(plot_measure, narrowed, measure),
+            )
+            for measure in measures
         ]
+        histograms += _numbered([histogram], number)
+        scatters += _numbered(against_trait, number)
 
-    histograms, scatters = [], []
-    for number, one in enumerate(traits):
-        histograms += _numbered(
-            [Panel("trait", "The trait's histogram", partial(plot_trait, one))], number
-        )
-        about = "Each subject's {} against the trait"
-        scatters += _numbered(each_measure("measure", about, plot_measure, one), number)
     mean = Panel("mean-network", "The mean network", partial(plot_mean_network, fit), (3.2, 3.2))
-    checks = analysis_of(fit).tables.brief_checks
+    checks = [
+        Panel(
+            f"check-{stems[measure]}",
+            f"Predicted against observed {measure}",
+            partial(draw_check, fit, tables.brief_checks, measure),
+        )
+        for measure in measures
+    ]
     return {
         "cohort": [*histograms, mean],
         "measures": scatters,
-        "checks": each_measure("check", "Predicted against observed {}", draw_check, fit, checks),
-        "chains": [Panel(*each, headroom=0.45) for each in chains],
+        "checks": checks,
+        "chains": _chains(fit, answer),
     }
 
 
+def _numbered(panels: list[Panel], number: int) -> list[Panel]:
+    """The panels, with names that set them apart from the first of their kind: "matrix.2"."""
+    if number == 0:
+        return panels
+    return [replace(panel, name=f"{panel.name}.{number + 1}") for panel in panels]
+
+
+def _each_trait(fit: Results) -> list[Results]:
+    """The fit, narrowed to one main effect of each trait."""
+    by_trait = {}
+    for narrowed in each_contrast(fit):
+        contrast = analysis_of(narrowed).contrast
+        if contrast.by is None:
+            by_trait[contrast.trait.name] = narrowed
+    return list(by_trait.values())
+
+
+def _file_stems(measures: list[Any]) -> dict[str, str]:
+    """Each measure's part of a file's name. A grouping is a user's word, so it becomes a number."""
+    stems = {measure: measure.replace(" ", "-") for measure in measures}
+    by_grouping = [measure for measure in measures if " by " in measure]
+    for number, measure in enumerate(by_grouping, 1):
+        stems[measure] = f"{measure.split()[0]}-{number}"
+    return stems
+
+
+def _chains(fit: Results, answer: Answer) -> list[Panel]:
+    edge = answer.surest(EDGES)
+    edge_trace = partial(plot_trace, answer.fit, int(edge["source"]), int(edge["target"]))
+    panels = [
+        Panel("trace-likelihood", "The log-likelihood's trace", partial(plot_trace, fit)),
+        Panel("trace-edge", "The surest edge's trace", edge_trace),
+    ]
+    has_figures = np.isfinite(fit.diagnostics().table[["rhat", "ess"]]).all(axis=1)
+    if has_figures.any():
+        draw = partial(plot_convergence, fit)
+        panels.append(Panel("convergence", "R-hat and effective sample size", draw))
+    return [replace(panel, headroom=0.45) for panel in panels]
+
+
 def _brains(fit: Results, shown: Shown) -> list[Panel]:
+    """Some edges on a brain from three sides, the top first, or without coordinates on a circle."""
     if coordinates(fit.cohort.regions) is None:
         side = 4.8 if len(fit.cohort.regions) <= 30 else 5.6
         draw = partial(draw_circle, fit, shown)
@@ -150,7 +219,7 @@ def _brains(fit: Results, shown: Shown) -> list[Panel]:
         Panel(
             f"brain-{view}",
             f"The edges between the regions' coordinates, from the {view}",
-            partial(draw_brain, fit, shown, view, view == "top"),
+            partial(draw_brain, fit, shown, view, names=view == "top"),
             size,
         )
         for view, size in sizes.items()
@@ -158,37 +227,33 @@ def _brains(fit: Results, shown: Shown) -> list[Panel]:
 
 
 def _largest_subnetwork(answer: Answer) -> list[Panel]:
-    return [
-        replace(_brains(answer.fit, shown)[0], name="subnetwork", about="The largest subnetwork")
-        for row in answer.subnetworks.query("found").head(1).to_dict("records")
-        for shown in [Shown.of_component(answer.fit, row["component"], row["direction"])]
-    ]
+    """One panel, or none if no subnetwork is a finding."""
+    found = answer.subnetworks[answer.subnetworks["found"]].to_dict("records")
+    if not found:
+        return []
+    shown = Shown.of_component(answer.fit, found[0]["component"], found[0]["direction"])
+    from_top = _brains(answer.fit, shown)[0]
+    return [replace(from_top, name="subnetwork", about="The largest subnetwork")]
 
 
-def _curves(answer: Answer, level: Level, every: int) -> list[Panel]:
-    fit, panels = answer.fit, []
-    rows = answer.tables[level].dropna(subset="effect").head(_CURVES)
+def _surest_curves(answer: Answer, level: Level, every: int) -> list[Panel]:
+    fit = answer.fit
+    directed = fit.cohort.directed
+    chart = Chart.of_contrast(answer.contrast)
+    rows = answer.tables[level].dropna(subset="effect").head(_CURVES_PER_LEVEL)
     members = level.members(fit)[rows.index.to_numpy()]
-    chart, directed = Chart.of_contrast(answer.contrast), fit.cohort.directed
-    for place, row in enumerate(rows.to_dict("records")):
-        pairs = torch.from_numpy(np.sort(members[[place]].indices)).long()
-        title = level.title(row, directed) + ("" if row["found"] else "\n(not a finding)")
-        draw = partial(draw_trajectory, fit, chart, pairs, title, every=every)
-        name, about = f"{level.noun}-{place + 1}", f"The curve: {level.place(row, directed)}"
-        panels.append(Panel(name, about, draw, None, verdict_on(fit, row), 0.6))
+    panels = []
+    for rank, row in enumerate(rows.to_dict("records")):
+        pairs = torch.from_numpy(np.sort(members[[rank]].indices)).long()
+        title = level.title(row, directed)
+        if not row["found"]:
+            title += "\n(not a finding)"
+        panel = Panel(
+            name=f"{level.noun}-{rank + 1}",
+            about=f"The curve: {level.place(row, directed)}",
+            draw=partial(draw_trajectory, fit, chart, pairs, title, every=every),
+            caption=verdict_on(fit, row),
+            headroom=0.6,
+        )
+        panels.append(panel)
     return panels
-
-
-def save_figures(fit: Results, folder: Path, kind: str) -> list[Path]:
-    """Save every figure of the report, with curves from all the draws."""
-    answers = [Answer.of(one) for one in drawn_contrasts(fit)]
-    own = [findings_gallery(answer, number) for number, answer in enumerate(answers)]
-    panels = [
-        x for parts in (gallery(fit, answers[0]), *own) for part in parts.values() for x in part
-    ]
-    paths = [folder / f"{panel.name}.{kind}" for panel in panels]
-    with writing(folder):
-        folder.mkdir(exist_ok=True)
-        for panel, path in zip(panels, paths, strict=True):
-            path.write_bytes(panel.render(kind))
-    return paths

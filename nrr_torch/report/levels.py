@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -11,7 +11,7 @@ from scipy import sparse
 
 from nrr_torch.design.contrasts import Contrast
 from nrr_torch.report.findings import strongest_first
-from nrr_torch.report.style import pair_title, plain
+from nrr_torch.report.style import pair_title, plain, region_name
 from nrr_torch.results import analysis
 from nrr_torch.results.findings import FDR
 from nrr_torch.results.gate import OmnibusTest
@@ -26,29 +26,31 @@ class Level(ABC):
     """How the report speaks of one level."""
 
     noun: ClassVar[str]
-    kind: ClassVar[int]
+    kind: ClassVar[analysis.LevelKind]
 
     @abstractmethod
-    def table(self, fit: Results) -> pd.DataFrame: ...
+    def table(self, fit: Results) -> pd.DataFrame:
+        """Its effects and findings, at the report's false discovery rate."""
 
     def members(self, fit: Results) -> sparse.csr_array:
         """1 for the pairs of each of its rows, [rows, pairs]."""
-        own = analysis_of(fit).tables.levels[self.kind]
-        if own.averages is None:
-            return sparse.eye_array(len(own.labels), dtype=np.float32, format="csr")
-        return own.averages.members.tocsr()
+        level = analysis_of(fit).tables.levels[self.kind]
+        if level.averages is None:
+            return sparse.eye_array(len(level.labels), dtype=np.float32, format="csr")
+        return level.averages.members.tocsr()
 
     @abstractmethod
     def place(self, row: Row, directed: bool) -> str:
-        """Continues "The surest is ..."."""
+        """Where a row lies, in words that continue "The surest is"."""
 
     @abstractmethod
     def title(self, row: Row, directed: bool) -> str:
-        """For a figure."""
+        """The title of a row's figure."""
 
 
 class Blocks(Level):
-    noun, kind = "block", analysis.BLOCKS
+    noun = "block"
+    kind = analysis.BLOCKS
 
     def table(self, fit: Results) -> pd.DataFrame:
         return fit.blocks(FDR)
@@ -56,53 +58,62 @@ class Blocks(Level):
     def place(self, row: Row, directed: bool) -> str:
         if row["source"] == row["target"]:
             return f"within {row['source']}"
-        words = "from {} to {}" if directed else "between {} and {}"
-        return words.format(row["source"], row["target"])
+        if directed:
+            return f"from {row['source']} to {row['target']}"
+        return f"between {row['source']} and {row['target']}"
 
     def title(self, row: Row, directed: bool) -> str:
-        return pair_title(row["source"], row["target"], row["source"] == row["target"], directed)
+        within = row["source"] == row["target"]
+        return pair_title(row["source"], row["target"], within, directed)
 
 
 class Regions(Level):
-    noun, kind = "region", analysis.REGIONS
+    noun = "region"
+    kind = analysis.REGIONS
 
     def table(self, fit: Results) -> pd.DataFrame:
         return fit.regions(FDR)
 
     def place(self, row: Row, directed: bool) -> str:
-        return f"{'region ' * row['name'].isdigit()}{row['name']}"
+        return region_name(row["name"])
 
     def title(self, row: Row, directed: bool) -> str:
         return plain(self.place(row, directed), 36)
 
 
 class Edges(Level):
-    noun, kind = "edge", analysis.EDGES
+    noun = "edge"
+    kind = analysis.EDGES
 
     def table(self, fit: Results) -> pd.DataFrame:
         return fit.trends(FDR)
 
     def place(self, row: Row, directed: bool) -> str:
-        numbered = row["source_name"].isdigit()
-        words = f"between {'regions ' * numbered}{{}} and {{}}"
+        source = row["source_name"]
+        target = row["target_name"]
         if directed:
-            words = f"from {'region ' * numbered}{{}} to {{}}"
-        return words.format(row["source_name"], row["target_name"])
+            return f"from {region_name(source)} to {target}"
+        if source.isdigit():
+            return f"between regions {source} and {target}"
+        return f"between {source} and {target}"
 
     def title(self, row: Row, directed: bool) -> str:
-        return pair_title(row["source_name"], row["target_name"], False, directed)
+        return pair_title(row["source_name"], row["target_name"], directed=directed)
 
 
-BLOCKS, REGIONS, EDGES = Blocks(), Regions(), Edges()
-LEVELS: tuple[Level, ...] = BLOCKS, REGIONS, EDGES
+BLOCKS = Blocks()
+REGIONS = Regions()
+EDGES = Edges()
+# In the order of the page, from the coarsest to the finest.
+LEVELS: tuple[Level, ...] = (BLOCKS, REGIONS, EDGES)
 
 
 @dataclass(frozen=True, eq=False)
 class Answer:
-    """One contrast's tables. A level's has the surest rows first, indexed by position."""
+    """What a fit says of one contrast."""
 
-    fit: Results
-    tables: dict[Level, pd.DataFrame]
+    fit: Results  # narrowed to that contrast
+    tables: dict[Level, pd.DataFrame]  # the surest rows first, indexed by their first positions
     subnetworks: pd.DataFrame
 
     @classmethod
@@ -118,26 +129,55 @@ class Answer:
     def omnibus(self) -> OmnibusTest:
         return analysis_of(self.fit).omnibus_tests[0]
 
+    @property
+    def has_findings(self) -> bool:
+        """Whether any block, region or edge is found."""
+        return any(self.found(level) for level in LEVELS)
+
+    @property
+    def subnetworks_found(self) -> int:
+        return int(self.subnetworks["found"].sum())
+
     def found(self, level: Level) -> int:
+        """How many of a level's rows are findings."""
         return int(self.tables[level]["found"].sum())
 
     def surest(self, level: Level) -> Row:
         return self.tables[level].iloc[0].to_dict()
 
 
+class _Candidate(NamedTuple):
+    """A contrast that may get a part of the page."""
+
+    position: int  # among the fit's contrasts
+    findings: int
+    rank: int  # among its term's contrasts, from 0 for that with the most findings
+
+
 def drawn_contrasts(fit: Results) -> list[Results]:
     """The fit, narrowed to each contrast that gets a part of the page. Every term has one."""
-    each = each_contrast(fit)
-    if len(each) <= MOST_CONTRASTS:
-        return each
-    ranked: list[tuple[bool, int, int, int]] = []
-    for name in dict.fromkeys(x.name for x in analysis_of(fit).contrasts):
-        own = sorted(
-            (-sum(int(level.table(one)["found"].sum()) for level in LEVELS), place)
-            for place, one in enumerate(each)
-            if analysis_of(one).contrast.name == name
-        )
-        # Among contrasts with as many findings, the terms take turns.
-        ranked += [(turn > 0, fewest, turn, place) for turn, (fewest, place) in enumerate(own)]
-    count = max(MOST_CONTRASTS, sum(not later for later, *_ in ranked))
-    return [each[place] for place in sorted(x[-1] for x in sorted(ranked)[:count])]
+    fits = each_contrast(fit)
+    if len(fits) <= MOST_CONTRASTS:
+        return fits
+    candidates = _candidates(fit)
+    best_of_terms = [candidate for candidate in candidates if candidate.rank == 0]
+    others = [candidate for candidate in candidates if candidate.rank > 0]
+    # Among contrasts with as many findings, the terms take turns.
+    others.sort(key=lambda other: (-other.findings, other.rank, other.position))
+    room = max(0, MOST_CONTRASTS - len(best_of_terms))
+    return [fits[chosen.position] for chosen in sorted(best_of_terms + others[:room])]
+
+
+def _candidates(fit: Results) -> list[_Candidate]:
+    contrasts = analysis_of(fit).contrasts
+    findings = [
+        sum(int(level.table(narrowed)["found"].sum()) for level in LEVELS)
+        for narrowed in each_contrast(fit)
+    ]
+    candidates = []
+    for term in analysis_of(fit).terms:
+        positions = [place for place, contrast in enumerate(contrasts) if contrast.name == term]
+        positions.sort(key=lambda position: -findings[position])
+        for rank, position in enumerate(positions):
+            candidates.append(_Candidate(position, findings[position], rank))
+    return candidates

@@ -1,6 +1,6 @@
 """Matrices of the regions, ordered by group."""
 
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -10,9 +10,10 @@ from matplotlib.collections import LineCollection
 from matplotlib.colors import Colormap, LinearSegmentedColormap
 from matplotlib.ticker import MaxNLocator
 
+from nrr_torch.cohort.cohort import Cohort
 from nrr_torch.cohort.pairs import to_matrices, to_pairs
 from nrr_torch.report.findings import LOOKS, caveat, shape_words
-from nrr_torch.report.order import Order, keep_apart, order_regions
+from nrr_torch.report.order import Group, Order, keep_apart, order_regions
 from nrr_torch.report.style import (
     BLUE,
     GREY,
@@ -25,31 +26,42 @@ from nrr_torch.report.style import (
     legend_above,
     plain,
     set_title,
+    shorter_side,
 )
 from nrr_torch.results.results import Results, analysis_of
 
+# With more regions than this and no groups, the axes give positions in place of names.
 _MOST_NAMED = 36
 # A larger matrix is resampled to the figure's pixels, so that its file stays small.
 _MOST_EXACT = 500
 # Effects too small to matter stay pale, even when they are the largest. This is in edges' sds.
-_LEAST_SCALE = 0.1
-_MARKERS = {"rise": "^", "fall": "v", "rise and fall": "D", "fall and rise": "s"}
-_MARKERS |= {"higher": "^", "lower": "v"}
+_LEAST_LIMIT = 0.1
 EFFECT_COLOURS = LinearSegmentedColormap.from_list("effect", [BLUE, "#F7F7F7", VERMILION])
 
 
-def colour_scale(fit: Results, table: pd.DataFrame) -> tuple[np.ndarray, float, str]:
-    """What colours each row of a table, the size at which the colour is full, and its label."""
-    contrast, (low, high) = analysis_of(fit).contrast, effect_span(fit)
-    values, change = table["effect"].to_numpy(), f"Change in edge {Units.of(fit).value}"
+class ColourScale(NamedTuple):
+    """How the rows of a table of effects are coloured."""
+
+    values: np.ndarray  # what gives each row its colour
+    limit: float  # the size at which the colour is full
+    label: str
+
+
+def colour_scale(fit: Results, table: pd.DataFrame) -> ColourScale:
+    """Rows are coloured by their effect, or for counts by the log of their ratio."""
+    analysis = analysis_of(fit)
+    contrast = analysis.contrast
     if "ratio" in table:
-        values, change = np.log2(table["ratio"].to_numpy()), "Doublings of 1 + count"
-    if contrast.by:
-        change = "Doublings of the ratio" if "ratio" in table else "Change in the gap"
+        values = np.log2(table["ratio"].to_numpy())
+        change = "Doublings of the ratio" if contrast.by else "Doublings of 1 + count"
+    else:
+        values = table["effect"].to_numpy()
+        change = "Change in the gap" if contrast.by else f"Change in edge {Units.of(fit).value}"
     # A row that has no estimate takes the colour of no effect.
     values = np.nan_to_num(values)
-    scale = max(_LEAST_SCALE * analysis_of(fit).problem.scale.spread, float(np.abs(values).max()))
-    return values, scale, f"{change}, {contrast.trait.name} {low} to {high}"
+    limit = max(_LEAST_LIMIT * analysis.problem.scale.spread, float(np.abs(values).max()))
+    low, high = effect_span(fit)
+    return ColourScale(values, limit, f"{change}, {contrast.trait.name} {low} to {high}")
 
 
 def plot_matrix(fit: Results, *, fdr: float = 0.05, ax: Axes | None = None) -> Axes:
@@ -67,25 +79,23 @@ def plot_matrix(fit: Results, *, fdr: float = 0.05, ax: Axes | None = None) -> A
         The axes.
     """
     ax = axes_for(fit, ax, (7.0, 6.5))
-    table, order, directed = fit.trends(fdr), order_regions(fit.cohort.regions), fit.cohort.directed
-    count, (values, scale, label) = len(order.regions), colour_scale(fit, table)
-    effects = _ordered(torch.tensor(values), order, directed)
-    if not directed:
-        effects[np.triu_indices(count)] = np.nan
-    _draw(fit, ax, effects, order, EFFECT_COLOURS, (-scale, scale), plain(label, 80))
+    table = fit.trends(fdr)
+    directed = fit.cohort.directed
+    order = order_regions(fit.cohort.regions)
+    scale = colour_scale(fit, table)
 
-    place = np.argsort(order.regions)
-    size = float(np.clip(0.8 * _side(ax) / count, 1.0, 7))
-    for shape, rows in table[table["found"]].groupby("shape", sort=False):
-        ends = place[rows[["source", "target"]].to_numpy()]
-        row, column = (ends if directed else np.sort(ends, 1)).T
-        word, colour = shape_words(analysis_of(fit).contrast)[str(shape)], LOOKS[str(shape)][1]
-        style: Any = {"color": INK if directed else colour, "rasterized": len(rows) > 2000}
-        ax.plot(column, row, _MARKERS[str(shape)], label=plain(word), ms=size, mew=0, **style)
+    effects = _ordered_matrix(torch.tensor(scale.values), order, directed)
+    if not directed:
+        effects[np.triu_indices(len(effects))] = np.nan
+    _draw_image(ax, effects, EFFECT_COLOURS, (-scale.limit, scale.limit), plain(scale.label, 80))
+    _label_regions(ax, fit.cohort, order)
+
     if table["found"].any():
-        legend_above(ax, markerscale=6 / size)
-        title = "Findings above the diagonal, all estimates below"
-        title = "All estimates, with the findings marked" if directed else title
+        _mark_findings(ax, fit, table[table["found"]], order)
+        if directed:
+            title = "All estimates, with the findings marked"
+        else:
+            title = "Findings above the diagonal, all estimates below"
         ax.set_title(title + caveat(fit), fontsize="medium", y=1.0, pad=20)
     else:
         if not directed:
@@ -106,60 +116,95 @@ def plot_mean_network(fit: Results, *, ax: Axes | None = None) -> Axes:
         The axes.
     """
     ax = axes_for(fit, ax, (7.0, 6.0))
-    cohort, family, units = fit.cohort, analysis_of(fit).problem.family, Units.of(fit)
-    order = order_regions(cohort.regions)
-    total, observed = torch.zeros(2, *cohort.networks.shape[1:])
+    cohort = fit.cohort
+    family = analysis_of(fit).problem.family
+    totals = torch.zeros(cohort.networks.shape[1:])
+    counts = torch.zeros(cohort.networks.shape[1:])
     # One subject at a time, so that no second cohort is held.
     for network in cohort.networks:
-        total += family.working(network).nan_to_num()
-        observed += ~network.isnan()
-    means, label = to_pairs(total / observed, cohort.directed), f"Mean of {units.working}"
-    if not family.counted:
-        means, label = family.shown(means), units.observed
-    matrix = _ordered(means, order, cohort.directed)
+        totals += family.working(network).nan_to_num()
+        counts += ~network.isnan()
+    means = to_pairs(totals / counts, cohort.directed)
+    if family.counted:
+        label = f"Mean of {Units.of(fit).working}"
+    else:
+        label = Units.of(fit).observed
+        means = family.shown(means)
+
+    order = order_regions(cohort.regions)
+    matrix = _ordered_matrix(means, order, cohort.directed)
     limits = family.limits or (np.nanmin(matrix), np.nanmax(matrix))
-    _draw(fit, ax, matrix, order, "cividis", limits, label)
+    _draw_image(ax, matrix, "cividis", limits, label)
+    _label_regions(ax, cohort, order)
     return ax
 
 
-def _ordered(values: torch.Tensor, order: Order, directed: bool) -> np.ndarray:
+def _ordered_matrix(values: torch.Tensor, order: Order, directed: bool) -> np.ndarray:
+    """The pairs' values [pairs] as a matrix, in the order drawn and with NaN on the diagonal."""
     return to_matrices(values, torch.nan, directed).numpy()[np.ix_(order.regions, order.regions)]
 
 
-def _side(ax: Axes) -> float:
-    """The matrix's side, in points."""
-    return min(ax.bbox.width, ax.bbox.height) * 72 / ax.figure.dpi
-
-
-def _draw(
-    fit: Results,
-    ax: Axes,
-    matrix: np.ndarray,
-    order: Order,
-    colours: Colormap | str,
-    limits: tuple[float, float],
-    label: str,
+def _draw_image(
+    ax: Axes, matrix: np.ndarray, colours: Colormap | str, limits: tuple[float, float], label: str
 ) -> None:
-    count = len(matrix)
-    way = "none" if count <= _MOST_EXACT else "antialiased"
-    image = ax.imshow(matrix, colours, vmin=limits[0], vmax=limits[1], interpolation=way)
+    """Draw a matrix and its colour bar."""
+    low, high = limits
+    interpolation = "none" if len(matrix) <= _MOST_EXACT else "antialiased"
+    image = ax.imshow(matrix, colours, vmin=low, vmax=high, interpolation=interpolation)
     bar = ax.inset_axes((1.03, 0.0, 0.035, 1.0))
     ax.figure.colorbar(image, cax=bar, label=label, ticks=MaxNLocator(8, steps=[1, 2, 5, 10]))
-    rows, columns = ("Source", "Target") if fit.cohort.directed else ("Region", "Region")
-    if not order.groups and count > _MOST_NAMED:
+
+
+def _label_regions(ax: Axes, cohort: Cohort, order: Order) -> None:
+    """Name the groups along both axes, with lines between them, or else name the regions."""
+    count = len(order.regions)
+    rows, columns = ("Source", "Target") if cohort.directed else ("Region", "Region")
+    if order.groups:
+        _set_ticks(ax, order.groups, count)
+        grouping = plain(order.grouping)
+        ax.set(xlabel=f"{columns}, by {grouping}", ylabel=f"{rows}, by {grouping}")
+        borders = [group.start - 0.5 for group in order.groups[1:]]
+        lines = [[(-0.5, border), (count - 0.5, border)] for border in borders]
+        lines += [[(border, -0.5), (border, count - 0.5)] for border in borders]
+        ax.add_collection(LineCollection(lines, colors=GREY, linewidths=0.4), autolim=False)
+    elif count <= _MOST_NAMED:
+        names = cohort.regions["name"]
+        _set_ticks(ax, [Group(name, place, place + 1) for place, name in enumerate(names)], count)
+        ax.set(xlabel=columns, ylabel=rows)
+    else:
         ax.set(xlabel=f"{columns} (position, from 0)", ylabel=f"{rows} (position, from 0)")
-        return
-    each = [(name, v, v + 1) for v, name in enumerate(fit.cohort.regions["name"])]
-    names, starts, stops = map(np.array, zip(*order.groups or each, strict=True))
-    middles = (starts + stops - 1) / 2
-    kept = keep_apart(middles, stops - starts, 1.1 * SMALL * count / _side(ax))
-    labels = [plain(name, 24) for name in names[kept]]
+
+
+def _set_ticks(ax: Axes, groups: list[Group], regions: int) -> None:
+    """Put each group's name at its middle. Where names would touch, the larger group's stays."""
+    middles = np.array([(group.start + group.stop - 1) / 2 for group in groups])
+    sizes = np.array([group.stop - group.start for group in groups])
+    line_height = 1.1 * SMALL * regions / shorter_side(ax)  # in cells
+    kept = keep_apart(middles, sizes, line_height)
+    labels = [plain(groups[number].name, 24) for number in kept]
     ax.set_xticks(middles[kept], labels, rotation=90, fontsize=SMALL)
     ax.set_yticks(middles[kept], labels, fontsize=SMALL)
     ax.tick_params(length=0)
-    by = f", by {plain(order.grouping)}" if order.groups else ""
-    ax.set(xlabel=columns + by, ylabel=rows + by)
-    if order.groups:
-        across = np.array([[(-0.5, at - 0.5), (count - 0.5, at - 0.5)] for at in starts[1:]])
-        lines = [*across, *across[..., ::-1]]
-        ax.add_collection(LineCollection(lines, colors=GREY, linewidths=0.4), autolim=False)
+
+
+def _mark_findings(ax: Axes, fit: Results, findings: pd.DataFrame, order: Order) -> None:
+    """Mark each finding by its shape: above the diagonal, or if it is directed on its own cell."""
+    directed = fit.cohort.directed
+    words = shape_words(analysis_of(fit).contrast)
+    place_of_region = np.argsort(order.regions)
+    size = float(np.clip(0.8 * shorter_side(ax) / len(order.regions), 1.0, 7))
+    for shape in findings["shape"].unique():
+        edges = findings[findings["shape"] == shape]
+        ends = place_of_region[edges[["source", "target"]].to_numpy()]
+        rows, columns = (ends if directed else np.sort(ends, 1)).T
+        ax.plot(
+            columns,
+            rows,
+            LOOKS[shape].marker,
+            label=plain(words[shape]),
+            color=INK if directed else LOOKS[shape].colour,
+            ms=size,
+            mew=0,
+            rasterized=len(edges) > 2000,
+        )
+    legend_above(ax, markerscale=6 / size)

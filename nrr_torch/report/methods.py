@@ -1,5 +1,6 @@
 """The methods paragraph and the settings."""
 
+from collections.abc import Iterator
 from dataclasses import asdict
 from importlib import metadata
 
@@ -17,8 +18,15 @@ from nrr_torch.results.findings import FDR
 from nrr_torch.results.results import Results, analysis_of
 from nrr_torch.results.subnetworks import THRESHOLD
 
+# The forms in which a variable may be fitted.
+_CATEGORICAL = "a categorical variable"
+_LINE = "a straight line"
+_CURVE = "a smooth curve, from a Gaussian process with a squared-exponential kernel"
+_SPLINE = "a natural cubic spline"
+
 
 def software() -> str:
+    """The package's name, and its version if it is installed."""
     try:
         return f"nrr-torch {metadata.version('nrr-torch')}"
     except metadata.PackageNotFoundError:
@@ -27,137 +35,198 @@ def software() -> str:
 
 def methods(fit: Results) -> str:
     """A paragraph for a paper's methods section."""
-    problem, own = analysis_of(fit).problem, analysis_of(fit).posterior.model.methods()
-    held = 0 if problem.held_out is None else int(problem.held_out.sum())
+    problem = analysis_of(fit).problem
+    of_model = analysis_of(fit).posterior.model.methods()
     sentences = [
+        _opening(problem),
         *_design(problem),
         problem.family.words.transform,
-        *own.sentences,
-        f"We held out {counted(held, 'observed edge')} from the fit." * bool(held),
-        *_sampling(fit, own.sampler),
+        *of_model.sentences,
+        *_held_out(problem),
+        *_sampling(fit, of_model.sampler),
+        *_effects(fit),
         *_findings(fit),
         *_permutations(fit),
     ]
-    return " ".join(filter(None, sentences))
+    return " ".join(sentence for sentence in sentences if sentence)
 
 
-def _design(problem: Problem) -> list[str]:
-    settings, cohort, design = problem.settings, problem.cohort, problem.design
-    kind = f"{'directed ' * cohort.directed}{problem.family.words.networks}"
-    groups = [f"{counted(x.count, 'group')} by {x.name}" for x in problem.groupings]
-    curve = "a smooth curve, from a Gaussian process with a squared-exponential kernel"
-    spline = "a natural cubic spline"
-    forms: dict[str, list[str]] = {
-        form: [] for form in ("a categorical variable", "a straight line", curve, spline)
-    }
-    for term in (each.factors[0] for each in design.terms if len(each.factors) == 1):
-        if isinstance(term.basis, Basis) and term.orders.any():
-            forms[curve].append(f"{term.name} (decay {term.basis.kappa:.3g})")
-        elif isinstance(term.basis, SplineBasis):
-            forms[spline].append(f"{term.name} ({len(term.orders)} degrees of freedom)")
-        else:
-            forms["a categorical variable" if term.trait.levels else "a straight line"].append(
-                term.name
-            )
-    fitted = [f"{joined(x)}{' each' * (len(x) > 1)} as {form}" for form, x in forms.items() if x]
-    return [
-        f"We related {len(cohort):,} {kind} networks, on {len(cohort.regions):,} regions"
-        f"{f' and in {joined(groups)}' * bool(groups)}, to "
-        f"{joined([trait.name for trait in design.traits])} by Bayesian network-response "
-        f"regression (Wang et al., 2017), using {software()}.",
-        f"We adjusted for {joined(settings.adjust)}." if settings.adjust else "",
-        f"We fitted {'; '.join(fitted)}.",
-        describe.methods(problem),
-        *describe.random_sentences(problem) * bool(settings.formula),
-    ]
-
-
-def _sampling(fit: Results, sampler: str) -> list[str]:
-    settings, diagnostics = fit.settings, fit.diagnostics()
-    chains, draws = analysis_of(fit).posterior.shape
-    return [
-        f"We ran {counted(chains, 'chain')} of {sampler}, dropped "
-        f"{counted(settings.warmup or 0, 'warm-up sweep')}, and kept {counted(draws, 'draw')} a "
-        f"chain, one every {counted(settings.thin or 1, 'sweep').removeprefix('1 ')}.",
-        "Convergence was judged by rank-normalised split R-hat and bulk effective sample size "
-        "(Vehtari et al., 2021).",
-        str(diagnostics).replace("Converged:", "The chains converged:")
-        if diagnostics.converged
-        else f"The run did not pass these checks. {' '.join(diagnostics.problems)}",
-    ]
-
-
-def _findings(fit: Results) -> list[str]:
-    problem = analysis_of(fit).problem
-    of_edge, of_mean = minimum_effects(problem.scale)
-    groupings = list(problem.blocks.table["grouping"].unique())
-    blocks = f" and of each block of edges between two groups by {joined(groupings, 'or')}"
-    rest = ", with the other variables distributed as in the cohort" * (
-        len(problem.design.terms) > 1
+def _opening(problem: Problem) -> str:
+    cohort = problem.cohort
+    kind = problem.family.words.networks
+    if cohort.directed:
+        kind = f"directed {kind}"
+    networks = f"{len(cohort):,} {kind} networks, on {len(cohort.regions):,} regions"
+    groups = [f"{counted(group.count, 'group')} by {group.name}" for group in problem.groupings]
+    if groups:
+        networks += f" and in {joined(groups)}"
+    traits = joined([trait.name for trait in problem.design.traits])
+    return (
+        f"We related {networks}, to {traits} by Bayesian network-response regression "
+        f"(Wang et al., 2017), using {software()}."
     )
-    turning = any(term.orders.any() for term in problem.design.of_interest)
-    return [
-        f"An effect is {effect_meaning(fit)}, for a new subject{rest}.",
-        "We estimated it for each edge, and for the mean of each region's edges"
-        f"{blocks * bool(groupings)}.",
+
+
+def _design(problem: Problem) -> Iterator[str]:
+    if problem.settings.adjust:
+        yield f"We adjusted for {joined(problem.settings.adjust)}."
+    clauses = []
+    for form, names in _variables_by_form(problem).items():
+        if len(names) == 1:
+            clauses.append(f"{names[0]} as {form}")
+        elif names:
+            clauses.append(f"{joined(names)} each as {form}")
+    yield f"We fitted {'; '.join(clauses)}."
+    yield describe.methods(problem)
+    if problem.settings.formula:
+        yield from describe.random_sentences(problem)
+
+
+def _variables_by_form(problem: Problem) -> dict[str, list[str]]:
+    """The variables of the main effects, under the form in which each is fitted."""
+    forms: dict[str, list[str]] = {_CATEGORICAL: [], _LINE: [], _CURVE: [], _SPLINE: []}
+    main_effects = [term.factors[0] for term in problem.design.terms if len(term.factors) == 1]
+    for term in main_effects:
+        if isinstance(term.basis, Basis) and term.orders.any():
+            forms[_CURVE].append(f"{term.name} (decay {term.basis.kappa:.3g})")
+        elif isinstance(term.basis, SplineBasis):
+            forms[_SPLINE].append(f"{term.name} ({len(term.orders)} degrees of freedom)")
+        elif term.trait.levels:
+            forms[_CATEGORICAL].append(term.name)
+        else:
+            forms[_LINE].append(term.name)
+    return forms
+
+
+def _held_out(problem: Problem) -> Iterator[str]:
+    if problem.held_out is not None and problem.held_out.any():
+        yield f"We held out {counted(int(problem.held_out.sum()), 'observed edge')} from the fit."
+
+
+def _sampling(fit: Results, sampler: str) -> Iterator[str]:
+    chains, draws = analysis_of(fit).posterior.shape
+    warmup = fit.settings.warmup or 0
+    thin = fit.settings.thin or 1
+    spacing = "sweep" if thin == 1 else counted(thin, "sweep")
+    yield (
+        f"We ran {counted(chains, 'chain')} of {sampler}, dropped "
+        f"{counted(warmup, 'warm-up sweep')}, and kept {counted(draws, 'draw')} a chain, one every "
+        f"{spacing}."
+    )
+    yield (
+        "Convergence was judged by rank-normalised split R-hat and bulk effective sample size "
+        "(Vehtari et al., 2021)."
+    )
+    diagnostics = fit.diagnostics()
+    if diagnostics.converged:
+        yield str(diagnostics).replace("Converged:", "The chains converged:")
+    else:
+        yield f"The run did not pass these checks. {' '.join(diagnostics.problems)}"
+
+
+def _effects(fit: Results) -> Iterator[str]:
+    problem = analysis_of(fit).problem
+    subject = "a new subject"
+    if len(problem.design.terms) > 1:
+        subject += ", with the other variables distributed as in the cohort"
+    yield f"An effect is {effect_meaning(fit)}, for {subject}."
+
+    means = "each region's edges"
+    groupings = list(problem.blocks.table["grouping"].unique())
+    if groupings:
+        means += f" and of each block of edges between two groups by {joined(groupings, 'or')}"
+    yield f"We estimated it for each edge, and for the mean of {means}."
+    yield (
         "We give posterior means and 95% highest-density intervals, and standardise an effect by "
-        "the residual standard deviation among subjects.",
-        f"A finding is the claim that an effect exceeds {of_edge:.2g} in {Units.of(fit).working} "
-        f"({of_mean:.2g} for a mean of edges) in one direction"
-        f"{', or that a curve turns by as much' * turning}.",
+        "the residual standard deviation among subjects."
+    )
+
+
+def _findings(fit: Results) -> Iterator[str]:
+    problem = analysis_of(fit).problem
+    minimum = minimum_effects(problem.scale)
+    may_turn = any(term.orders.any() for term in problem.design.of_interest)
+    or_turns = ", or that a curve turns by as much" if may_turn else ""
+    yield (
+        f"A finding is the claim that an effect exceeds {minimum.of_edge:.2g} in "
+        f"{Units.of(fit).working} ({minimum.of_mean:.2g} for a mean of edges) in one "
+        f"direction{or_turns}."
+    )
+    scope = "level and contrast" if len(problem.contrasts) > 1 else "level"
+    yield (
         "Claims were accepted in order of their posterior error probability, while that was at "
         f"most {2 * FDR:g} and the expected false discovery rate at most {FDR:.0%} "
-        "(Newton et al., 2004), separately for each level"
-        f"{' and contrast' * (len(problem.contrasts) > 1)}.",
-        f"A finding's interval also had to exclude zero{', unless it was a turn' * turning}.",
-        "With so few residuals, it also had to pass its own t-test at that false discovery rate "
-        "(Benjamini and Hochberg, 1995)." * analysis_of(fit).posterior.model.needs_t_tests(),
-        "The change in a sum of counts was estimated by least squares on log(1 + sum), with a "
-        "robust interval." * problem.family.counted,
-    ]
+        f"(Newton et al., 2004), separately for each {scope}."
+    )
+    unless_turn = ", unless it was a turn" if may_turn else ""
+    yield f"A finding's interval also had to exclude zero{unless_turn}."
+    if analysis_of(fit).posterior.model.needs_t_tests():
+        yield (
+            "With so few residuals, it also had to pass its own t-test at that false discovery "
+            "rate (Benjamini and Hochberg, 1995)."
+        )
+    if problem.family.counted:
+        yield (
+            "The change in a sum of counts was estimated by least squares on log(1 + sum), with a "
+            "robust interval."
+        )
 
 
-def _permutations(fit: Results) -> list[str]:
-    analysis, problem = analysis_of(fit), analysis_of(fit).problem
-    test, pairs = analysis.omnibus_tests[0], len(problem.blocks.cell)
-    what = "each term" if len(problem.design.of_interest) > 1 else test.trait
-    kept = ["the other variables"] * (len(problem.design.terms) > 1)
-    kept += [f"the groups by {each.name}" for each in problem.groupings[:1]]
-    numeric = any(not each.levels for each in analysis.contrasts)
-    return [
-        f"An omnibus test of {what} on the whole network used {test.permutations:,} permutations"
-        + f"; findings were reported only if its p-value was at most {FDR:g}" * test.gated
-        + ".",
+def _permutations(fit: Results) -> Iterator[str]:
+    analysis = analysis_of(fit)
+    problem = analysis.problem
+    test = analysis.omnibus_tests[0]
+    tested = "each term" if len(problem.design.of_interest) > 1 else test.trait
+    gate = f"; findings were reported only if its p-value was at most {FDR:g}" if test.gated else ""
+    yield (
+        f"An omnibus test of {tested} on the whole network used {test.permutations:,} "
+        f"permutations{gate}."
+    )
+
+    has_numeric_trait = any(not contrast.levels for contrast in analysis.contrasts)
+    for_a_line = ", for a straight line in a numeric trait," if has_numeric_trait else ""
+    permutations = subnetwork_permutations(len(problem.cohort), len(problem.blocks.cell))
+    yield (
         "Subnetworks were found by the network-based statistic (Zalesky et al., 2010): components "
-        f"of edges whose least-squares t{', for a straight line in a numeric trait,' * numeric} "
-        f"passed {THRESHOLD} in one direction were judged by their extent, two-sided, against "
-        f"{subnetwork_permutations(len(problem.cohort), pairs):,} permutations of the residuals "
-        "(Freedman and Lane, 1983).",
+        f"of edges whose least-squares t{for_a_line} passed {THRESHOLD} in one direction were "
+        f"judged by their extent, two-sided, against {permutations:,} permutations of the "
+        "residuals (Freedman and Lane, 1983)."
+    )
+    yield (
         f"Permutation p-values of single edges and of means come from {PERMUTATIONS:,} "
         "permutations, with a step-down adjustment for the familywise error rate (Westfall and "
-        "Young, 1993).",
-        f"Permutations allowed for {joined(kept)}, by exchangeability blocks." * bool(kept),
+        "Young, 1993)."
+    )
+
+    allowed_for = []
+    if len(problem.design.terms) > 1:
+        allowed_for.append("the other variables")
+    if problem.groupings:
+        allowed_for.append(f"the groups by {problem.groupings[0].name}")
+    if allowed_for:
+        yield f"Permutations allowed for {joined(allowed_for)}, by exchangeability blocks."
+    yield (
         "Each test was also made by flipping the residuals' signs, which allows for unequal "
         "variances (Winkler et al., 2014). The larger p-value was taken, or that of the flips "
-        "where subjects could not be exchanged.",
-    ]
+        "where subjects could not be exchanged."
+    )
 
 
 def settings_used(fit: Results) -> list[tuple[str, str]]:
-    """Each keyword of `fit` that has a value."""
-
-    def text(value: object) -> str:
-        if isinstance(value, dict):
-            return ", ".join(f"{name} = {text(each)}" for name, each in value.items())
-        if isinstance(value, tuple):
-            return ", ".join(value)
-        return f"{value:.6g}" if isinstance(value, float) else str(value)
-
-    given = asdict(fit.settings)
+    """Each keyword of `nrr.fit` that has a value, and that value as text."""
+    settings = asdict(fit.settings)
     if fit.settings.rank is None:
-        del given["prior"]  # its constants are those of the latent space
+        del settings["prior"]  # its constants are those of the latent space
     return [
-        (name, text(value))
-        for name, value in given.items()
+        (name, _as_text(value))
+        for name, value in settings.items()
         if value not in (None, ()) and value is not False
     ]
+
+
+def _as_text(value: object) -> str:
+    if isinstance(value, dict):
+        return ", ".join(f"{name} = {_as_text(entry)}" for name, entry in value.items())
+    if isinstance(value, tuple):
+        return ", ".join(value)
+    return f"{value:.6g}" if isinstance(value, float) else str(value)

@@ -3,6 +3,7 @@
 import json
 from importlib.util import find_spec
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -17,12 +18,16 @@ _TO_MNI = {
     "side": ((0.38, 0.38), (-108, -70)),
     "back": ((0.39, 0.39), (-73, -73)),
 }
-_MNI_LOW, _MNI_HIGH, _LEAST_SPAN = (-80, -115, -75), (80, 80, 90), (35, 100, 50)
-_CODES = {2: Curve.LINETO, 3: Curve.CURVE3, 4: Curve.CURVE4}
+# The x, y and z between which a brain lies in MNI space, and the least that its regions span.
+_MNI_LOW = (-80, -115, -75)
+_MNI_HIGH = (80, 80, 90)
+_LEAST_SPAN = (35, 100, 50)
+# The kind of a segment, by the number of its points.
+_SEGMENT_CODES = {2: Curve.LINETO, 3: Curve.CURVE3, 4: Curve.CURVE4}
 
 
 def coordinates(regions: pd.DataFrame) -> np.ndarray | None:
-    """[regions, 3], or None unless every region has a place and the places differ."""
+    """The regions' x, y and z, [regions, 3]. None if any lacks one, or all are at one place."""
     if not all(axis in regions for axis in COORDINATES):
         return None
     numbers = regions[COORDINATES].apply(pd.to_numeric, errors="coerce")
@@ -32,14 +37,16 @@ def coordinates(regions: pd.DataFrame) -> np.ndarray | None:
 
 def looks_like_mni(regions: pd.DataFrame) -> bool:
     """Whether the regions lie within a human brain in MNI space, fill it, and are not mirrored."""
-    if (points := coordinates(regions)) is None:
+    points = coordinates(regions)
+    if points is None:
         return False
     for labels in groupings(regions).values():
         left = labels.str.casefold().isin(["l", "lh", "left"]).to_numpy()
         if left.any() and points[left, 0].mean() > 0:
             return False
     within = (points >= _MNI_LOW).all() and (points <= _MNI_HIGH).all()
-    return bool(within and (np.ptp(points, axis=0) >= _LEAST_SPAN).all())
+    fills = (np.ptp(points, axis=0) >= _LEAST_SPAN).all()
+    return bool(within and fills)
 
 
 def brain_outline(view: str) -> PathCollection | None:
@@ -52,24 +59,36 @@ def brain_outline(view: str) -> PathCollection | None:
     if spec is None or spec.origin is None:
         return None
     file = Path(spec.origin).parent / "plotting/glass_brain_files" / f"brain_schematics_{view}.json"
-    scale, shift = _TO_MNI[view]
-    curves, widths = [], []
     try:
-        for stroke in json.loads(file.read_text("utf-8"))["paths"]:
-            pieces = [item["pts"] for item in stroke["items"]]
-            codes = [[Curve.MOVETO] + [_CODES[len(each)]] * (len(each) - 1) for each in pieces]
-            curves.append(Curve(np.concatenate(pieces) * scale + shift, np.concatenate(codes)))
-            widths.append(0.45 * stroke["linewidth"])
+        strokes = json.loads(file.read_text("utf-8"))["paths"]
+        curves = [_curve_in_mni(stroke, view) for stroke in strokes]
+        widths = [0.45 * stroke["linewidth"] for stroke in strokes]
     except (OSError, ValueError, KeyError, TypeError):
         return None
     return PathCollection(curves, facecolors="none", edgecolors="#CCCCCC", linewidths=widths)
 
 
+def _curve_in_mni(stroke: dict[str, Any], view: str) -> Curve:
+    """One stroke of nilearn's drawing, which is a list of straight and Bézier segments."""
+    segments = [item["pts"] for item in stroke["items"]]
+    codes = []
+    for points in segments:
+        codes.append(Curve.MOVETO)
+        codes += [_SEGMENT_CODES[len(points)]] * (len(points) - 1)
+    scale, shift = _TO_MNI[view]
+    return Curve(np.concatenate(segments) * scale + shift, codes)
+
+
 def outline_strokes() -> list[tuple[str, list[list[float]]]]:
     """Each view that has an outline, with its lines as x, y, x, y, ... in MNI millimetres."""
-    found = []
+    views = []
     for view in _TO_MNI:
-        if (outline := brain_outline(view)) is not None:
-            lines = (x for path in outline.get_paths() for x in path.to_polygons(closed_only=False))
-            found.append((view, [np.asarray(line).round(1).ravel().tolist() for line in lines]))
-    return found
+        outline = brain_outline(view)
+        if outline is None:
+            continue
+        lines = []
+        for curve in outline.get_paths():
+            for line in curve.to_polygons(closed_only=False):
+                lines.append(np.asarray(line).round(1).ravel().tolist())
+        views.append((view, lines))
+    return views

@@ -5,15 +5,15 @@ from base64 import b64encode
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from jinja2 import Environment, PackageLoader, StrictUndefined
+from jinja2 import Environment, PackageLoader, StrictUndefined, Template
 
 from nrr_torch.design import describe
 from nrr_torch.errors import NrrError
 from nrr_torch.report import methods, references, tables, wording
 from nrr_torch.report.block_maps import block_maps, marks_in
 from nrr_torch.report.explorer import MOST_COMPONENTS, Explorer
-from nrr_torch.report.gallery import Panel, findings_gallery, gallery
-from nrr_torch.report.levels import LEVELS, Answer, drawn_contrasts
+from nrr_torch.report.gallery import Gallery, Panel, findings_gallery, gallery
+from nrr_torch.report.levels import LEVELS, Answer, Level, drawn_contrasts
 from nrr_torch.report.style import Units
 from nrr_torch.results.checks import REPLICATES
 from nrr_torch.results.results import Results, analysis_of
@@ -21,107 +21,35 @@ from nrr_torch.results.subnetworks import THRESHOLD
 from nrr_torch.run.store.directory import REPORT
 from nrr_torch.run.store.files import saving
 
-_PIXELS_PER_POINT, _DOTS_PER_INCH = 1.4, 130
+_PIXELS_PER_POINT = 1.4
+_DOTS_PER_INCH = 130
 
 
 class Picture(NamedTuple):
     """A figure as an image, in which nothing can run and no style can leak out."""
 
     source: str
-    width: int
+    width: int  # pixels
     about: str
     caption: str
 
     @classmethod
     def of(cls, panel: Panel) -> "Picture":
         svg = panel.render("svg", _DOTS_PER_INCH)
-        points = re.search(rb'<svg[^>]* width="([\d.]+)pt"', svg)
-        assert points
-        # A hundredth of a point is fine enough, and saves a third of the paths' bytes.
-        svg = re.sub(rb'<path d="[^"]*', lambda x: re.sub(rb"(\.\d\d)\d+", rb"\1", x[0]), svg)
-        source = f"data:image/svg+xml;base64,{b64encode(svg).decode()}"
-        return cls(source, round(float(points[1]) * _PIXELS_PER_POINT), panel.about, panel.caption)
+        width_in_points = re.search(rb'<svg[^>]* width="([\d.]+)pt"', svg)
+        assert width_in_points
+        svg = re.sub(rb'<path d="[^"]*', _with_two_decimals, svg)
+        return cls(
+            source=f"data:image/svg+xml;base64,{b64encode(svg).decode()}",
+            width=round(float(width_in_points[1]) * _PIXELS_PER_POINT),
+            about=panel.about,
+            caption=panel.caption,
+        )
 
 
-def _pictures(parts: dict[str, list[Panel]]) -> dict[str, list[Picture]]:
-    return {part: [Picture.of(panel) for panel in each] for part, each in parts.items()}
-
-
-def _part(answer: Answer, number: int, explorer: Explorer) -> dict[str, Any]:
-    """What contrast.html shows."""
-    levels = {}
-    for level in LEVELS:
-        if len(answer.tables[level]):
-            table = tables.level_table(answer, level, explorer.rows)
-            levels[level.noun] = {
-                "about": wording.about(answer, level),
-                "found": answer.found(level),
-                "table": table._replace(items=explorer.items(level, table.items).tolist()),
-                "with_curves": len(explorer.kept[level]),
-            }
-    return {
-        "suffix": f"-{number + 1}" if number else "",
-        "contrast": answer.contrast,
-        "p": answer.omnibus.p,
-        "headline": wording.headline(answer),
-        "ladder": wording.ladder(answer),
-        "terms": wording.terms(answer),
-        "tested": describe.sentences(analysis_of(answer.fit).problem)[answer.contrast.name],
-        "whole_brain": wording.whole_brain(answer),
-        "levels": levels,
-        "block_maps": block_maps(answer, explorer),
-        "marks": marks_in(answer),
-        "hub": wording.hub(answer),
-        "subnetworks": wording.subnetworks(answer),
-        "components": tables.subnetwork_table(answer, MOST_COMPONENTS),
-        "pictures": _pictures(findings_gallery(answer, number, explorer.every)),
-    }
-
-
-def render_page(fit: Results) -> str:
-    environment = Environment(
-        loader=PackageLoader("nrr_torch.report"),
-        autoescape=True,
-        undefined=StrictUndefined,
-        trim_blocks=True,
-        lstrip_blocks=True,
-    )
-    environment.filters["commas"] = "{:,}".format
-    environment.policies["json.dumps_kwargs"] = {"separators": (",", ":")}
-    analysis, answers = analysis_of(fit), [Answer.of(one) for one in drawn_contrasts(fit)]
-    caveat, explorer = analysis.posterior.model.caveat, Explorer(answers)
-    checks, paragraph = analysis.tables.brief_checks, methods.methods(fit)
-    traits = list(dict.fromkeys(name for each in analysis.contrasts for name in each.given()))
-    return environment.get_template("report.html").render(
-        title=wording.joined(["Networks", *traits]),
-        trait=wording.joined(traits),
-        parts=[_part(x, n, explorer) for n, x in enumerate(answers)],
-        all_contrasts=tables.contrast_table(fit)
-        if len(answers) < len(analysis.contrasts)
-        else None,
-        data=explorer.data(),
-        family=analysis.problem.family,
-        directed=fit.cohort.directed,
-        units=Units.of(fit),
-        adjusted=len(analysis.problem.design.terms) > 1,
-        threshold=THRESHOLD,
-        summary=fit.summary(),
-        diagnostics=fit.diagnostics(),
-        model_warning=caveat and caveat.report,
-        cohort=tables.cohort_facts(fit),
-        pictures=_pictures(gallery(fit, answers[0])),
-        unobserved=any(some.isnan().any() for some in fit.cohort.networks.split(16)),
-        checks=tables.check_table(fit),
-        with_baseline=(checks["predictor"] == "baseline").any(),
-        mixing=tables.diagnostic_table(fit),
-        replicates=REPLICATES,
-        checked=checks["subject"].nunique(),
-        subjects=len(fit.cohort),
-        methods=paragraph,
-        references=references.cited_in(paragraph),
-        settings=methods.settings_used(fit),
-        software=methods.software(),
-    )
+def _with_two_decimals(path: re.Match[bytes]) -> bytes:
+    """A hundredth of a point is fine enough, and saves a third of the paths' bytes."""
+    return re.sub(rb"(\.\d\d)\d+", rb"\1", path[0])
 
 
 def write_report(fit: Results, path: Path) -> Path:
@@ -137,3 +65,99 @@ def write_report(fit: Results, path: Path) -> Path:
     with saving(path) as draft:
         draft.write_text(page, "utf-8", errors="replace")
     return path
+
+
+def render_page(fit: Results) -> str:
+    """The whole page: templates/report.html, filled in."""
+    analysis = analysis_of(fit)
+    answers = [Answer.of(narrowed) for narrowed in drawn_contrasts(fit)]
+    shows_every_contrast = len(answers) == len(analysis.contrasts)
+    explorer = Explorer(answers)
+    caveat = analysis.posterior.model.caveat
+    checks = analysis.tables.brief_checks
+    paragraph = methods.methods(fit)
+    return _template().render(
+        title=wording.joined(["Networks", *analysis.trait_names]),
+        trait=wording.joined(analysis.trait_names),
+        model_warning=caveat.report if caveat else None,
+        # The contrasts
+        parts=[_contrast_part(answer, number, explorer) for number, answer in enumerate(answers)],
+        all_contrasts=None if shows_every_contrast else tables.contrast_table(fit),
+        data=explorer.data(),
+        family=analysis.problem.family,
+        directed=fit.cohort.directed,
+        units=Units.of(fit),
+        adjusted=len(analysis.problem.design.terms) > 1,
+        threshold=THRESHOLD,
+        # The cohort
+        cohort=tables.cohort_facts(fit),
+        subjects=len(fit.cohort),
+        unobserved=any(batch.isnan().any() for batch in fit.cohort.networks.split(16)),
+        pictures=_pictures(gallery(fit, answers[0])),
+        # The predictive checks
+        checks=tables.check_table(fit),
+        with_baseline=(checks["predictor"] == "baseline").any(),
+        replicates=REPLICATES,
+        checked=checks["subject"].nunique(),
+        # The diagnostics
+        summary=fit.summary(),
+        diagnostics=fit.diagnostics(),
+        mixing=tables.diagnostic_table(fit),
+        # The methods
+        methods=paragraph,
+        references=references.cited_in(paragraph),
+        settings=methods.settings_used(fit),
+        software=methods.software(),
+    )
+
+
+def _template() -> Template:
+    environment = Environment(
+        loader=PackageLoader("nrr_torch.report"),
+        autoescape=True,
+        undefined=StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.filters["commas"] = "{:,}".format
+    environment.policies["json.dumps_kwargs"] = {"separators": (",", ":")}
+    return environment.get_template("report.html")
+
+
+def _contrast_part(answer: Answer, number: int, explorer: Explorer) -> dict[str, Any]:
+    """What templates/contrast.html shows of the contrast with this number."""
+    return {
+        "suffix": f"-{number + 1}" if number else "",
+        "contrast": answer.contrast,
+        "p": answer.omnibus.p,
+        "headline": wording.headline(answer),
+        "ladder": wording.ladder(answer),
+        "terms": wording.terms(answer),
+        "tested": describe.sentences(analysis_of(answer.fit).problem)[answer.contrast.name],
+        "whole_brain": wording.whole_brain(answer),
+        "levels": {
+            level.noun: _level_part(answer, level, explorer)
+            for level in LEVELS
+            if len(answer.tables[level])
+        },
+        "block_maps": block_maps(answer, explorer),
+        "marks": marks_in(answer),
+        "hub": wording.hub(answer),
+        "subnetworks": wording.subnetworks(answer),
+        "components": tables.subnetwork_table(answer, MOST_COMPONENTS),
+        "pictures": _pictures(findings_gallery(answer, number, explorer.every)),
+    }
+
+
+def _level_part(answer: Answer, level: Level, explorer: Explorer) -> dict[str, Any]:
+    table = tables.level_table(answer, level, explorer.rows)
+    return {
+        "about": wording.about(answer, level),
+        "found": answer.found(level),
+        "table": table._replace(items=explorer.items(level, table.items).tolist()),
+        "with_curves": len(explorer.kept[level]),
+    }
+
+
+def _pictures(parts: Gallery) -> dict[str, list[Picture]]:
+    return {part: [Picture.of(panel) for panel in panels] for part, panels in parts.items()}

@@ -30,4 +30,5 @@ REFERENCES = {
 
 
 def cited_in(text: str) -> list[str]:
+    """The full reference of each work that the text cites."""
     return [whole for short, whole in REFERENCES.items() if short in text]

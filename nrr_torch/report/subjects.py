@@ -28,6 +28,8 @@ _UNITS = {
     "transitivity": "share of triples",
     "mean path length": "edges",
 }
+# Each predictor's colour and marker. The model comes last, so that it is drawn on top.
+_PREDICTORS = {"baseline": (ORANGE, "s"), "model": (BLUE, "o")}
 
 
 def plot_trait(fit: Results, *, ax: Axes | None = None) -> Axes:
@@ -41,22 +43,30 @@ def plot_trait(fit: Results, *, ax: Axes | None = None) -> Axes:
         The axes.
     """
     ax = axes_for(fit, ax)
-    trait = analysis_of(fit).trait.values.numpy()
-    levels, counts = np.unique(trait, return_counts=True)
-    if len(levels) <= 20 and np.diff(levels).min() >= np.ptp(levels) / 40:
-        ax.bar(levels, counts, 0.8 * np.diff(levels).min(), color=BLUE, alpha=0.6)
+    trait = analysis_of(fit).trait
+    values = trait.values.numpy()
+    distinct, counts = np.unique(values, return_counts=True)
+    least_gap = np.diff(distinct).min()
+    # Each value gets its own bar if they are few, and the bars would be wide enough to see.
+    if len(distinct) <= 20 and least_gap >= np.ptp(distinct) / 40:
+        ax.bar(distinct, counts, 0.8 * least_gap, color=BLUE, alpha=0.6)
     else:
-        ax.hist(trait, "sturges", color=BLUE, alpha=0.6, rwidth=0.94)
+        ax.hist(values, "sturges", color=BLUE, alpha=0.6, rwidth=0.94)
     label_axes(ax, trait_label(fit), "Number of subjects")
     ax.yaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10], integer=True))
-    level_ticks(ax, analysis_of(fit).trait)
-    if not analysis_of(fit).trait.levels:
-        low, high = analysis_of(fit).contrasts[0].points[[0, -1]].tolist()
-        words = "effects span {} to {}".format(*effect_span(each_contrast(fit)[0]))
-        ax.axvline(low, color=INK, lw=1, ls="dashed", label=words)
-        ax.axvline(high, color=INK, lw=1, ls="dashed")
-        legend_above(ax)
+    level_ticks(ax, trait)
+    if not trait.levels:
+        _mark_effect_span(ax, each_contrast(fit)[0])
     return ax
+
+
+def _mark_effect_span(ax: Axes, fit: Results) -> None:
+    """Mark the two values of a numeric trait between which one contrast's effects are measured."""
+    low, high = analysis_of(fit).contrast.points[[0, -1]].tolist()
+    label = "effects span {} to {}".format(*effect_span(fit))
+    ax.axvline(low, color=INK, lw=1, ls="dashed", label=label)
+    ax.axvline(high, color=INK, lw=1, ls="dashed")
+    legend_above(ax)
 
 
 def plot_measure(fit: Results, measure: str | None = None, *, ax: Axes | None = None) -> Axes:
@@ -72,15 +82,13 @@ def plot_measure(fit: Results, measure: str | None = None, *, ax: Axes | None = 
         The axes.
     """
     ax = axes_for(fit, ax)
-    check_choice(
-        "measure",
-        measure := measure or analysis_of(fit).tables.measures.columns[0],
-        list(analysis_of(fit).tables.measures),
-    )
-    label_axes(ax, trait_label(fit), _label(fit, measure))
-    trait, values = analysis_of(fit).trait, analysis_of(fit).tables.measures[measure].to_numpy()
-    places = level_ticks(ax, trait)
-    fan = 0.0 if places is None else 0.3 * (places[1] - places[0])
+    measure = _choose_measure(fit, measure)
+    trait = analysis_of(fit).trait
+    values = analysis_of(fit).tables.measures[measure].to_numpy()
+    name = _name_with_unit(fit, measure)
+    label_axes(ax, trait_label(fit), name[0].upper() + name[1:])
+    levels = level_ticks(ax, trait)
+    fan = 0.0 if levels is None else 0.3 * (levels[1] - levels[0])
     subject_dots(ax, trait.values.numpy(), values, INK, fan)
     return ax
 
@@ -100,47 +108,48 @@ def plot_check(fit: Results, measure: str | None = None, *, ax: Axes | None = No
         The axes.
     """
     ax = axes_for(fit, ax)
-    check_choice(
-        "measure",
-        measure := measure or analysis_of(fit).tables.measures.columns[0],
-        list(analysis_of(fit).tables.measures),
-    )
+    measure = _choose_measure(fit, measure)
     return draw_check(fit, fit.checks(), measure, ax=ax)
 
 
 def draw_check(fit: Results, checks: pd.DataFrame, measure: str, *, ax: Axes) -> Axes:
+    """Draw one measure from a table like that of `fit.checks()`, which may lack the baseline."""
     table = checks[checks["measure"] == measure]
-    for predictor, colour, marker in (("baseline", ORANGE, "s"), ("model", BLUE, "o")):
-        if (rows := table[table["predictor"] == predictor]).empty:
+    for predictor, (colour, marker) in _PREDICTORS.items():
+        rows = table[table["predictor"] == predictor]
+        if rows.empty:
             continue
         observed, mean, low, high = rows[["observed", "mean", "low", "high"]].to_numpy().T
-        # One broken line draws far faster than a line for each subject.
-        ends = np.stack([low, high, np.full_like(low, np.nan)], 1).ravel()
-        ax.plot(observed.repeat(3), ends, color=colour, lw=0.7, alpha=0.45, zorder=1)
+        # One line that is broken by NaN draws far faster than a line for each subject.
+        intervals = np.stack([low, high, np.full_like(low, np.nan)], 1).ravel()
+        ax.plot(observed.repeat(3), intervals, color=colour, lw=0.7, alpha=0.45, zorder=1)
         ax.plot(observed, mean, marker, ms=2.8, mew=0, color=colour, label=predictor)
-    span = [table["observed"].min(), table["observed"].max()]
-    ax.plot(span, span, color=GREY, lw=1, ls="dashed", label="exact")
-    label_axes(
-        ax, f"Observed {_words(fit, measure)}", f"Predicted ({_unit(fit, measure) or 'no unit'})"
-    )
+    diagonal = [table["observed"].min(), table["observed"].max()]
+    ax.plot(diagonal, diagonal, color=GREY, lw=1, ls="dashed", label="exact")
+    unit = _unit(fit, measure) or "no unit"
+    label_axes(ax, f"Observed {_name_with_unit(fit, measure)}", f"Predicted ({unit})")
     legend_above(ax)
     return ax
 
 
+def _choose_measure(fit: Results, measure: str | None) -> str:
+    """The measure that was asked for, if the fit has it, or by default the first."""
+    measures = analysis_of(fit).tables.measures.columns.tolist()
+    measure = measure or measures[0]
+    check_choice("measure", measure, measures)
+    return measure
+
+
 def _unit(fit: Results, measure: str) -> str | None:
     if measure == "reciprocity":
-        return (
-            "share of edges" if analysis_of(fit).problem.family.has_absent_edges else "correlation"
-        )
-    weighted = measure.startswith(("mean weight", "spread of", "segregation"))
-    return Units.of(fit).working if weighted else _UNITS.get(measure)
+        has_absent_edges = analysis_of(fit).problem.family.has_absent_edges
+        return "share of edges" if has_absent_edges else "correlation"
+    if measure.startswith(("mean weight", "spread of", "segregation")):
+        return Units.of(fit).working
+    return _UNITS.get(measure)
 
 
-def _words(fit: Results, measure: str) -> str:
+def _name_with_unit(fit: Results, measure: str) -> str:
+    """A measure's name for an axis. One that names a grouping leaves no room for its unit."""
     unit = _unit(fit, measure)
     return f"{measure} ({unit})" if unit and " by " not in measure else plain(measure, 30)
-
-
-def _label(fit: Results, measure: str) -> str:
-    words = _words(fit, measure)
-    return words[0].upper() + words[1:]

@@ -1,10 +1,9 @@
 """The report's tables, as text for the page."""
 
 import math
-from collections.abc import Callable, Sequence
-from functools import partial
+from collections.abc import Callable, Iterable, Sequence
 from textwrap import shorten
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import pandas as pd
 
@@ -18,201 +17,231 @@ from nrr_torch.report.wording import courses, p_value
 from nrr_torch.results.diagnostics import MOST_RHAT
 from nrr_torch.results.results import Results, analysis_of, each_contrast
 
-_ENDS = ("source", "target")
-_THREE, _WHOLE, _SHARE = "{:.3f}".format, "{:,.0f}".format, "{:.0%}".format
-# A heading, the values under it, and how a number is written. None is for text, and `str` for
-# text that starts with a number.
-Column = tuple[str, pd.Series, Callable[[Any], str] | None]
+_THREE_DECIMALS = "{:.3f}".format
+_WHOLE = "{:,.0f}".format
+_PERCENT = "{:.0%}".format
+
+
+class Column(NamedTuple):
+    heading: str
+    cells: list[str]
+    numeric: bool  # it is then set to the right, and sorted by value
 
 
 class Table(NamedTuple):
-    headings: list[tuple[str, bool]]  # each with whether its column holds numbers
+    """What the `table` macro of templates/parts.html draws."""
+
+    headings: list[tuple[str, bool]]  # each with whether its column is numeric
     rows: list[tuple[str, ...]]
     items: Sequence[int] = ()  # what choosing each row draws, if anything
     total: int = 0  # its rows before any cut
 
+    @classmethod
+    def of(cls, columns: list[Column], items: Sequence[int] = (), total: int = 0) -> "Table":
+        headings = [(column.heading, column.numeric) for column in columns]
+        rows = list(zip(*(column.cells for column in columns), strict=True))
+        return cls(headings, rows, items, total)
 
-def _table(columns: list[Column]) -> Table:
-    def cells(values: pd.Series, write: Callable[[Any], str] | None) -> list[str]:
-        if write is None or write is str:
-            return [str(value) for value in values]
-        return ["n/a" if math.isnan(value) else write(value) for value in values.astype(float)]
 
-    texts = [cells(values, write) for _, values, write in columns]
-    headings = [(heading, write is not None) for heading, _, write in columns]
-    return Table(headings, list(zip(*texts, strict=True)))
+def _text(heading: str, values: Iterable[object]) -> Column:
+    return Column(heading, [str(value) for value in values], numeric=False)
+
+
+def _numbers(heading: str, values: pd.Series, write: Callable[[float], str]) -> Column:
+    cells = ["n/a" if math.isnan(value) else write(value) for value in values.astype(float)]
+    return Column(heading, cells, numeric=True)
+
+
+def _with_interval(heading: str, rows: pd.DataFrame, name: str, style: str) -> Column:
+    """A column of estimates, each followed by its interval from the `_low` and `_high` columns."""
+    cells = [
+        "n/a" if math.isnan(value) else f"{value:{style}} ({low:{style}} to {high:{style}})"
+        for value, low, high in rows[[name, f"{name}_low", f"{name}_high"]].to_numpy(float)
+    ]
+    return Column(heading, cells, numeric=True)
 
 
 def _probability(value: float) -> str:
     """A share of the draws can be 0, but the probability that it estimates is not."""
-    return "<0.001" if value < 0.0005 else _THREE(value)
-
-
-def _with_interval(rows: pd.DataFrame, name: str, style: str) -> pd.Series:
-    parts = rows[[name, f"{name}_low", f"{name}_high"]].to_numpy(float)
-    return pd.Series(
-        "n/a" if math.isnan(value) else f"{value:{style}} ({low:{style}} to {high:{style}})"
-        for value, low, high in parts
-    )
-
-
-def _effect_columns(answer: Answer, rows: pd.DataFrame) -> list[Column]:
-    units, contrast = Units.of(answer.fit), answer.contrast
-    word = "in" if contrast.levels else "at"
-    ends = [f"{'gap ' * bool(contrast.by)}{word} {end}" for end in effect_span(answer.fit)]
-    ends = [end[0].upper() + end[1:] for end in ends]
-    ratio: list[Column] = [("Ratio", rows["ratio"], "{:.3g}".format)] if "ratio" in rows else []
-    if "summed_ratio" in rows:
-        ratio.append(("Summed ratio", _with_interval(rows, "summed_ratio", ".2f"), str))
-    return [
-        ("Finding", rows["shape"].map(shape_words(contrast) | {"none": "no"}), None),
-        ("Effect", rows["effect"], units.signed),
-        ("95% low", rows["low"], units.signed),
-        ("95% high", rows["high"], units.signed),
-        (ends[0], rows["at_p10"], units.plain),
-        (ends[1], rows["at_p90"], units.plain),
-        *ratio,
-        ("PEP", rows["pep"], _probability),
-        ("q", rows["q"], _probability),
-        ("Perm. p", rows["p_permutation"], p_value),
-        ("Standardised", _with_interval(rows, "standardised", "+.2f"), str),
-    ]
+    return "<0.001" if value < 0.0005 else _THREE_DECIMALS(value)
 
 
 def level_table(answer: Answer, level: Level, most: int) -> Table:
-    """Its `most` surest rows. The items are their positions in the level's whole table."""
-    whole, directed = answer.tables[level], answer.fit.cohort.directed
-    rows, last = whole.head(most), []
-    names: list[Column]
-    if level is REGIONS:
-        up, down = ("higher", "lower") if answer.contrast.levels else ("rising", "falling")
-        names = [
-            ("Region", rows["name"], None),
-            ("Edges found", rows["edges_found"], _WHOLE),
-            (up.capitalize(), rows["edges_rising"], _WHOLE),
-            (down.capitalize(), rows["edges_falling"], _WHOLE),
-        ]
-    else:
-        noun, suffix = ("Group", "") if level is BLOCKS else ("Region", "_name")
-        headings = ("From", "To") if directed else (noun, noun)
-        names = [(x, rows[end + suffix], None) for x, end in zip(headings, _ENDS, strict=True)]
+    """A level's `most` surest rows. The items are their positions in the level's whole table."""
+    rows = answer.tables[level].head(most)
+    columns = _name_columns(answer, level, rows) + _effect_columns(answer, rows)
     if level is BLOCKS:
-        last += [("Edges", rows["pairs"], _WHOLE), ("Grouping", rows["grouping"], None)]
+        columns.append(_numbers("Edges", rows["pairs"], _WHOLE))
+        columns.append(_text("Grouping", rows["grouping"]))
     elif level is EDGES:
-        last.append(("Component", rows["component"].where(rows["component"] > 0), _WHOLE))
-    if any(course := courses(rows)):
-        last.append((f"Along {answer.contrast.trait.name}", pd.Series(course), None))
-    table = _table([*names, *_effect_columns(answer, rows), *last])
-    return table._replace(items=rows.index.tolist(), total=len(whole))
+        components = rows["component"].where(rows["component"] > 0)
+        columns.append(_numbers("Component", components, _WHOLE))
+    row_courses = courses(rows)
+    if any(row_courses):
+        columns.append(_text(f"Along {answer.contrast.trait.name}", row_courses))
+    return Table.of(columns, items=rows.index.tolist(), total=len(answer.tables[level]))
+
+
+def _name_columns(answer: Answer, level: Level, rows: pd.DataFrame) -> list[Column]:
+    """The columns that say what each row is. A region also has the counts of its edges."""
+    directed = answer.fit.cohort.directed
+    if level is REGIONS:
+        up, down = ("Higher", "Lower") if answer.contrast.levels else ("Rising", "Falling")
+        return [
+            _text("Region", rows["name"]),
+            _numbers("Edges found", rows["edges_found"], _WHOLE),
+            _numbers(up, rows["edges_rising"], _WHOLE),
+            _numbers(down, rows["edges_falling"], _WHOLE),
+        ]
+    if level is BLOCKS:
+        return [
+            _text("From" if directed else "Group", rows["source"]),
+            _text("To" if directed else "Group", rows["target"]),
+        ]
+    return [
+        _text("From" if directed else "Region", rows["source_name"]),
+        _text("To" if directed else "Region", rows["target_name"]),
+    ]
+
+
+def _effect_columns(answer: Answer, rows: pd.DataFrame) -> list[Column]:
+    """The columns that every level has."""
+    contrast = answer.contrast
+    units = Units.of(answer.fit)
+    preposition = "in" if contrast.levels else "at"
+    at = f"Gap {preposition}" if contrast.by else preposition.capitalize()
+    first, last = effect_span(answer.fit)
+    columns = [
+        _text("Finding", rows["shape"].map(shape_words(contrast) | {"none": "no"})),
+        _numbers("Effect", rows["effect"], units.signed),
+        _numbers("95% low", rows["low"], units.signed),
+        _numbers("95% high", rows["high"], units.signed),
+        _numbers(f"{at} {first}", rows["at_p10"], units.plain),
+        _numbers(f"{at} {last}", rows["at_p90"], units.plain),
+    ]
+    if "ratio" in rows:
+        columns.append(_numbers("Ratio", rows["ratio"], "{:.3g}".format))
+    if "summed_ratio" in rows:
+        columns.append(_with_interval("Summed ratio", rows, "summed_ratio", ".2f"))
+    columns += [
+        _numbers("PEP", rows["pep"], _probability),
+        _numbers("q", rows["q"], _probability),
+        _numbers("Perm. p", rows["p_permutation"], p_value),
+        _with_interval("Standardised", rows, "standardised", "+.2f"),
+    ]
+    return columns
 
 
 def subnetwork_table(answer: Answer, most: int) -> Table:
+    """The `most` largest components."""
     rows = answer.subnetworks.head(most)
-    table = _table(
-        [
-            ("Component", rows["component"], _WHOLE),
-            ("Finding", rows["found"].map({True: "yes", False: "no"}), None),
-            ("Direction", rows["direction"].map(shape_words(answer.contrast)), None),
-            ("Edges", rows["edges"], _WHOLE),
-            ("Regions", rows["regions"], _WHOLE),
-            ("Familywise p", rows["p"], p_value),
-            ("One-sided p", rows["p_one_sided"], p_value),
-            ("Its regions", rows["region_names"].map(partial(shorten, width=400)), None),
-        ]
-    )
-    return table._replace(items=range(len(rows)), total=len(answer.subnetworks))
+    columns = [
+        _numbers("Component", rows["component"], _WHOLE),
+        _text("Finding", rows["found"].map({True: "yes", False: "no"})),
+        _text("Direction", rows["direction"].map(shape_words(answer.contrast))),
+        _numbers("Edges", rows["edges"], _WHOLE),
+        _numbers("Regions", rows["regions"], _WHOLE),
+        _numbers("Familywise p", rows["p"], p_value),
+        _numbers("One-sided p", rows["p_one_sided"], p_value),
+        _text("Its regions", [shorten(names, width=400) for names in rows["region_names"]]),
+    ]
+    return Table.of(columns, items=range(len(rows)), total=len(answer.subnetworks))
 
 
 def contrast_table(fit: Results) -> Table:
     """A row for each contrast, with its counts of findings."""
-    each = each_contrast(fit)
-    counts: list[Column] = [
-        (
-            f"{x.noun.capitalize()}s",
-            pd.Series([x.table(one)["found"].sum() for one in each]),
-            _WHOLE,
-        )
-        for x in LEVELS
+    analysis = analysis_of(fit)
+    p = pd.Series([analysis.tables.omnibus(contrast.name).p for contrast in analysis.contrasts])
+    columns = [
+        _text("Contrast", analysis.contrasts),
+        _numbers("Whole-brain p of its term", p, _THREE_DECIMALS),
     ]
-    names = pd.Series([str(analysis_of(one).contrast) for one in each])
-    p = pd.Series([analysis_of(one).omnibus_tests[0].p for one in each])
-    return _table([("Contrast", names, None), ("Whole-brain p of its term", p, _THREE), *counts])
-
-
-def _about_trait(trait: Trait) -> str:
-    values = trait.values.numpy()
-    if trait.levels:
-        sizes = zip(trait.levels, trait.values.long().bincount().tolist(), strict=True)
-        return f"{trait.name}: {listing(f'{level} ({size:,})' for level, size in sizes)}"
-    return (
-        f"{trait.name}: from {number(values.min())} to {number(values.max())}, mean "
-        f"{number(values.mean())}, {len(set(values)):,} distinct values"
-    )
+    for level in LEVELS:
+        found = [level.table(narrowed)["found"].sum() for narrowed in each_contrast(fit)]
+        columns.append(_numbers(f"{level.noun.capitalize()}s", pd.Series(found), _WHOLE))
+    return Table.of(columns)
 
 
 def check_table(fit: Results) -> Table:
+    """A row for each network measure, with how well each predictor reproduces it."""
     tables = analysis_of(fit).tables
+    measures = tables.measures.columns
     checks = tables.brief_checks.astype({"inside": float})
     checks["error"] = (checks["mean"] - checks["observed"]).abs()
-    means = checks.groupby(["predictor", "measure"], sort=False)[["inside", "error"]].mean()
-    each = {x: means.xs(x).reindex(tables.measures.columns) for x in checks["predictor"].unique()}
-    return _table(
-        [
-            ("Measure", tables.measures.columns.to_series(), None),
-            *((f"Subjects inside the interval: {x}", each[x]["inside"], _SHARE) for x in each),
-            *((f"Mean absolute error: {x}", each[x]["error"], "{:.4f}".format) for x in each),
-        ]
-    )
+    coverages = []
+    errors = []
+    for predictor, rows in checks.groupby("predictor", sort=False):
+        means = rows.groupby("measure")[["inside", "error"]].mean().reindex(measures)
+        coverages.append(
+            _numbers(f"Subjects inside the interval: {predictor}", means["inside"], _PERCENT)
+        )
+        errors.append(
+            _numbers(f"Mean absolute error: {predictor}", means["error"], "{:.4f}".format)
+        )
+    return Table.of([_text("Measure", measures), *coverages, *errors])
 
 
 def diagnostic_table(fit: Results) -> Table:
+    """A row for each kind of quantity on which the chains are judged."""
     table = fit.diagnostics().table
-    kinds = table.assign(over=table["rhat"] > MOST_RHAT).groupby("kind", sort=False)
-    judged = kinds["rhat"].count()
+    by_kind = table.assign(over=table["rhat"] > MOST_RHAT).groupby("kind", sort=False)
+    judged = by_kind["rhat"].count()
     names = {"log-likelihood": "Log-likelihood", "block": "Block effects", "edge": "Edge effects"}
-    return _table(
-        [
-            ("Quantity", judged.index.to_series().replace(names), None),
-            ("Judged", judged, _WHOLE),
-            ("Largest R-hat", kinds["rhat"].max(), _THREE),
-            (f"R-hat above {MOST_RHAT}", kinds["over"].sum().where(judged > 0), _WHOLE),
-            ("Median effective sample size", kinds["ess"].median(), _WHOLE),
-            ("Smallest effective sample size", kinds["ess"].min(), _WHOLE),
-        ]
-    )
+    columns = [
+        _text("Quantity", [names[kind] for kind in judged.index]),
+        _numbers("Judged", judged, _WHOLE),
+        _numbers("Largest R-hat", by_kind["rhat"].max(), _THREE_DECIMALS),
+        _numbers(f"R-hat above {MOST_RHAT}", by_kind["over"].sum().where(judged > 0), _WHOLE),
+        _numbers("Median effective sample size", by_kind["ess"].median(), _WHOLE),
+        _numbers("Smallest effective sample size", by_kind["ess"].min(), _WHOLE),
+    ]
+    return Table.of(columns)
 
 
 def cohort_facts(fit: Results) -> list[tuple[str, list[str]]]:
     """The cohort as it was read: headings, each with its lines."""
-    facts, problem = describe(fit.cohort), analysis_of(fit).problem
+    facts = describe(fit.cohort)
+    problem = analysis_of(fit).problem
+    confounds = [factor.trait for factor in problem.design.factors if factor.confound]
+
     regions = [f"{facts['regions']:,}: {listing(facts['region_names'], 3)}"]
     if facts["groupings"]:
         regions.append(f"Grouped by {listing(facts['groupings'])}")
-    density, missing = facts["density"], facts["missing"]
-    unobserved = ["None"]
-    if missing["edges"]:
-        unobserved = [
-            f"{counted(missing['edges'], 'edge')}, in {counted(missing['subjects'], 'subject')}"
-        ]
+    direction = "directed" if fit.cohort.directed else "undirected"
+    pairs = (
+        f"{facts['pairs']:,}, {direction} and {facts['family']}: {facts['never_present']:,} "
+        f"absent in everyone, {facts['always_present']:,} present in everyone"
+    )
+    density = "{mean:.3f} on average, from {min:.3f} to {max:.3f}".format_map(facts["density"])
+    missing = facts["missing"]
+    unobserved = (
+        f"{counted(missing['edges'], 'edge')}, in {counted(missing['subjects'], 'subject')}"
+    )
     held_out = [] if problem.held_out is None else [counted(int(problem.held_out.sum()), "edge")]
-    lines = {
+    unusual = [f"{entry['subject']}: {entry['reason']}" for entry in facts["unusual"]]
+
+    entries = {
         "Networks" if problem.groupings else "Subjects": [f"{facts['subjects']:,}"],
         "Trait": [_about_trait(trait) for trait in problem.design.traits],
-        "Adjusted for": [_about_trait(x.trait) for x in problem.design.factors if x.confound],
-        "Groups": [f"{each.count:,}, by {each.name}" for each in problem.groupings],
+        "Adjusted for": [_about_trait(trait) for trait in confounds],
+        "Groups": [f"{grouping.count:,}, by {grouping.name}" for grouping in problem.groupings],
         "Regions": regions,
-        "Pairs": [
-            f"{facts['pairs']:,}, {'' if fit.cohort.directed else 'un'}directed and "
-            f"{facts['family']}: {facts['never_present']:,} "
-            f"absent in everyone, {facts['always_present']:,} present in everyone"
-        ],
-        "Density": [
-            f"{density['mean']:.3f} on average, from {density['min']:.3f} to {density['max']:.3f}"
-        ],
-        "Not observed": unobserved,
+        "Pairs": [pairs],
+        "Density": [density],
+        "Not observed": [unobserved if missing["edges"] else "None"],
         "Held out": held_out,
-        "Unusual subjects": [f"{odd['subject']}: {odd['reason']}" for odd in facts["unusual"]]
-        or ["None"],
+        "Unusual subjects": unusual or ["None"],
         "How it was read": facts["notes"],
     }
-    return [(heading, each) for heading, each in lines.items() if each]
+    return [(heading, lines) for heading, lines in entries.items() if lines]
+
+
+def _about_trait(trait: Trait) -> str:
+    if trait.levels:
+        sizes = zip(trait.levels, trait.values.long().bincount().tolist(), strict=True)
+        return f"{trait.name}: {listing(f'{level} ({size:,})' for level, size in sizes)}"
+    values = trait.values.numpy()
+    return (
+        f"{trait.name}: from {number(values.min())} to {number(values.max())}, mean "
+        f"{number(values.mean())}, {len(set(values)):,} distinct values"
+    )
