@@ -5,6 +5,7 @@ from copy import copy
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import nrr_torch as nrr
@@ -66,8 +67,10 @@ def test_a_converged_run_of_the_default_model_carries_no_warning(study, words, m
 
 
 def test_a_null_result_does_not_claim_that_the_intervals_bound_the_effect(study):
-    terms = wording.terms(Answer.of(with_findings(study, 0)))
-    assert "may understate" in terms and "how large" not in terms
+    without = wording.terms(Answer.of(with_findings(study, 0)))
+    with_one = wording.terms(Answer.of(with_findings(study, 1)))
+    assert "may understate" in without and "associations" not in without
+    assert "may understate" not in with_one and "associations" in with_one
 
 
 def test_without_findings_nothing_is_called_one(nothing, words):
@@ -127,6 +130,31 @@ def test_of_too_many_contrasts_every_term_keeps_one(crossed, monkeypatch):
     traits = {"site": np.array(list("ABC")).repeat(6), "age": small.ages()[::-1]}
     fit = small.fit(nrr.Cohort(small.networks(), traits), trait=["site", "age"], backend="torch")
     assert [analysis_of(one).contrast.name for one in drawn_contrasts(fit)] == ["site", "age"]
+
+
+@pytest.mark.parametrize(
+    ("most", "expected"),
+    [
+        (2, ["D vs A", ""]),
+        (3, ["D vs A", "D vs C", ""]),
+        (5, ["B vs A", "D vs A", "D vs B", "D vs C", ""]),
+    ],
+)
+def test_of_too_many_contrasts_those_with_the_most_findings_are_drawn(most, expected, monkeypatch):
+    """Age, whose label is "", has no findings. Of equals, the earlier is drawn."""
+    findings = {"D vs A": 9, "D vs C": 5, "D vs B": 2}
+
+    def table(fit, fdr):
+        count = findings.get(analysis_of(fit).contrast.label, 0)
+        return pd.DataFrame({"found": np.arange(10) < count})
+
+    for level in ("trends", "blocks", "regions"):
+        monkeypatch.setattr(nrr.Fit, level, table)
+    monkeypatch.setattr(levels, "MOST_CONTRASTS", most)
+    traits = {"site": np.resize(list("ABCD"), small.SUBJECTS), "age": small.ages()}
+    cohort = nrr.Cohort(small.networks(), traits)
+    fit = small.fit(cohort, trait=["site", "age"], backend="torch", warmup=1, draws=1)
+    assert [analysis_of(drawn).contrast.label for drawn in drawn_contrasts(fit)] == expected
 
 
 def test_a_page_that_lacks_some_curves_says_so(study, words, monkeypatch):

@@ -1,6 +1,5 @@
 """New subjects: their unobserved edges, their features, and how unusual they are."""
 
-from copy import deepcopy
 from dataclasses import replace
 from functools import cache
 
@@ -205,11 +204,25 @@ def test_an_order_that_names_cannot_confirm_gets_a_warning():
         study("continuous").embed(edges, traits, **QUICK)
 
 
-def test_subjects_without_the_trait_are_embedded_with_a_warning():
-    edges = deepcopy(EDGES[0])
+def test_subjects_without_the_trait_are_set_against_every_age_with_a_warning():
+    """The youngest is ordinary, as they would not be at 70. A damaged region still shows."""
+    fit = study("continuous", "marginal")
+    edges, traits = people(50, 14, "continuous", seed=1)
+    edges = edges[[traits["age"].idxmin()] * 2]
+    edges[1, 5] = edges[1, :, 5] = edges[1, 5] - 0.5
     with pytest.warns(nrr.NrrWarning, match="have no 'age'"):
-        assert 0 < named().embed(edges, **QUICK).unusual["p"].item() <= 1
-    assert np.array_equal(edges, EDGES[0])
+        without_age = fit.embed(edges, **QUICK)
+    assert (without_age.unusual["p"] < 0.05).tolist() == [False, True]
+    assert fit.embed(edges[:1], {"age": [70]}, **QUICK).unusual["p"].item() < 0.05
+
+
+def test_one_matrix_is_one_subject_and_is_left_as_it_was():
+    matrix = EDGES[0].copy()
+    with pytest.warns(nrr.NrrWarning, match="have no 'age'"):
+        alone = named().embed(matrix, **QUICK)
+        in_a_stack = named().embed(EDGES[:1].copy(), **QUICK)
+    assert torch.equal(alone.networks, in_a_stack.networks)
+    assert np.array_equal(matrix, small.networks()[8])
 
 
 @pytest.mark.parametrize(

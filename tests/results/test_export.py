@@ -31,8 +31,11 @@ def test_arviz_finds_the_fits_own_diagnostics(fit):
 
 
 def test_editing_the_export_leaves_the_fit_alone(fit):
-    fit.to_arviz()["posterior"]["edge_effect"].values[:] = 9
-    assert (fit.to_arviz()["posterior"]["edge_effect"] <= 1).all()
+    for name in ("total_log_likelihood", "edge_effect", "block_effect"):
+        exported = fit.to_arviz()["posterior"][name].values
+        before = exported.copy()
+        exported += 9
+        np.testing.assert_array_equal(fit.to_arviz()["posterior"][name], before)
 
 
 def test_a_cohort_without_groups_exports_no_blocks():

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
-from scipy import special
+from scipy import special, stats
 
 import nrr_torch as nrr
 
@@ -59,7 +59,21 @@ def test_the_effect_is_the_change_in_the_prediction_from_the_10th_to_the_90th_pe
     )
     assert prediction.mean.shape == (2, REGIONS, REGIONS)
     assert torch.equal(prediction.high, prediction.high.mT)
-    assert (prediction.low <= prediction.high).all()
+
+
+def test_a_predictions_intervals_hold_the_truth_and_are_no_wider_than_they_need_be(fit):
+    """One edge alone, in one half of the subjects, would have a width of up to 0.22."""
+    ages = np.array([25.0, 55.0])
+    prediction = fit.predict({"age": ages})
+    offsets = stats.norm.ppf((np.arange(200) + 0.5) / 200, scale=0.5)
+    truth = special.expit(predictor(ages)[..., None] + offsets).mean(-1)
+    below_diagonal = (slice(None), *np.tril_indices(REGIONS, -1))
+    truth, low, high = (
+        np.asarray(values)[below_diagonal] for values in (truth, prediction.low, prediction.high)
+    )
+    # The 182 intervals are of 91 edges, so this is four standard errors below 95%.
+    assert np.mean((low <= truth) & (truth <= high)) > 0.86
+    assert np.mean(high - low) < 0.22
 
 
 def test_a_block_is_the_mean_of_its_edges(fit):

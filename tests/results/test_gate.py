@@ -6,6 +6,7 @@ import pytest
 import torch
 
 import nrr_torch as nrr
+from nrr_torch.cohort.pairs import to_matrices
 from nrr_torch.models import read_settings
 from nrr_torch.results import gate
 from nrr_torch.results.gate import OmnibusTest
@@ -84,8 +85,27 @@ def test_a_run_saves_each_traits_p(tmp_path, monkeypatch):
     assert fit.select("arm").omnibus()["p"].tolist() == [saved["p"][1]]
 
 
-@pytest.mark.parametrize("name", ["format-1-paper", "format-2-weighted"])
-def test_a_run_from_before_the_test_answers_it(name):
-    fit = nrr.open_run(RELEASED / name)
-    assert tuple(fit.omnibus()["trait"]) == fit.settings.traits
-    assert fit.omnibus()["p"].between(0.001, 1).all()
+def released(name):
+    """A run from before there was an omnibus test, and its held-out edges as matrices."""
+    with pytest.warns(nrr.NrrWarning, match="fitted by an earlier release"):
+        fit = nrr.open_run(RELEASED / name)
+    return fit, to_matrices(analysis_of(fit).problem.held_out, False, fit.cohort.directed)
+
+
+def test_a_run_from_before_the_test_gets_the_p_of_a_new_fit_to_its_data():
+    fit, hidden = released("format-1-paper")
+    expected = p_of(fit.cohort, "age", hidden, model="paper")
+    assert fit.omnibus().to_dict("list") == {"trait": ["age"], "p": [expected]}
+    # A run that had lost its hold-out or its seed would not pass.
+    assert p_of(fit.cohort, "age", model="paper") != expected
+    assert p_of(fit.cohort, "age", hidden, model="paper", seed=1) != expected
+
+
+def test_a_run_from_before_the_test_keeps_its_confound_and_its_groups():
+    """Within a family, dose rises in step with age. Given both, it has nothing left to explain."""
+    fit, hidden = released("format-2-weighted")
+    assert fit.omnibus()["trait"].tolist() == ["dose"]
+    assert fit.omnibus()["p"].item() > 0.5
+    # A run that had lost either would not pass.
+    assert p_of(fit.cohort, "dose", hidden, model="calibrated", group="family") < 0.5
+    assert p_of(fit.cohort, "dose", hidden, model="calibrated", adjust="age") < 0.5

@@ -2,6 +2,7 @@
 
 from functools import cache
 
+import networkx as nx
 import numpy as np
 import pandas as pd
 import pytest
@@ -11,6 +12,7 @@ from scipy import stats
 import nrr_torch as nrr
 from nrr_torch.cohort.pairs import pair_ends, to_matrices
 from nrr_torch.results.course import COLUMNS, Course
+from nrr_torch.results.results import analysis_of
 from tests import small
 from tests.results import kinds
 from tests.run.test_released import RELEASED
@@ -125,10 +127,33 @@ def test_an_impossible_threshold_is_refused(wrong):
 
 
 @pytest.mark.parametrize("name", ["format-1-paper", "format-2-weighted"])
-def test_a_released_run_answers_at_every_level_and_its_columns_keep_their_places(name):
-    fit, saved = nrr.open_run(RELEASED / name), list(pd.read_csv(RELEASED / name / "edges.csv"))
-    assert list(fit.trends())[: len(saved)] == saved
-    assert fit.regions()["effect"].notna().all() and fit.subnetworks(1.0)["p"].between(0, 1).all()
+def test_a_released_run_keeps_its_columns_and_its_regions_are_means_of_its_saved_edges(name):
+    fit = nrr.open_run(RELEASED / name)
+    saved = pd.read_csv(RELEASED / name / "edges.csv")
+    assert list(fit.trends())[: saved.shape[1]] == list(saved)
+
+    keys = ["contrast", "region"] if "contrast" in saved else ["region"]
+    at_each_end = pd.concat([saved.assign(region=saved[end]) for end in ("source", "target")])
+    expected = at_each_end.groupby(keys)["effect"].mean()
+    effects = fit.regions().set_index(keys)["effect"]
+    assert effects.to_dict() == pytest.approx(expected.to_dict(), abs=1e-4)
+
+
+def test_a_released_runs_subnetwork_joins_the_edges_that_pass_scipys_t():
+    fit = nrr.open_run(RELEASED / "format-1-paper")
+    age = fit.cohort.traits["age"].to_numpy()
+    seen_edges = analysis_of(fit).problem.edges().numpy()
+    passing = nx.Graph()
+    for source, target, values in zip(*pair_ends(6), seen_edges.T, strict=True):
+        seen = ~np.isnan(values)
+        line = stats.linregress(age[seen], values[seen])
+        if line.slope > line.stderr:
+            passing.add_edge(int(source), int(target))
+    assert nx.is_connected(passing) and 0 < passing.number_of_edges() < 15
+
+    edges = fit.subnetworks(threshold=1.0, by_edge=True).query("component == 1")
+    assert set(edges["direction"]) == {"rise"}
+    assert nx.utils.edges_equal(nx.from_pandas_edgelist(edges).edges, passing.edges)
 
 
 def test_the_published_components_are_found(data):

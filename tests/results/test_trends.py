@@ -74,6 +74,23 @@ def test_a_finding_that_one_chain_doubts_is_shown_by_its_worst_doubt(piece):
     assert held_by_every_chain(table.assign(found=True)) == 2
 
 
+def test_items_may_come_in_batches_and_only_the_judged_keep_their_draws():
+    curves = torch.rand(40, 5, 7, generator=torch.Generator().manual_seed(0))
+    # All of the first batch is judged, none of the second, and some of the third.
+    judged = torch.tensor([0, 1, 4, 6])
+    tally = Tally(posterior_of(2, 20), ALONG, minimum=0.01, judged=judged)
+    for batch in curves.split([2, 2, 3], dim=2):
+        for draws in batch.split(15):
+            tally.add(draws)
+        tally.finish_items()
+    effects = tally.result()
+
+    changes = (curves[:, -1] - curves[:, 0]).unflatten(0, (2, 20))
+    assert torch.equal(effects.draws, changes[..., judged])
+    np.testing.assert_allclose(effects.interval.mean, changes.mean((0, 1)), atol=1e-6)
+    np.testing.assert_allclose(effects.support[:, 0], (changes > 0.01).double().mean(1))
+
+
 def test_sure_findings_do_not_carry_a_doubtful_one():
     pep = np.array([0.0] * 50 + [0.08, 0.4])
     table = pd.DataFrame({"pep": pep, "q": q_values(pep, pep < 0), "shape": "rise"})
