@@ -1,4 +1,4 @@
-"""scripts/fit.sbatch on several nodes, with stand-ins that only note how they were called."""
+"""examples/clusters/fit.sbatch on several nodes, with stand-ins that only note how they were called."""
 
 import os
 import subprocess
@@ -7,7 +7,7 @@ from pathlib import Path
 
 from tests.run import runs
 
-SCRIPT = Path(__file__).parents[2] / "scripts/fit.sbatch"
+SCRIPT = Path(__file__).parents[2] / "examples/clusters/fit.sbatch"
 
 
 @runs.posix

@@ -1,6 +1,6 @@
 """A run written by any release opens, whole, in this one, and an unfinished one resumes.
 
-`released/` has a few tiny runs in each format, from `scripts/make_released_runs.py`.
+`released/` has a few tiny runs in each format, from `make_released_runs.py`.
 Never write them again: add folders when the format changes. These tests use only the public
 interface, so that no rearrangement of the package has a reason to edit them.
 """
@@ -106,7 +106,7 @@ def test_every_format_up_to_the_present_one_has_runs(tmp_path):
     nrr.fit(cohort, out=tmp_path, progress=False, callbacks=stop, **short)
     present = read_json(tmp_path / "config.json")["format_version"]
     formats = {name: read_json(RELEASED / name / "config.json")["format_version"] for name in NAMES}
-    advice = "Run scripts/make_released_runs.py, and commit the folders that it adds."
+    advice = "Run python -m tests.run.make_released_runs, and commit the folders that it adds."
     assert set(formats.values()) == set(range(1, present + 1)), advice
     # Format 1 had no checkpoints.
     assert {formats[name] for name in STOPPED} == set(range(2, present + 1)), advice

@@ -1,7 +1,7 @@
 #!/bin/bash
 # A fit on Slurm that goes on after pre-emption, or when it is submitted again:
 #
-#   sbatch scripts/fit.sbatch runs/age connectomes/ --traits participants.tsv --trait age --chains 16
+#   sbatch examples/clusters/fit.sbatch runs/age connectomes/ --traits participants.tsv --trait age
 #
 # It uses every GPU of the job. With sbatch --nodes=N it starts a Ray cluster across the nodes.
 # Submit it with the environment that holds nrr-torch active, and a run folder on shared storage.

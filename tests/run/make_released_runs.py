@@ -1,5 +1,7 @@
 """Write the tiny runs that stand for each run format, in tests/run/released.
 
+    python -m tests.run.make_released_runs
+
 One that is there already has been released, and is left as it is. A new format needs cases only
 for what it stores differently. Only the public interface is used, so PYTHONPATH can point this
 script at an earlier release.
@@ -17,7 +19,7 @@ import pandas as pd
 
 import nrr_torch as nrr
 
-RELEASED = Path(__file__).parents[1] / "tests/run/released"
+RELEASED = Path(__file__).parent / "released"
 SHORT = {"chains": 2, "warmup": 50, "draws": 8, "holdout": 0.2}
 # What the cases of each format have in common.
 USUAL = {2: {"rank": 2, "dictionary": 3}, 3: {"model": "marginal"}, 4: {"model": "marginal"}}

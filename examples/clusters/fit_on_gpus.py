@@ -1,6 +1,6 @@
 """Fit many chains on every GPU of this machine, or of a Ray cluster. Run it again to resume.
 
-    python scripts/fit_on_gpus.py connectomes/ participants.tsv age runs/age --chains 16
+    python examples/clusters/fit_on_gpus.py connectomes/ participants.tsv age runs/age
 
 Where there is no GPU, the chains are spread over the cores.
 """
