@@ -39,7 +39,7 @@ def test_a_run_goes_on_from_its_log_and_writes_its_figure(tmp_path):
     case["rows"][-1]["seconds"] = -1
     # The second line is that of a run that was killed as it wrote.
     log.write_text(json.dumps(case, default=lambda x: x.item()) + '\n{"situation": "nu')
-    rows = runner.run({"null/quiet-10": range(1, 3)}, log, workers=1)
+    rows = runner.as_table(runner.run({"null/quiet-10": range(1, 3)}, log, workers=1))
     seconds = rows["seconds"].dropna().tolist()
     assert len(seconds) == 2 and seconds[0] == -1 < seconds[1]
     table = summary.summarise(rows)

@@ -3,7 +3,6 @@
 import time
 import warnings
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -26,8 +25,8 @@ from scripts.battery import rivals
 from scripts.battery.cases import Case, Situation
 from scripts.battery.cohorts import without
 from scripts.battery.rivals import RATE, Claims, Regression
+from scripts.battery.study import Row
 
-Row = dict[str, Any]
 OURS = "nrr-torch"
 KINDS = {"blocks": BLOCKS, "regions": REGIONS, "edges": EDGES}
 # A null case is sampled if its gate is open, and one in so many regardless, for its intervals.
