@@ -39,7 +39,7 @@ __all__ = [
     "validate",
 ]
 
-# Importing torch takes seconds, so each name is loaded when it is first used.
+# Importing torch takes seconds, so each name is loaded from its module when it is first used.
 _HOMES = {
     "Cohort": "cohort.cohort",
     "Diagnostics": "results.diagnostics",
@@ -68,7 +68,8 @@ def __getattr__(name: str) -> Any:
             return "unknown"  # a source tree that was never installed
     if name not in _HOMES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+    module = import_module(f"{__name__}.{_HOMES[name]}")
+    return getattr(module, name)
 
 
 def __dir__() -> list[str]:

@@ -10,30 +10,39 @@ from numbers import Integral
 from types import ModuleType
 from typing import Any, ParamSpec, TypeVar
 
-_MOST = 2**31 - 1
+_LARGEST_INT32 = 2**31 - 1
 _Arguments = ParamSpec("_Arguments")
 _Result = TypeVar("_Result")
 
 
 class NrrError(Exception):
-    """A fault that the user can mend. The message names the place, the fault and the way out."""
+    """Raised for any fault that you can mend.
+
+    The message names the place, the cause and the way out.
+    """
 
 
 class NrrWarning(UserWarning):
-    """The work went ahead, but its result needs care."""
+    """The category of the package's warnings: the work went ahead, but its result needs care.
+
+    Each points at the line of your own code that led to it.
+    """
 
 
 def warn(message: str) -> None:
     """Give an NrrWarning that points at the caller's own line, however deep it is raised."""
+    # The caller is just outside the outermost of the package's frames. Libraries may lie between
+    # those frames, as contextlib and torch.no_grad do.
     frame = currentframe()
-    depth = level = 0
-    # Libraries may lie between the package's frames, as contextlib and torch.no_grad do.
+    depth = 0
+    outermost = 0
     while frame:
         depth += 1
-        if frame.f_globals.get("__name__", "").partition(".")[0] == __package__:
-            level = depth + 1
+        module = frame.f_globals.get("__name__", "")
+        if module.partition(".")[0] == __package__:
+            outermost = depth
         frame = frame.f_back
-    warnings.warn(message, NrrWarning, stacklevel=level)
+    warnings.warn(message, NrrWarning, stacklevel=outermost + 1)
 
 
 def listing(items: Iterable[object], most: int = 12) -> str:
@@ -45,19 +54,29 @@ def listing(items: Iterable[object], most: int = 12) -> str:
 
 def counted(count: int, noun: str) -> str:
     """A count with its noun: 1 row, 2 rows."""
-    return f"{count:,} {noun}{'s' * (count != 1)}"
+    ending = "" if count == 1 else "s"
+    return f"{count:,} {noun}{ending}"
+
+
+def _nearest(given: str, names: list[str]) -> list[str]:
+    """Up to three names that are spelt like `given`, then three that contain it, in any case."""
+    by_folded = {name.casefold(): name for name in names}
+    wanted = given.casefold()
+    similar = get_close_matches(wanted, by_folded, n=3)
+    containing = [name for name in by_folded if wanted and wanted in name and name not in similar]
+    return [by_folded[name] for name in similar + containing[:3]]
 
 
 def unknown(kind: str, given: object, choices: Iterable[object]) -> NrrError:
     """The error for a name that is not among the choices: the nearest, then the valid ones."""
     names = [str(choice) for choice in choices]
-    by_fold = {name.casefold(): name for name in names}
-    wanted = str(given).casefold()
-    near = get_close_matches(wanted, by_fold, n=3)
-    near += [name for name in by_fold if wanted and wanted in name and name not in near][:3]
-    hint = f" Did you mean {' or '.join(repr(by_fold[name]) for name in near)}?" if near else ""
-    valid = f" Choose from: {listing(names, 24)}." if names else ""
-    return NrrError(f"There is no {kind} {given!r}.{hint}{valid}")
+    message = f"There is no {kind} {given!r}."
+    nearest = _nearest(str(given), names)
+    if nearest:
+        message += f" Did you mean {' or '.join(repr(name) for name in nearest)}?"
+    if names:
+        message += f" Choose from: {listing(names, 24)}."
+    return NrrError(message)
 
 
 def names_nearest_keyword(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
@@ -80,13 +99,14 @@ def check_choice(kind: str, given: object, choices: Collection[str]) -> None:
 
 
 def is_whole(value: object) -> bool:
+    """Whether this is an integer, of Python's or NumPy's. True and False are not."""
     return isinstance(value, Integral) and not isinstance(value, bool)
 
 
-def check_whole(name: str, value: Any, least: int = 1, most: int = _MOST) -> None:
+def check_whole(name: str, value: Any, least: int = 1, most: int = _LARGEST_INT32) -> None:
     """Refuse an option that is not a whole number within its limits."""
     if not is_whole(value) or not least <= int(value) <= most:
-        limit = "up" if most == _MOST else f"to {most}"
+        limit = "up" if most == _LARGEST_INT32 else f"to {most}"
         raise NrrError(f"{name} must be a whole number from {least} {limit}, not {value!r}.")
 
 

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from contextlib import suppress
 from functools import partial
 from pathlib import Path
+from typing import NamedTuple
 
 import psutil
 import torch
@@ -12,21 +13,36 @@ import torch
 from nrr_torch.cluster.pool import Pool
 from nrr_torch.kernels import cgroups
 
-# For each version of cgroups: the files of its limit and its use, and the prefix of the counts
-# that include its children.
-_CGROUP_FILES = {
-    1: ("memory.limit_in_bytes", "memory.usage_in_bytes", "total_"),
-    2: ("memory.max", "memory.current", ""),
+
+class _CgroupNames(NamedTuple):
+    """What one version of cgroups calls its figures."""
+
+    limit_file: str
+    usage_file: str
+    cache_counts: tuple[str, str]  # in memory.stat: the cached files, with those of its children
+
+
+_CGROUP_NAMES = {
+    1: _CgroupNames(
+        "memory.limit_in_bytes",
+        "memory.usage_in_bytes",
+        ("total_active_file", "total_inactive_file"),
+    ),
+    2: _CgroupNames("memory.max", "memory.current", ("active_file", "inactive_file")),
 }
 
 
-def _counts(path: Path) -> dict[str, int]:
-    """A file of lines that each give a name and a number."""
-    lines = (line.replace(":", " ").split() for line in path.read_text().splitlines())
-    return {line[0]: int(line[1]) for line in lines if len(line) > 1 and line[1].isdigit()}
+def _read_counts(path: Path) -> dict[str, int]:
+    """The numbers in a file whose lines each give a name and a number."""
+    counts = {}
+    for line in path.read_text().splitlines():
+        words = line.replace(":", " ").split()
+        if len(words) > 1 and words[1].isdigit():
+            counts[words[0]] = int(words[1])
+    return counts
 
 
-def _machine() -> float:
+def _left_on_machine() -> float:
     with suppress(OSError):
         memory = psutil.virtual_memory()
         # macOS compresses other programs' memory to make room, and counts none of that as free.
@@ -34,46 +50,49 @@ def _machine() -> float:
     return math.inf
 
 
-def _cgroups(root: Path) -> Iterator[int]:
-    """What is left under each limit of a container or a job."""
+def _left_in_cgroups(root: Path) -> Iterator[int]:
+    """The bytes left under each limit of a container or a job."""
     for folder, version in cgroups.folders("memory", root):
-        limit, used, prefix = _CGROUP_FILES[version]
+        names = _CGROUP_NAMES[version]
         with suppress(OSError, ValueError):
-            left = int((folder / limit).read_text()) - int((folder / used).read_text())
+            limit = int((folder / names.limit_file).read_text())
+            used = int((folder / names.usage_file).read_text())
             # Cached files count as use, but give way.
-            counts = _counts(folder / "memory.stat")
-            yield left + sum(counts.get(f"{prefix}{x}active_file", 0) for x in ("", "in"))
+            counts = _read_counts(folder / "memory.stat")
+            cached = sum(counts.get(name, 0) for name in names.cache_counts)
+            yield limit - used + cached
 
 
-def _address_space(root: Path) -> float:
+def _left_in_address_space(root: Path) -> float:
     with suppress(ImportError, OSError, KeyError):
         import resource
 
-        limit = resource.getrlimit(resource.RLIMIT_AS)[0]
+        limit, _ = resource.getrlimit(resource.RLIMIT_AS)
         if limit != resource.RLIM_INFINITY:
-            return limit - _counts(root / "proc/self/status")["VmSize"] * 1024
+            return limit - _read_counts(root / "proc/self/status")["VmSize"] * 1024
     return math.inf
 
 
 def on_host(root: Path = Path("/")) -> float:
-    """Bytes: the least that the machine, any cgroup and `ulimit -v` leave, or else infinity."""
-    return max(0, min(_machine(), _address_space(root), *_cgroups(root)))
+    """Free bytes: the least that the machine, any cgroup and `ulimit -v` leave, or infinity."""
+    return max(0, min(_left_on_machine(), _left_in_address_space(root), *_left_in_cgroups(root)))
 
 
 def on_device(device: torch.device) -> float:
-    """Bytes on a GPU, with those that torch holds but does not use."""
+    """Free bytes on a GPU, with those that torch holds but does not use."""
     if device.type == "mps":
         return torch.mps.recommended_max_memory() - torch.mps.current_allocated_memory()
+    free, _ = torch.cuda.mem_get_info(device)
     idle = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
-    return torch.cuda.mem_get_info(device)[0] + idle
+    return free + idle
 
 
-def _here(device: str) -> float:
+def _in_this_process(device: str) -> float:
     return on_host() if device == "cpu" else on_device(torch.device(device))
 
 
 def on_workers(pool: Pool, device: str) -> float:
-    """Bytes for each of the pool's workers. They share a machine's memory, but not a GPU's."""
-    asked = [pool.submit(partial(_here, device)) for _ in range(pool.size)]
-    sharing = math.ceil(pool.size / pool.machines) if device == "cpu" else 1
-    return min(pool.result(job) for job in asked) / sharing
+    """Free bytes for each of the pool's workers. They share a machine's memory, but not a GPU's."""
+    jobs = [pool.submit(partial(_in_this_process, device)) for _ in range(pool.size)]
+    workers_sharing = math.ceil(pool.size / pool.machines) if device == "cpu" else 1
+    return min(pool.result(job) for job in jobs) / workers_sharing

@@ -25,35 +25,40 @@ class Interrupts:
 
     def __init__(self) -> None:
         self.cause: signal.Signals | BaseException | None = None
-        self._at_once, self._since = False, 0.0
-        self._before: dict[signal.Signals, Any] = {}
+        self._requested_at = 0.0
+        self._stop_at_once = False
+        self._earlier_handlers: dict[signal.Signals, Any] = {}
 
     def request(self, cause: signal.Signals | BaseException) -> None:
+        """Ask the run to stop. The first cause stands, unless SIGTERM follows it."""
         if self.cause is None or cause == signal.SIGTERM:
-            self.cause, self._since = cause, time.monotonic()
+            self.cause = cause
+            self._requested_at = time.monotonic()
 
     def check(self) -> None:
+        """Raise `Stopped` if the run has been asked to stop."""
         if self.cause is not None:
             raise Stopped
 
     def _handle(self, number: int, _: FrameType | None) -> None:
-        again = self.cause is not None and time.monotonic() - self._since > _ECHO_SECONDS
+        waited = time.monotonic() - self._requested_at
+        asked_again = self.cause is not None and waited > _ECHO_SECONDS
         self.request(signal.Signals(number))
-        if self._at_once:
-            self._at_once = False
+        if self._stop_at_once:
+            self._stop_at_once = False
             raise Stopped
-        if again and number == signal.SIGINT:
+        if asked_again and number == signal.SIGINT:
             raise KeyboardInterrupt
 
     @contextmanager
     def at_once(self) -> Iterator[None]:
-        """For long work that changes nothing in the run, and so need not be waited for."""
-        self._at_once = True
+        """Let a signal stop the block at once: for long work that changes nothing in the run."""
+        self._stop_at_once = True
         try:
             self.check()
             yield
         finally:
-            self._at_once = False
+            self._stop_at_once = False
 
     @contextmanager
     def listening(self, saving: bool) -> Iterator[None]:
@@ -61,14 +66,15 @@ class Interrupts:
 
         Only the main thread gets signals, and one that the caller ignores stays ignored.
         """
+        numbers = [signal.SIGINT, signal.SIGTERM] if saving else [signal.SIGINT]
         try:
             if threading.current_thread() is threading.main_thread():
-                for number in (signal.SIGINT, signal.SIGTERM)[: 1 + saving]:
+                for number in numbers:
                     if signal.getsignal(number) not in (None, signal.SIG_IGN):
-                        self._before[number] = signal.signal(number, self._handle)
+                        self._earlier_handlers[number] = signal.signal(number, self._handle)
             yield
         finally:
-            for number, handler in self._before.items():
+            for number, handler in self._earlier_handlers.items():
                 signal.signal(number, handler)
 
     def pass_on(self) -> None:
@@ -79,7 +85,9 @@ class Interrupts:
         """
         cause = self.cause
         if isinstance(cause, signal.Signals):
-            if self._before[cause] is not signal.default_int_handler or cause != signal.SIGINT:
+            handler = self._earlier_handlers[cause]
+            plain_ctrl_c = cause == signal.SIGINT and handler is signal.default_int_handler
+            if not plain_ctrl_c:
                 signal.raise_signal(cause)
         elif cause is not None and not isinstance(cause, StopIteration | KeyboardInterrupt):
             raise cause

@@ -1,4 +1,4 @@
-"""examples/clusters/fit.sbatch on several nodes, with stand-ins that only note how they were called."""
+"""The Slurm example on several nodes, with stand-ins that only note how they were called."""
 
 import os
 import subprocess

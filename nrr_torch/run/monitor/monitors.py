@@ -1,6 +1,5 @@
-"""Who follows a run."""
+"""Who follows a run: TensorBoard, the caller's writer and callbacks, and the progress bar."""
 
-import math
 import sys
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager
@@ -9,17 +8,24 @@ from numbers import Real
 from pathlib import Path
 from typing import Any
 
-from rich.console import Console
-from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeRemainingColumn
-
-from nrr_torch.chains.ensemble import Ensemble, Observer
+from nrr_torch.chains.ensemble import Observer
 from nrr_torch.design.describe import explanation
-from nrr_torch.design.settings import Settings
 from nrr_torch.errors import NrrError
 from nrr_torch.run.interrupts import Interrupts
+from nrr_torch.run.monitor.progress import progress_bar
 from nrr_torch.run.monitor.tensorboard import tensorboard_log
 from nrr_torch.run.monitor.traces import Callback, Traces, to_writer
 from nrr_torch.run.stopping import RunState
+
+
+def _checked_callbacks(given: Iterable[Callback] | Callback | None) -> list[Callback]:
+    """None, one or several callbacks, as a list."""
+    if given is None:
+        return []
+    callbacks = list(given) if isinstance(given, Iterable) else [given]
+    if not all(callable(callback) for callback in callbacks):
+        raise NrrError(f"callbacks must be functions of one argument, not {given!r}.")
+    return callbacks
 
 
 @dataclass
@@ -33,36 +39,30 @@ class Monitors:
     reason: str = ""  # why the model was taken, if the user did not name it
 
     def __post_init__(self) -> None:
-        given = () if self.callbacks is None else self.callbacks
-        self.listeners = list(given) if isinstance(given, Iterable) else [given]
-        if not all(callable(each) for each in self.listeners):
-            raise NrrError(f"callbacks must be functions of one argument, not {given!r}.")
+        self._listeners = _checked_callbacks(self.callbacks)
         if self.writer is not None:
             if not callable(getattr(self.writer, "add_scalar", None)):
                 raise NrrError(
                     f"writer must be a SummaryWriter, or have its add_scalar, not {self.writer!r}."
                 )
-            self.listeners.insert(0, to_writer(self.writer))
+            self._listeners.insert(0, to_writer(self.writer))
         seconds = self.checkpoint_seconds
-        if seconds is not None and not (isinstance(seconds, Real) and 0 <= seconds <= math.inf):
+        if seconds is not None and not (isinstance(seconds, Real) and seconds >= 0):
             raise NrrError(f"checkpoint_seconds must be a number from 0 up, not {seconds!r}.")
 
     @contextmanager
     def observers(
         self, run: RunState, logs: Path | None, hardware: str, interrupts: Interrupts
     ) -> Iterator[list[Observer]]:
-        """With TensorBoard's files in `logs`, if that is given."""
-        listeners, observers, settings = (
-            list(self.listeners),
-            list[Observer](),
-            run.problem.settings,
-        )
+        """The observers to show each sweep to. TensorBoard's files go in `logs`, if it is given."""
+        settings = run.problem.settings
+        listeners = list(self._listeners)
+        observers: list[Observer] = []
         with ExitStack() as stack:
             if logs:
-                log = tensorboard_log(
-                    logs, settings.chains, run.position.sweeps if run.position else 0
-                )
-                listeners.insert(0, stack.enter_context(log))
+                sweeps_made = run.position.sweeps if run.position else 0
+                log = stack.enter_context(tensorboard_log(logs, settings.chains, sweeps_made))
+                listeners.insert(0, log)
             if hasattr(self.writer, "flush"):
                 stack.callback(self.writer.flush)
             if listeners:
@@ -70,40 +70,6 @@ class Monitors:
             if self.progress:
                 if settings.formula is not None:
                     print(*explanation(run.problem), sep="\n", file=sys.stderr, flush=True)
-                observers.append(stack.enter_context(progress_bar(settings, hardware, self.reason)))
+                bar = stack.enter_context(progress_bar(settings, hardware, self.reason))
+                observers.append(bar)
             yield observers
-
-
-@contextmanager
-def progress_bar(settings: Settings, hardware: str, reason: str = "") -> Iterator[Observer]:
-    """An observer that shows the sweeps made and the time left, on standard error.
-
-    A log file gets a line at each tenth of the way instead.
-    """
-    console = Console(stderr=True, markup=False, highlight=False, soft_wrap=True)
-    console.print(
-        f"Fitting the {settings.model} model{f' ({reason})' if reason else ''}: "
-        f"{settings.chains} chain(s), {settings.backend} backend, {hardware}."
-    )
-    columns = (
-        TextColumn("{task.description}"),
-        BarColumn(),
-        MofNCompleteColumn(),
-        TextColumn("sweeps,"),
-        TimeRemainingColumn(),
-        TextColumn("left"),
-    )
-    live = console.is_terminal or console.is_jupyter
-    with Progress(*columns, console=console, refresh_per_second=2, disable=not live) as bar:
-        task = bar.add_task("Starting", total=None)
-
-        def show(chains: Ensemble) -> None:
-            done, goal = chains.sweeps, chains.goal
-            phase = "Warm-up" if done <= (settings.warmup or 0) else "Sampling"
-            if live:
-                bar.update(task, description=phase, completed=done, total=goal)
-            elif done * 10 // goal > (done - 1) * 10 // goal:
-                left = chains.seconds / done * (goal - done)
-                console.print(f"{phase}: {done:,} of {goal:,} sweeps, {left:,.0f} s left")
-
-        yield show

@@ -14,16 +14,22 @@ from nrr_torch.errors import warn
 from nrr_torch.run.monitor.traces import Callback, Update, finite
 
 
-def _next_file(logs: Path) -> Path:
-    """Files are read in the order of their names, and this machine's clock may be behind."""
-    stamps = (path.name.split(".")[3] for path in logs.glob("events.out.tfevents.*.nrr"))
-    stamp = max([int(time.time()), *(int(each) + 1 for each in stamps if each.isdecimal())])
-    return logs / f"events.out.tfevents.{stamp}.nrr"
+def _next_file(chain_folder: Path) -> Path:
+    """The path of a new event file, which sorts after those that are there.
+
+    Files are read in the order of their names, and this machine's clock may be behind.
+    """
+    stamp = int(time.time())
+    for path in chain_folder.glob("events.out.tfevents.*.nrr"):
+        earlier_stamp = path.name.split(".")[3]
+        if earlier_stamp.isdecimal():
+            stamp = max(stamp, int(earlier_stamp) + 1)
+    return chain_folder / f"events.out.tfevents.{stamp}.nrr"
 
 
 @contextmanager
 def tensorboard_log(folder: Path, chains: int, sweeps: int) -> Iterator[Callback]:
-    """A callback that writes to `folder`, for chains that have made so many sweeps.
+    """A callback that writes to `folder`, for chains that have already made `sweeps`.
 
     A failure to write ends the traces, but not the fit.
     """
@@ -31,45 +37,50 @@ def tensorboard_log(folder: Path, chains: int, sweeps: int) -> Iterator[Callback
     from tensorboard.compat.proto.summary_pb2 import Summary
     from tensorboard.summary.writer.record_writer import RecordWriter
 
-    files: list[IO[bytes]] = []
+    files: list[IO[bytes]] = []  # one for each chain, or none after a failure
 
-    def close() -> None:
+    def close_files() -> None:
         while files:
             with suppress(OSError):
                 files.pop().close()
 
     @contextmanager
-    def or_give_up() -> Iterator[None]:
+    def giving_up_on_failure() -> Iterator[None]:
         try:
             yield
         except OSError as error:
-            close()
-            message = f"Cannot write to {folder}: {error}. The fit goes on without traces."
-            warn(message)
+            close_files()
+            warn(f"Cannot write to {folder}: {error}. The fit goes on without traces.")
 
-    def write(file: IO[bytes], **fields: object) -> None:
-        RecordWriter(file).write(Event(wall_time=time.time(), **fields).SerializeToString())
+    def write_event(file: IO[bytes], **fields: object) -> None:
+        event = Event(wall_time=time.time(), **fields)
+        RecordWriter(file).write(event.SerializeToString())
         file.flush()
 
+    def begin_file(chain: int) -> None:
+        chain_folder = folder / f"chain-{chain}"
+        chain_folder.mkdir(parents=True, exist_ok=True)
+        file = _next_file(chain_folder).open("xb")
+        files.append(file)
+        write_event(file, file_version="brain.Event:2")
+        # TensorBoard ignores the first of these that it meets in a run.
+        for _ in range(2):
+            write_event(file, step=sweeps + 1, session_log=SessionLog(status=SessionLog.START))
+
     def log(update: Update) -> None:
-        with or_give_up():
+        with giving_up_on_failure():
             for chain, file in enumerate(files):
-                own = {tag: values[chain] for tag, values in update.chains.items()}
-                values = [
+                of_chain = {tag: values[chain] for tag, values in update.chains.items()}
+                scalars = [
                     Summary.Value(tag=tag, simple_value=value)
-                    for tag, value in finite({**own, **update.overall})
+                    for tag, value in finite({**of_chain, **update.overall})
                 ]
-                write(file, step=update.sweep, summary=Summary(value=values))
+                write_event(file, step=update.sweep, summary=Summary(value=scalars))
 
     try:
-        with or_give_up():
+        with giving_up_on_failure():
             for chain in range(chains):
-                (logs := folder / f"chain-{chain}").mkdir(parents=True, exist_ok=True)
-                files.append(file := _next_file(logs).open("xb"))
-                write(file, file_version="brain.Event:2")
-                # TensorBoard ignores the first of these that it meets in a run.
-                for _ in range(2):
-                    write(file, step=sweeps + 1, session_log=SessionLog(status=SessionLog.START))
+                begin_file(chain)
         yield log
     finally:
-        close()
+        close_files()

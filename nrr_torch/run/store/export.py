@@ -14,8 +14,11 @@ from nrr_torch.results.analysis import EDGES, REGIONS, Analysis
 from nrr_torch.results.subnetworks import Rule
 from nrr_torch.run.store.files import saving, write_csv
 
-_OF_EDGE = ["low", "high", "standardised", "found", "shape", "q"]
-_OF_REGION = ["effect", "low", "high", "found", "shape", "q", "edges_found"]
+# The tables' columns that become attributes in GraphML.
+_EDGE_ATTRIBUTES = ["low", "high", "standardised", "found", "shape", "q"]
+_SUBNETWORK_ATTRIBUTES = ["component", "p"]
+_REGION_ATTRIBUTES = ["effect", "low", "high", "found", "shape", "q", "edges_found"]
+_ENDS = ["source", "target"]
 _NOT_XML = re.compile("[^\t\n\r\x20-\ud7ff\ue000-\ufffd\U00010000-\U0010ffff]")
 
 
@@ -23,52 +26,68 @@ def export(analysis: Analysis, folder: Path, fdr: float) -> list[Path]:
     """Write each contrast's files, and give their paths."""
     if folder.exists() and not folder.is_dir():
         raise NrrError(f"{folder} is a file. Give a folder for the networks.")
-    cohort, written = analysis.problem.cohort, []
-    atlas, stems = cohort.regions, _stems(analysis)
-    placed = atlas.reindex(columns=COORDINATES).notna().all(axis=None)
+    cohort = analysis.problem.cohort
+    atlas = cohort.regions
+    has_coordinates = atlas.reindex(columns=COORDINATES).notna().all(axis=None)
+    stems = _file_stems(analysis)
+    written = []
     for contrast in analysis.contrasts:
-        one = analysis.about([contrast])
-        edges, regions = one.table(EDGES, fdr), one.table(REGIONS, fdr)
-        joined = analysis.tables.subnetworks(contrast, Rule()).edges
-        edges["weight"], joined = edges["effect"], joined.assign(weight=joined["t"])
+        narrowed = analysis.about([contrast])
+        edges = narrowed.table(EDGES, fdr)
+        regions = narrowed.table(REGIONS, fdr)
+        subnetworks = analysis.tables.subnetworks(contrast, Rule()).edges
         networks = {
-            "effects": (edges.dropna(subset="effect"), _OF_EDGE),
-            "findings": (edges[edges["found"]], _OF_EDGE),
-            "subnetworks": (joined[joined["found"]], ["component", "p"]),
+            "effects": _network(edges.dropna(subset="effect"), "effect", _EDGE_ATTRIBUTES),
+            "findings": _network(edges[edges["found"]], "effect", _EDGE_ATTRIBUTES),
+            "subnetworks": _network(subnetworks[subnetworks["found"]], "t", _SUBNETWORK_ATTRIBUTES),
         }
-        nodes = atlas.assign(**{f"nrr_{name}": regions[name] for name in _OF_REGION})
-        for name, (table, columns) in networks.items():
-            matrix = _matrix(table, len(atlas), cohort.directed)
-            paths = [folder / f"{stems[contrast]}-{name}.{x}" for x in ("csv", "edge", "graphml")]
-            with saving(paths[0]) as draft:
-                _write_labelled(matrix, atlas["name"], draft)
-            with saving(paths[1]) as draft:
-                np.savetxt(draft, matrix, "%.6g", "\t")
-            with saving(paths[2]) as draft:
-                _write_graphml(nodes, table, columns, cohort.directed, draft)
-            written += paths
-        if placed:
-            written.append(folder / f"{stems[contrast]}.node")
-            with saving(written[-1]) as draft:
-                draft.write_text(_node_lines(atlas, regions["edges_found"]), "utf-8")
-    if not placed:
+        nodes = atlas.assign(**{f"nrr_{name}": regions[name] for name in _REGION_ATTRIBUTES})
+        for name, network in networks.items():
+            stem = f"{stems[contrast]}-{name}"
+            written += _write_network(nodes, network, cohort.directed, folder, stem)
+        if has_coordinates:
+            path = folder / f"{stems[contrast]}.node"
+            with saving(path) as draft:
+                draft.write_text(_node_file(atlas, regions["edges_found"]), "utf-8")
+            written.append(path)
+    if not has_coordinates:
         warn("No .node file was written, since some regions have no x, y and z. See --regions.")
     return written
 
 
-def _stems(analysis: Analysis) -> dict[Contrast, str]:
+def _file_stems(analysis: Analysis) -> dict[Contrast, str]:
     """For all the fit's contrasts, names that are safe, and distinct on any file system."""
     contrasts = analysis.problem.contrasts
-    stems = ["-".join(re.findall(r"\w+", str(each)))[:60] or "trait" for each in contrasts]
+    stems = ["-".join(re.findall(r"\w+", str(contrast)))[:60] or "trait" for contrast in contrasts]
     if len({stem.casefold() for stem in stems}) < len(stems):
         stems = [f"{number}-{stem}" for number, stem in enumerate(stems, 1)]
     return dict(zip(contrasts, stems, strict=True))
 
 
-def _matrix(table: pd.DataFrame, regions: int, directed: bool) -> np.ndarray:
-    matrix = np.zeros((regions, regions))
-    matrix[table["source"], table["target"]] = table["weight"]
-    return matrix if directed else matrix + matrix.T
+def _network(edges: pd.DataFrame, weight: str, attributes: list[str]) -> pd.DataFrame:
+    """A row for each edge: its `source`, its `target`, its `weight` and some further columns."""
+    return edges.assign(weight=edges[weight])[[*_ENDS, "weight", *attributes]]
+
+
+def _write_network(
+    nodes: pd.DataFrame, network: pd.DataFrame, directed: bool, folder: Path, stem: str
+) -> list[Path]:
+    """Write a network as a labelled matrix, for BrainNet Viewer and as GraphML. Gives the paths."""
+    matrix = np.zeros((len(nodes), len(nodes)))
+    matrix[network["source"], network["target"]] = network["weight"]
+    if not directed:
+        matrix = matrix + matrix.T
+
+    labelled_path = folder / f"{stem}.csv"
+    with saving(labelled_path) as draft:
+        _write_labelled(matrix, nodes["name"], draft)
+    brainnet_path = folder / f"{stem}.edge"
+    with saving(brainnet_path) as draft:
+        np.savetxt(draft, matrix, fmt="%.6g", delimiter="\t")
+    graphml_path = folder / f"{stem}.graphml"
+    with saving(graphml_path) as draft:
+        _write_graphml(nodes, network, directed, draft)
+    return [labelled_path, brainnet_path, graphml_path]
 
 
 def _write_labelled(matrix: np.ndarray, names: pd.Series, path: Path) -> None:
@@ -77,37 +96,47 @@ def _write_labelled(matrix: np.ndarray, names: pd.Series, path: Path) -> None:
     write_csv(table.set_axis(["", *names], axis=1), path)
 
 
-def _node_lines(atlas: pd.DataFrame, found: pd.Series) -> str:
-    """x, y, z, colour, size and label. BrainNet Viewer ends a label at a space, or a line at #."""
-    groups = [x for x in groupings(atlas).values() if x.name in atlas]
-    finest = max(groups, key=pd.Series.nunique, default=atlas["name"].map(lambda _: ""))
+def _node_file(atlas: pd.DataFrame, edges_found: pd.Series) -> str:
+    """BrainNet Viewer's text, a line for each region: x, y, z, colour, size and label.
+
+    The colour is that of the region's group, in the atlas's finest grouping.
+    """
+    columns = [column for column in groupings(atlas).values() if column.name in atlas]
+    one_group = pd.Series("", atlas.index)
+    finest = max(columns, key=pd.Series.nunique, default=one_group)
     colours = 1 + pd.factorize(finest)[0]
+    sizes = 1 + edges_found
+    # BrainNet Viewer ends a label at a space, and a line at #.
     labels = [re.sub(r"[\s\x00-\x1f#\"]", "_", name) or "-" for name in atlas["name"]]
-    rows = zip(atlas[COORDINATES].to_numpy(float), colours, 1 + found, labels, strict=True)
+    rows = zip(atlas[COORDINATES].to_numpy(float), colours, sizes, labels, strict=True)
     return "".join(
         f"{x:.6g}\t{y:.6g}\t{z:.6g}\t{colour}\t{size}\t{label}\n"
         for (x, y, z), colour, size, label in rows
     )
 
 
-def _plain(row: dict[Any, Any]) -> dict[str, Any]:
-    """The values that are known, in types that GraphML has."""
-    return {
-        _NOT_XML.sub("\ufffd", name): value
-        if isinstance(value, int | float)
-        else _NOT_XML.sub("\ufffd", str(value))
-        for name, value in row.items()
-        if pd.isna(value) is not True
-    }
+def _for_xml(text: str) -> str:
+    return _NOT_XML.sub("\ufffd", text)
 
 
-def _write_graphml(
-    nodes: pd.DataFrame, edges: pd.DataFrame, columns: list[str], directed: bool, path: Path
-) -> None:
+def _attributes(row: dict[Any, Any]) -> dict[str, Any]:
+    """A row's values that are not missing, in types that GraphML has."""
+    attributes = {}
+    for name, value in row.items():
+        # Of a cell that holds a list, pandas gives an array.
+        if pd.isna(value) is True:
+            continue
+        is_number = isinstance(value, int | float)
+        attributes[_for_xml(name)] = value if is_number else _for_xml(str(value))
+    return attributes
+
+
+def _write_graphml(nodes: pd.DataFrame, network: pd.DataFrame, directed: bool, path: Path) -> None:
     import networkx
 
     graph = networkx.DiGraph() if directed else networkx.Graph()
-    graph.add_nodes_from(enumerate(map(_plain, nodes.to_dict("records"))))
-    values = map(_plain, edges[["weight", *columns]].to_dict("records"))
-    graph.add_edges_from(zip(edges["source"], edges["target"], values, strict=True))
+    node_attributes = [_attributes(row) for row in nodes.to_dict("records")]
+    graph.add_nodes_from(enumerate(node_attributes))
+    edge_attributes = [_attributes(row) for row in network.drop(columns=_ENDS).to_dict("records")]
+    graph.add_edges_from(zip(network["source"], network["target"], edge_attributes, strict=True))
     networkx.write_graphml(graph, path)

@@ -26,11 +26,15 @@ DAMAGE = (
 
 
 class WriteError(NrrError):
+    """A folder cannot be written to. It is kept apart from damage, which other errors may mean."""
+
     def __init__(self, folder: Path, error: Exception, way_out: str) -> None:
+        # An exception is unpickled from its arguments, so these are kept as they are.
         super().__init__(folder, error, way_out)
 
     def __str__(self) -> str:
-        return "Cannot write to {}: {}. Free some space, {}.".format(*self.args)
+        folder, error, way_out = self.args
+        return f"Cannot write to {folder}: {error}. Free some space, {way_out}."
 
 
 @contextmanager
@@ -43,12 +47,13 @@ def writing(folder: Path, way_out: str = "or choose another folder") -> Iterator
 
 
 def sync(path: Path) -> None:
+    """Wait until a file is on the disk."""
     with path.open("r+b") as file:
         os.fsync(file.fileno())
 
 
 def commit(draft: Path, path: Path) -> None:
-    """Give a finished file its name."""
+    """Give a finished draft its name, in one step that outlasts a power cut."""
     sync(draft)
     draft.replace(path)
     # Not every system can open or sync a folder.
@@ -91,7 +96,8 @@ def saving(path: Path) -> Iterator[Path]:
 _FORMULA_STARTS = ("=", "+", "-", "@")
 
 
-def _as_text(value: object) -> object:
+def _disarmed(value: object) -> object:
+    """A cell that no spreadsheet takes for a formula."""
     if isinstance(value, str) and value.lstrip().startswith(_FORMULA_STARTS):
         return f"'{value}"
     return value
@@ -103,8 +109,7 @@ def write_csv(table: pd.DataFrame, file: Path | BinaryIO) -> None:
     # By position, since two regions may share a name.
     for place, (_, column) in enumerate(table.items()):
         if not pd.api.types.is_numeric_dtype(column):
-            safe.isetitem(place, column.map(_as_text))
+            safe.isetitem(place, column.map(_disarmed))
+    safe = safe.rename(columns=_disarmed)
     # With this line ending, a name that holds either of its characters is quoted.
-    safe.rename(columns=_as_text).to_csv(
-        file, index=False, float_format="%.6g", lineterminator="\r\n"
-    )
+    safe.to_csv(file, index=False, float_format="%.6g", lineterminator="\r\n")

@@ -26,19 +26,33 @@ from nrr_torch.design.variables import read_variable
 from nrr_torch.models import find_model
 from nrr_torch.run.store.tensorfile import group, grouped, write_tensors
 
-COHORT, INPUTS = "cohort.json", "inputs.safetensors"
+COHORT = "cohort.json"
+INPUTS = "inputs.safetensors"
+
+
+def data_hash(problem: Problem) -> str:
+    """SHA-256 of the edges that the fit sees, of the traits and of the groups."""
+    # NaN has many patterns of bits, so a value that no edge can have stands for it.
+    unobserved = -torch.inf if problem.family.standardised else -1.0
+    edges = problem.edges()
+    edges.masked_fill_(edges.isnan(), unobserved)
+    digest = hashlib.sha256(edges.numpy().data)
+    for trait in problem.design.by_name.values():
+        digest.update(trait.values.numpy().data)
+    for grouping in problem.groupings:
+        digest.update(grouping.codes.numpy().data)
+    return digest.hexdigest()
+
+
+# Saving
 
 
 def write_json(value: Any, path: Path) -> None:
     path.write_text(json.dumps(value, indent=1, allow_nan=False, default=str) + "\n", "utf-8")
 
 
-def _load(path: Path) -> dict[str, Tensor]:
-    # A mapped file would change under an open fit if its run were overwritten.
-    return tensors_from_bytes(path.read_bytes())
-
-
-def _plain(value: Any) -> Any:
+def _for_json(value: Any) -> Any:
+    """A table's cell. JSON has neither NaN nor infinity, so they become null and text."""
     if pd.api.types.is_scalar(value) and pd.isna(value):
         return None
     return str(value) if value in (float("inf"), float("-inf")) else value
@@ -48,15 +62,90 @@ def _table_to_json(table: pd.DataFrame) -> dict[str, Any]:
     columns = {
         name: {
             "float": pd.api.types.is_float_dtype(column),
-            "values": [_plain(value) for value in column.tolist()],
+            "values": [_for_json(value) for value in column.tolist()],
         }
         for name, column in table.items()
     }
-    return {"index": [_plain(label) for label in table.index.tolist()], "columns": columns}
+    return {"index": [_for_json(label) for label in table.index.tolist()], "columns": columns}
+
+
+def _facts_of(problem: Problem) -> dict[str, Any]:
+    """The contents of cohort.json."""
+    cohort = problem.cohort
+    facts: dict[str, Any] = {
+        "family": cohort.family,
+        "directed": cohort.directed,
+        "notes": cohort.notes,
+        "repeats": cohort.repeats,
+        "scale": {
+            "family": problem.family.name,
+            "fisher": problem.family.fisher,
+            "centre": problem.scale.centre,
+            "spread": problem.scale.spread,
+        },
+        "terms": [
+            {
+                "name": factor.trait.name,
+                "levels": factor.trait.levels,
+                "kappa": getattr(factor.basis, "kappa", None),
+            }
+            for factor in problem.design.factors
+        ],
+    }
+    depths = [term.depth for term in problem.design.terms if isinstance(term, Interaction)]
+    if depths:
+        facts["depths"] = depths
+    facts["traits"] = _table_to_json(cohort.traits)
+    facts["regions"] = _table_to_json(cohort.regions)
+    return facts
+
+
+def _tensors_of(problem: Problem) -> dict[str, Tensor]:
+    """The contents of inputs.safetensors."""
+    networks = problem.cohort.networks
+    if not problem.family.weighted:
+        # A binary edge takes one byte, with -1 for one that is unobserved.
+        networks = networks.nan_to_num(nan=-1.0).to(torch.int8)
+    tensors = {"networks": networks, "mixing": problem.design.mixing}
+    for number, factor in enumerate(problem.design.factors):
+        # The bases are stored because an eigenvector's last digits differ from machine to machine.
+        for name, part in vars(factor.basis).items():
+            if name != "kappa":
+                tensors[f"basis{number}/{name}"] = part
+        tensors[f"values{number}"] = factor.trait.values
+    if problem.held_out is not None:
+        tensors["held_out"] = problem.held_out
+    return tensors | grouped({"learned": problem.learned})
+
+
+def save_problem(problem: Problem, folder: Path) -> None:
+    """Write all of a problem but its settings, which the run's config holds."""
+    write_json(_facts_of(problem), folder / COHORT)
+    write_tensors(_tensors_of(problem), folder / INPUTS)
+
+
+# Loading
+
+
+def load_problem(settings: Settings, folder: Path) -> Problem:
+    """The problem that `save_problem` wrote, in this release or in any before it."""
+    facts = json.loads((folder / COHORT).read_text("utf-8"))
+    # A mapped file would change under an open fit if its run were overwritten.
+    tensors = tensors_from_bytes((folder / INPUTS).read_bytes())
+    cohort = _load_cohort(facts, tensors["networks"])
+    return Problem(
+        cohort,
+        settings,
+        _load_design(cohort, settings, facts, tensors),
+        held_out=tensors.get("held_out"),
+        scale=_load_scale(facts),
+        learned=group(tensors, "learned"),
+    )
 
 
 def _table_from_json(stored: dict[str, Any]) -> pd.DataFrame:
-    index = pd.Index([tuple(x) if isinstance(x, list) else x for x in stored["index"]])
+    labels = [tuple(label) if isinstance(label, list) else label for label in stored["index"]]
+    index = pd.Index(labels)
     columns = {
         name: pd.Series(column["values"], index, dtype=float if column["float"] else None)
         for name, column in stored["columns"].items()
@@ -64,103 +153,86 @@ def _table_from_json(stored: dict[str, Any]) -> pd.DataFrame:
     return pd.DataFrame(columns, index)
 
 
-def data_hash(problem: Problem) -> str:
-    """SHA-256 of the edges that the fit sees, of the traits and of the groups."""
-    unobserved = -torch.inf if problem.family.standardised else -1.0
-    edges = problem.edges()
-    digest = hashlib.sha256(edges.masked_fill_(edges.isnan(), unobserved).numpy().data)
-    traits = (trait.values for trait in problem.design.by_name.values())
-    for column in (*traits, *(each.codes for each in problem.groupings)):
-        digest.update(column.numpy().data)
-    return digest.hexdigest()
+def _load_cohort(facts: dict[str, Any], networks: Tensor) -> Cohort:
+    if not networks.is_floating_point():
+        networks = networks.float().masked_fill_(networks < 0, torch.nan)
+    traits = _table_from_json(facts["traits"])
+    cohort = Cohort(networks, traits, directed=facts["directed"], family=facts["family"])
+    # As stored, with no grouping inferred: the draws depend on the blocks.
+    cohort.regions = region_table(_table_from_json(facts["regions"]), networks.shape[-1])
+    cohort.notes = facts["notes"]
+    cohort.repeats = facts.get("repeats")
+    return cohort
 
 
-def save_problem(problem: Problem, folder: Path) -> None:
-    cohort, design = problem.cohort, problem.design
-    tables = {"traits": _table_to_json(cohort.traits), "regions": _table_to_json(cohort.regions)}
-    facts = {"family": cohort.family, "directed": cohort.directed, "notes": cohort.notes}
-    terms = [
-        {"name": trait.name, "levels": trait.levels, "kappa": getattr(basis, "kappa", None)}
-        for trait, basis, _ in design.factors
-    ]
-    family, centre, spread = problem.family, problem.scale.centre, problem.scale.spread
-    scale = {"family": family.name, "fisher": family.fisher, "centre": centre, "spread": spread}
-    model: dict[str, object] = {"repeats": cohort.repeats, "scale": scale, "terms": terms}
-    if depths := [term.depth for term in design.terms if isinstance(term, Interaction)]:
-        model["depths"] = depths
-    write_json(facts | model | tables, folder / COHORT)
-    tensors = {"networks": cohort.networks, "mixing": design.mixing}
-    if not family.weighted:
-        tensors["networks"] = cohort.networks.nan_to_num(nan=-1.0).to(torch.int8)
-    # The bases are stored because an eigenvector's last digits differ from machine to machine.
-    for number, (trait, basis, _) in enumerate(design.factors):
-        tensors |= {
-            f"basis{number}/{name}": x for name, x in vars(basis).items() if name != "kappa"
-        }
-        tensors[f"values{number}"] = trait.values
-    if problem.held_out is not None:
-        tensors["held_out"] = problem.held_out
-    write_tensors(tensors | grouped({"learned": problem.learned}), folder / INPUTS)
+def _load_scale(facts: dict[str, Any]) -> Scale:
+    stored = facts.get("scale")
+    if not stored:
+        # Format 1 has binary edges.
+        return Scale()
+    family = find_family(stored["family"], stored["fisher"])
+    return Scale(family, stored["centre"], stored["spread"])
 
 
 def _load_design(
-    cohort: Cohort, settings: Settings, stored: dict[str, Any], tensors: dict[str, Tensor]
+    cohort: Cohort, settings: Settings, facts: dict[str, Any], tensors: dict[str, Tensor]
 ) -> Design:
-    numeric = find_model(settings.model).coding.basis
-    if "terms" not in stored:
+    if "terms" not in facts:
         # Format 1 has one numeric trait.
         assert settings.kappa
-        only = numeric(kappa=settings.kappa, **group(tensors, "basis"))
-        return Design.adjusted([Term(read_trait(cohort, settings.traits[0]), only)])
-    formula, factors = settings.parsed, []
-    groupings = read_groupings(cohort, formula)
-    variables = [*(x for term in formula.terms for x in term), *map(Variable, settings.adjust)]
-    for number, (variable, term) in enumerate(zip(variables, stored["terms"], strict=True)):
-        trait = Trait(term["name"], tensors[f"values{number}"], tuple(term["levels"]))
-        parts = group(tensors, f"basis{number}")
-        basis: AnyBasis
-        if trait.levels:
-            basis = LevelBasis(**parts)
-        elif term["kappa"] is None:
-            basis = SplineBasis(**parts) if "pieces" in parts else LineBasis(**parts)
+        trait = read_trait(cohort, settings.traits[0])
+        basis = _load_basis(settings, trait, settings.kappa, group(tensors, "basis"))
+        return Design.adjusted([Term(trait, basis)])
+
+    # The stored factors are those of each term in turn, and then the confounds.
+    factors = iter(_load_factors(cohort, settings, facts["terms"], tensors))
+    depths = iter(facts.get("depths", ()))
+    terms: list[AnyTerm] = []
+    for variables in settings.parsed.terms:
+        factors_of_term = tuple([next(factors) for _ in variables])
+        if len(factors_of_term) > 1:
+            terms.append(Interaction(factors_of_term, next(depths)))
         else:
-            basis = numeric(kappa=term["kappa"], **parts)
+            terms.append(factors_of_term[0])
+    terms += [factor._replace(confound=True) for factor in factors]
+    return Design(tuple(terms), tensors["mixing"])
+
+
+def _load_factors(
+    cohort: Cohort, settings: Settings, stored: list[dict[str, Any]], tensors: dict[str, Tensor]
+) -> list[Term]:
+    """Each stored trait with its basis, once it is seen to agree with the cohort's table."""
+    formula = settings.parsed
+    groupings = read_groupings(cohort, formula)
+    variables = [variable for term in formula.terms for variable in term]
+    variables += [Variable(name) for name in settings.adjust]
+    factors = []
+    for number, (variable, facts) in enumerate(zip(variables, stored, strict=True)):
+        trait = Trait(facts["name"], tensors[f"values{number}"], tuple(facts["levels"]))
+        basis = _load_basis(settings, trait, facts["kappa"], group(tensors, f"basis{number}"))
         variable = replace(variable, categorical=bool(trait.levels))
-        same = read_variable(cohort, settings, variable, groupings)
-        # A table's order of levels is not stored with it.
-        order = torch.tensor([trait.levels.index(level) for level in same.levels])
-        if not torch.equal(
-            order[same.values.long()].double() if same.levels else same.values, trait.values
-        ):
-            raise ValueError("its data are not those that were fitted")
+        _check_same(trait, read_variable(cohort, settings, variable, groupings))
         factors.append(Term(trait, basis))
-    # The stored terms are each term's factors in turn, and then the confounds.
-    terms, depths = list[AnyTerm](), iter(stored.get("depths", ()))
-    for each in formula.terms:
-        own = tuple(factors.pop(0) for _ in each)
-        terms.append(Interaction(own, next(depths)) if len(own) > 1 else own[0])
-    return Design((*terms, *(x._replace(confound=True) for x in factors)), tensors["mixing"])
+    return factors
 
 
-def load_problem(settings: Settings, folder: Path) -> Problem:
-    stored, tensors = json.loads((folder / COHORT).read_text("utf-8")), _load(folder / INPUTS)
-    networks = tensors["networks"]
-    if not networks.is_floating_point():
-        networks = networks.float().masked_fill_(networks < 0, torch.nan)
-    cohort = Cohort(
-        networks,
-        _table_from_json(stored["traits"]),
-        directed=stored["directed"],
-        family=stored["family"],
-    )
-    # As stored, with no grouping inferred: the draws depend on the blocks.
-    cohort.regions = region_table(_table_from_json(stored["regions"]), networks.shape[-1])
-    cohort.notes, cohort.repeats = stored["notes"], stored.get("repeats")
-    design = _load_design(cohort, settings, stored, tensors)
-    scale = Scale()  # format 1 has binary edges
-    if facts := stored.get("scale"):
-        scale = Scale(
-            find_family(facts["family"], facts["fisher"]), facts["centre"], facts["spread"]
-        )
-    learned = group(tensors, "learned")
-    return Problem(cohort, settings, design, tensors.get("held_out"), scale, learned)
+def _load_basis(
+    settings: Settings, trait: Trait, kappa: float | None, parts: dict[str, Tensor]
+) -> AnyBasis:
+    """A basis from its tensors. Its kind is not stored, but follows from what is."""
+    if trait.levels:
+        return LevelBasis(**parts)
+    if kappa is not None:
+        return find_model(settings.model).coding.basis(kappa=kappa, **parts)
+    return SplineBasis(**parts) if "pieces" in parts else LineBasis(**parts)
+
+
+def _check_same(fitted: Trait, in_table: Trait) -> None:
+    """Refuse a table of traits that was edited after the fit."""
+    values = in_table.values
+    if in_table.levels:
+        # A table's order of levels is not stored with it.
+        codes = torch.tensor([fitted.levels.index(level) for level in in_table.levels])
+        values = codes[values.long()].double()
+    if not torch.equal(values, fitted.values):
+        raise ValueError("its data are not those that were fitted")
