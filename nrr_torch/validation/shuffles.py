@@ -5,6 +5,7 @@ from copy import copy
 import numpy as np
 import pandas as pd
 import torch
+from torch import Tensor
 
 from nrr_torch.cohort.cohort import Cohort
 from nrr_torch.cohort.pairs import to_matrices
@@ -23,20 +24,20 @@ _ATTEMPTS = 50
 
 
 def shuffle_traits(problem: Problem, number: int) -> Cohort:
-    """A cohort in which no term of interest has an effect."""
+    """A cohort in which no term of interest has an effect. Each `number` gives another."""
     rng = np.random.default_rng([problem.settings.seed, number, *b"shuffle"])
     formula = problem.settings.parsed
-    derived = any(len(term) > 1 or term[0].part for term in formula.terms)
-    if not derived and not formula.beyond_one_intercept:
+    # An interaction has several variables, and within(x) or between(x) is a part of one.
+    only_plain_traits = all(len(term) == 1 and not term[0].part for term in formula.terms)
+    if only_plain_traits and not formula.beyond_one_intercept:
         return _permuted(problem, rng)
     if problem.family.standardised:
         return _flipped(problem, rng)
     # Binary edges and counts have no residuals to flip, and a permutation may empty a cell.
     for _ in range(_ATTEMPTS):
         try:
-            make_design(
-                cohort := _permuted(problem, rng), problem.settings, model_of(problem).coding
-            )
+            cohort = _permuted(problem, rng)
+            make_design(cohort, problem.settings, model_of(problem).coding)
         except NrrError as error:
             fault = error
         else:
@@ -45,45 +46,66 @@ def shuffle_traits(problem: Problem, number: int) -> Cohort:
 
 
 def _permuted(problem: Problem, rng: np.random.Generator) -> Cohort:
-    """It shares the networks. Each column of interest is permuted afresh: among the largest groups
-    that each have one value of it, or else among the smallest and within each.
-    """
-    settings, design, shuffled = problem.settings, problem.design, copy(problem.cohort)
-    shuffled.traits = table = problem.cohort.traits.copy()
-    confounds, codes = design.others(*settings.traits), [x.codes for x in problem.groupings]
-    for name in dict.fromkeys(x.column for term in settings.parsed.terms for x in term):
-        if name not in settings.adjust:
-            trait = design.by_name.get(name) or read_trait(problem.cohort, name)
-            whole = [x for x in codes if not len(varying_groups(trait.values, x))]
-            group = next(iter(whole or codes[-1:]), None)
-            permuter = Permuter(trait.values, confounds, group, bool(trait.levels))
-            table[name] = table[name].array[permuter.orders(rng, 1)[0]]
+    """The cohort with each column of interest permuted afresh. It shares the networks."""
+    settings = problem.settings
+    confounds = problem.design.others(*settings.traits)
+    columns = dict.fromkeys(variable.column for term in settings.parsed.terms for variable in term)
+    table = problem.cohort.traits.copy()
+    for name in columns:
+        if name in settings.adjust:
+            continue
+        trait = problem.design.by_name.get(name) or read_trait(problem.cohort, name)
+        group = _groups_to_permute(problem, trait.values)
+        permuter = Permuter(trait.values, confounds, group, bool(trait.levels))
+        order = permuter.orders(rng, 1)[0]
+        table[name] = table[name].array[order]
+    shuffled = copy(problem.cohort)
+    shuffled.traits = table
     return shuffled
 
 
-def _flipped(problem: Problem, rng: np.random.Generator) -> Cohort:
-    """Freedman and Lane's scheme: what the confounds leave of the networks changes sign, in whole
-    groups. That keeps the design's cells, and each group's own intercept and slopes.
+def _groups_to_permute(problem: Problem, values: Tensor) -> Tensor | None:
+    """Each subject's group, in the grouping that a trait's permutations must respect.
+
+    That is the largest groups that each have one value of the trait. If there are none, it is the
+    smallest, and the trait is permuted both among and within them.
     """
-    confounds, flipped = problem.design.others(*problem.settings.traits), copy(problem.cohort)
-    edges, ones = problem.family.working(problem.edges()), confounds.new_ones(len(flipped))
-    rest = regress_out(edges, span(torch.cat([ones[None], confounds]).T), ones)
-    signs = torch.from_numpy(Flipper(confounds, problem.layout.group).signs(rng, 1)).float()
-    edges = problem.family.shown(edges.addcmul_(rest, signs.T - 1))
+    for grouping in problem.groupings:
+        if len(varying_groups(values, grouping.codes)) == 0:
+            return grouping.codes
+    return problem.groupings[-1].codes if problem.groupings else None
+
+
+def _flipped(problem: Problem, rng: np.random.Generator) -> Cohort:
+    """The cohort with its networks changed by Freedman and Lane's scheme.
+
+    What the confounds leave of the networks changes sign at random, in whole groups. That keeps
+    the design's cells, and each group's own intercept and slopes.
+    """
+    confounds = problem.design.others(*problem.settings.traits)  # [functions, subjects]
+    ones = confounds.new_ones(len(problem.cohort))
+    edges = problem.family.working(problem.edges())  # [subjects, pairs]
+    residuals = regress_out(edges, span(torch.cat([ones[None], confounds]).T), ones)
+    flipper = Flipper(confounds, problem.layout.group)
+    signs = torch.from_numpy(flipper.signs(rng, 1)).float().T  # [subjects, 1]
+    # fitted + sign * residual = edge + (sign - 1) * residual
+    edges.addcmul_(residuals, signs - 1)
+    edges = problem.family.shown(edges)
+    flipped = copy(problem.cohort)
     flipped.networks = to_matrices(edges, 0, flipped.directed)
     return flipped
 
 
 def count_findings(analysis: Analysis) -> dict[str, int]:
-    """What `trends` and `blocks` would mark, without the cost of their permutation tests."""
-    edges, blocks = (
-        pd.concat([analysis.tables.findings(each, kind, FDR) for each in analysis.contrasts])
-        for kind in (EDGES, BLOCKS)
-    )
+    """Count what `trends` and `blocks` would mark, without the cost of their permutation tests."""
+    findings = analysis.tables.findings
+    edges = pd.concat([findings(contrast, EDGES, FDR) for contrast in analysis.contrasts])
+    blocks = pd.concat([findings(contrast, BLOCKS, FDR) for contrast in analysis.contrasts])
+    covers_zero = (blocks["low"] <= 0) & (blocks["high"] >= 0)
     return {
         "edges": len(edges),
         "edges_found": int(edges["found"].sum()),
         "blocks": len(blocks),
         "blocks_found": int(blocks["found"].sum()),
-        "blocks_covering_zero": int(((blocks["low"] <= 0) & (blocks["high"] >= 0)).sum()),
+        "blocks_covering_zero": int(covers_zero.sum()),
     }

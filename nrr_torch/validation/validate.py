@@ -1,12 +1,10 @@
 """`validate`: held-out scores, the choice of a rank, fits to a shuffled trait, and replication."""
 
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import replace
-from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
-import numpy as np
 import torch
 
 from nrr_torch.cluster.connection import check_address
@@ -15,7 +13,6 @@ from nrr_torch.cohort.cohort import Cohort
 from nrr_torch.cohort.holdout import hard_pairs
 from nrr_torch.design.describe import explanation
 from nrr_torch.design.problem import Problem
-from nrr_torch.design.scores import Scores
 from nrr_torch.design.settings import MOST_RANK, Prior, Settings, options_among
 from nrr_torch.errors import (
     NrrError,
@@ -27,26 +24,44 @@ from nrr_torch.errors import (
 )
 from nrr_torch.kernels.choose import torch_settings
 from nrr_torch.models import choose_model, find_model, read_settings
-from nrr_torch.results.held_out import choose_rank
 from nrr_torch.run.prepare import prepare
-from nrr_torch.validation.jobs import (
-    HOLDOUTS,
-    Commentary,
-    Jobs,
-    Value,
-    Work,
-    draw_split,
-    jobs_on_ray,
-    try_half,
-    try_model,
-    try_rivals,
-    try_shuffle,
-)
+from nrr_torch.validation import batches
+from nrr_torch.validation.batches import at_rank
+from nrr_torch.validation.commentary import Commentary
+from nrr_torch.validation.jobs import HOLDOUTS, Jobs, draw_split, jobs_on_ray
 from nrr_torch.validation.replication import prepare_half
 from nrr_torch.validation.tables import Trial, Validation, tabulate
 
 # A validation makes dozens of fits, so none is left to run until it converges.
-_DRAWS, _CHAINS = 500, 2
+_DRAWS = 500
+_CHAINS = 2
+
+
+class _Plan(NamedTuple):
+    """What a validation will do."""
+
+    schemes: list[str]
+    splits: int  # of each scheme
+    ranks: list[int]  # to compare, in increasing order, or none
+    shuffles: int
+    replications: int
+
+    @property
+    def _refits(self) -> int:
+        """The fits with no edge hidden. Shuffles are compared with one of the real trait."""
+        real_trait = 1 if self.shuffles else 0
+        return real_trait + self.shuffles + self.replications
+
+    @property
+    def most_fits(self) -> int:
+        """The fits of the model, if every rank is tried."""
+        further_ranks = max(len(self.ranks) - 1, 0)
+        return self.splits * (len(self.schemes) + further_ranks) + self._refits
+
+    @property
+    def jobs_at_once(self) -> int:
+        """Each split has a job for the model, and one for its rivals."""
+        return 2 * self.splits * len(self.schemes) + self._refits
 
 
 @names_nearest_keyword
@@ -85,75 +100,107 @@ def validate(
 ) -> Validation:
     """Check the model on a cohort: does it predict hidden edges, ignore noise, and replicate?
 
+    It scores held-out edges, compares ranks, refits with the trait shuffled, and replicates in
+    halves. The keywords from `formula` on are those of `fit`. Unless they say otherwise, each fit
+    is 2 chains of 500 draws, with the model's usual warm-up and thinning, and is not checked for
+    convergence.
+
     Args:
-        cohort: the networks. Any edge may be unobserved.
-        trait: one or more columns of `cohort.traits`, as for `fit`.
-        scheme: what is hidden in half the subjects: "random" (20% of the pairs), "hard" (the
+        cohort: The networks. Any edge may be unobserved.
+        trait: One or more columns of `cohort.traits`, as for `fit`.
+        scheme: What is hidden in half the subjects: "random" (20% of the pairs), "hard" (the
             pairs present in over 20% and under 80% of subjects), or "both" in turn. Weighted
             edges have only the first.
-        splits: how many times each scheme is drawn. With 0, no edges are hidden.
-        ranks: values of R = K to try in increasing order, until one gains little.
-            The rest of the validation uses the rank that is chosen.
-        shuffles: how many times to refit with the trait shuffled among the subjects, in a way
+        splits: How many times each scheme is drawn. With 0, no edges are hidden.
+        ranks: Values of R = K to try in increasing order, until one gains little. The rest of
+            the validation uses the rank that is chosen.
+        shuffles: How many times to refit with the trait shuffled among the subjects, in a way
             that keeps its relation to the confounds, and keeps groups whole.
-        replications: how many times to fit half the subjects and judge by the other half, beside
+        replications: How many times to fit half the subjects and judge by the other half, beside
             per-edge regression.
-        progress: show each fit and its result on standard error.
-        ray: make the fits on Ray, several at a time: "local", "auto" or a cluster's address.
-
-    The other keywords are those of `fit`. Unless they say otherwise, each fit is 2 chains of 500
-    draws, with the model's usual warm-up and thinning.
+        progress: Show each fit and its result on standard error.
+        ray: Make the fits on Ray, several at a time: "local", "auto" or a cluster's address.
 
     Returns:
-        The tables, which print as text. docs/validation.md describes them.
+        The tables, which print as the output of `nrr validate`.
+
+    Raises:
+        NrrError: If the request or the cohort cannot be used, as when a split would hide no edge.
     """
     options = options_among(locals())
     options["model"], reason = choose_model(options | {"ranks": ranks}, cohort)
-    settings, to_try = check_request(scheme, splits, ranks, shuffles, replications, options)
+    settings, ranks_to_try = check_request(scheme, splits, ranks, shuffles, replications, options)
     if ray is not None:
         check_address(ray)
-    here = settings if ray is None else for_driver(settings)
-    # The highest rank needs the most memory, which is checked before any job starts.
-    whole = prepare(cohort, _at_rank(here, to_try[-1]) if to_try else here, learn=False)
-    schemes = _usable_schemes(whole, here, scheme, splits)
+
+    # Whatever can be refused is refused now, in this process, before any job starts.
+    local = settings if ray is None else for_driver(settings)
+    # The highest rank needs the most memory.
+    largest = at_rank(local, ranks_to_try[-1]) if ranks_to_try else local
+    whole = prepare(cohort, largest, learn=False)
+    schemes = _usable_schemes(whole, local, scheme, splits)
     for number in range(replications):
-        prepare_half(whole, here, number)
-    commentary, refits = Commentary(progress), shuffles + bool(shuffles) + replications
+        prepare_half(whole, local, number)
+    plan = _Plan(schemes, splits, ranks_to_try, shuffles, replications)
+
+    commentary = Commentary(progress)
     with ExitStack() as stack:
-        jobs = Jobs(whole, commentary)
-        if ray is not None:
-            count, any_device = 2 * splits * len(schemes) + refits, device is None
-            on_ray = jobs_on_ray(ray, whole, settings, any_device, count, commentary)
-            jobs = stack.enter_context(on_ray)
-        most = splits * (len(schemes) + max(len(to_try) - 1, 0)) + refits
-        for line in explanation(whole) if formula else ():
-            commentary.say(line)
+        if ray is None:
+            jobs = Jobs(whole, commentary)
+        else:
+            any_device = device is None
+            jobs = stack.enter_context(
+                jobs_on_ray(ray, whole, settings, any_device, plan.jobs_at_once, commentary)
+            )
+        if formula:
+            for line in explanation(whole):
+                commentary.say(line)
+        why = f" ({reason})" if reason else ""
+        up_to = "up to " if plan.ranks else ""
         commentary.say(
-            f"Validating the {settings.model} model{f' ({reason})' if reason else ''}: "
-            f"{'up to ' if to_try else ''}{most} fit(s), {jobs.describe()}."
+            f"Validating the {settings.model} model{why}: "
+            f"{up_to}{plan.most_fits} fit(s), {jobs.describe()}."
         )
-        used, trials = jobs.whole.settings, list[Trial]()
-        settings = with_hardware(settings, used)
-        if to_try:
-            rank, trials = _search_ranks(jobs, settings, schemes[0], splits, to_try, commentary)
-            settings, used = _at_rank(settings, rank), _at_rank(used, rank)
-        # All the rest are started before any is waited for, so that no worker is left idle.
-        coming = []
-        for name in schemes:
-            if not any(trial.scheme == name for trial in trials):
-                coming.append(_model_trials(jobs, settings, name, splits, commentary))
-            coming.append(_rival_trials(jobs, settings, name, splits, commentary))
-        counts = _shuffle_counts(jobs, settings, shuffles, commentary) if shuffles else iter(())
-        halves = _replications(jobs, settings, replications, commentary)
-        trials += [trial for some in coming for trial in some]
-        shuffled, judged = list(counts), [row for rows in halves for row in rows]
-        return tabulate(used, trials, shuffled, bool(to_try), whole.family, judged)
+        return _carry_out(plan, jobs, settings)
+
+
+def _carry_out(plan: _Plan, jobs: Jobs, asked: Settings) -> Validation:
+    """Choose any rank, make all the other fits at that rank, and tabulate the results."""
+    # Each fit resolves the defaults for itself. The result reports those of the whole cohort.
+    resolved = jobs.whole.settings
+    settings = with_hardware(asked, resolved)
+
+    trials: list[Trial] = []
+    searched_scheme = plan.schemes[0] if plan.ranks else None
+    if searched_scheme:
+        rank, trials = batches.search_ranks(
+            jobs, settings, searched_scheme, plan.splits, plan.ranks
+        )
+        settings = at_rank(settings, rank)
+        resolved = at_rank(resolved, rank)
+
+    # All the rest are started before any is waited for, so that no worker is left idle.
+    pending_trials = []
+    for scheme in plan.schemes:
+        if scheme != searched_scheme:
+            pending_trials.append(batches.start_model_trials(jobs, settings, scheme, plan.splits))
+        pending_trials.append(batches.start_rival_trials(jobs, settings, scheme, plan.splits))
+    pending_shuffles = batches.start_shuffles(jobs, settings, plan.shuffles)
+    pending_replications = batches.start_replications(jobs, settings, plan.replications)
+
+    for batch in pending_trials:
+        trials += batch
+    counts = list(pending_shuffles)
+    halves = [row for rows in pending_replications for row in rows]
+    return tabulate(
+        resolved, trials, counts, searched=bool(plan.ranks), family=jobs.whole.family, halves=halves
+    )
 
 
 def check_request(
     scheme: Any, splits: Any, ranks: Any, shuffles: Any, replications: Any, options: dict[str, Any]
 ) -> tuple[Settings, list[int]]:
-    """Everything that can be refused without the cohort. Gives the settings and the ranks."""
+    """Refuse all that can be refused without the cohort. Gives the settings and the ranks."""
     check_choice("scheme", scheme, (*HOLDOUTS, "both"))
     check_whole("splits", splits, 0)
     check_whole("shuffles", shuffles, 0)
@@ -163,144 +210,48 @@ def check_request(
             "With no splits, shuffles or replications there is nothing to do. Ask for one of them."
         )
     given = {name: value for name, value in options.items() if value is not None}
-    length = {} if "max_sweeps" in given else {"draws": _DRAWS}
-    settings = read_settings({"chains": _CHAINS, **length, **given})
-    # Each split, shuffle and replication takes the next seed, so the last must be one too.
-    replace(settings, seed=settings.seed + max(splits - 1, shuffles, replications - 1))
-    if ranks is None:
-        return settings, []
+    defaults = {"chains": _CHAINS}
+    if "max_sweeps" not in given:
+        defaults["draws"] = _DRAWS
+    settings = read_settings(defaults | given)
+    # Each split, shuffle and replication takes the next seed. Settings refuse too large a one.
+    last_seed = settings.seed + max(splits - 1, shuffles, replications - 1)
+    replace(settings, seed=last_seed)
+    return settings, [] if ranks is None else _checked_ranks(ranks, settings, splits)
+
+
+def _checked_ranks(ranks: Any, settings: Settings, splits: int) -> list[int]:
+    """The ranks to compare, each once and in increasing order."""
     listed = list(ranks) if isinstance(ranks, Iterable) else []
     if not listed or not all(is_whole(rank) and 1 <= rank <= MOST_RANK for rank in listed):
         raise NrrError(
             f"ranks must list whole numbers from 1 to {MOST_RANK}, as in [1, 2, 3], not {ranks!r}."
         )
-    find_model(settings.model).check(_at_rank(settings, listed[0]))
+    find_model(settings.model).check(at_rank(settings, listed[0]))
     if settings.rank or settings.dictionary:
         raise NrrError("ranks chooses the rank and the dictionary. Give it, or give those.")
     if not splits:
         raise NrrError("ranks are compared on held-out edges. Give at least one split.")
-    return settings, sorted({int(rank) for rank in listed})
-
-
-def _at_rank(settings: Settings, rank: int) -> Settings:
-    return replace(settings, rank=rank, dictionary=rank)
+    return sorted({int(rank) for rank in listed})
 
 
 def _usable_schemes(whole: Problem, settings: Settings, scheme: str, splits: int) -> list[str]:
-    """Draw every split once, so that an empty one is refused before any sampling."""
+    """The schemes to run. Every split is drawn once, so that an empty one is refused at once."""
     if not splits:
         return []
-    schemes = list(HOLDOUTS) if scheme == "both" else [scheme]
-    if scheme == "both" and whole.family.weighted:
-        schemes.remove("hard")
-    elif scheme == "both" and not hard_pairs(whole.edges()).any():
+    if scheme != "both":
+        schemes = [scheme]
+    elif whole.family.weighted:
+        schemes = ["random"]
+    elif not hard_pairs(whole.edges()).any():
         warn(
             "No pair is present in over 20% and under 80% of subjects, so the hard scheme is "
             "left out."
         )
-        schemes.remove("hard")
+        schemes = ["random"]
+    else:
+        schemes = ["random", "hard"]
     for name in schemes:
         for split in range(splits):
             draw_split(whole, settings, name, split)
     return schemes
-
-
-def _results(
-    jobs: Jobs, works: dict[str, Work[Value]], tell: Callable[[Value], str], commentary: Commentary
-) -> Iterator[Value]:
-    """Submit these labelled jobs now. Each is waited for, and told of, when it is asked for."""
-    waits = {label: jobs.submit(label, work) for label, work in works.items()}
-
-    def told(label: str) -> Value:
-        value = waits[label]()
-        commentary.say(f"{label}: {tell(value)}")
-        return value
-
-    return map(told, waits)
-
-
-def _headline(trial: Trial) -> str:
-    return f"{'AUC' if isinstance(trial.scores, Scores) else 'gain'} {trial.scores[0]:.4f}"
-
-
-def _model_trials(
-    jobs: Jobs, settings: Settings, scheme: str, splits: int, commentary: Commentary
-) -> Iterator[Trial]:
-    rank = settings.rank or jobs.whole.settings.rank
-    label = f"{scheme.capitalize()} pairs, {f'rank {rank}' if rank else 'model'}"
-    works: dict[str, Work[Trial]] = {
-        f"{label}, split {n + 1} of {splits}": partial(try_model, settings, scheme, n)
-        for n in range(splits)
-    }
-    return _results(jobs, works, _headline, commentary)
-
-
-def _rival_trials(
-    jobs: Jobs, settings: Settings, scheme: str, splits: int, commentary: Commentary
-) -> Iterator[Trial]:
-    label = f"{scheme.capitalize()} pairs, baseline"
-    works: dict[str, Work[tuple[Trial, Trial]]] = {
-        f"{label}, split {n + 1} of {splits}": partial(try_rivals, settings, scheme, n)
-        for n in range(splits)
-    }
-    rivals = _results(jobs, works, lambda both: _headline(both[0]), commentary)
-
-    def by_predictor() -> Iterator[Trial]:
-        for trials in zip(*rivals, strict=True):
-            yield from trials
-
-    return by_predictor()
-
-
-def _search_ranks(
-    jobs: Jobs,
-    settings: Settings,
-    scheme: str,
-    splits: int,
-    ranks: list[int],
-    commentary: Commentary,
-) -> tuple[int, list[Trial]]:
-    """Every rank meets the same splits, so that their difficulty cancels in the comparison."""
-    means: dict[int, float] = {}
-    trials = []
-    for rank in ranks:
-        at_rank = _at_rank(settings, rank)
-        trials += (new := list(_model_trials(jobs, at_rank, scheme, splits, commentary)))
-        known = [trial.scores[0] for trial in new if not np.isnan(trial.scores[0])]
-        if not known:
-            raise NrrError(
-                "The held-out edges are all present or all absent in every split, so no AUC can "
-                "compare the ranks. Give more splits, or set the rank."
-            )
-        means[rank] = float(np.mean(known))
-        if choose_rank(means) != rank:
-            break
-    return choose_rank(means), trials
-
-
-def _found(count: dict[str, int]) -> str:
-    blocks = f" and {count['blocks_found']} block(s)" if count["blocks"] else ""
-    return f"{count['edges_found']:,} edge(s){blocks} found"
-
-
-def _shuffle_counts(
-    jobs: Jobs, settings: Settings, shuffles: int, commentary: Commentary
-) -> Iterator[dict[str, int]]:
-    """The findings for the real trait, and then for each shuffle."""
-    labels = ["The real trait", *(f"Shuffle {n + 1} of {shuffles}" for n in range(shuffles))]
-    works: dict[str, Work[dict[str, int]]] = {
-        label: partial(try_shuffle, settings, number) for number, label in enumerate(labels)
-    }
-    return _results(jobs, works, _found, commentary)
-
-
-def _replications(
-    jobs: Jobs, settings: Settings, count: int, commentary: Commentary
-) -> Iterator[list[dict[str, Any]]]:
-    def tell(rows: list[dict[str, Any]]) -> str:
-        return f"{sum(row['findings'] for row in rows if row['method'] == 'model'):,} edge(s) found"
-
-    works: dict[str, Work[list[dict[str, Any]]]] = {
-        f"Replication {n + 1} of {count}": partial(try_half, settings, n) for n in range(count)
-    }
-    return _results(jobs, works, tell, commentary)

@@ -17,6 +17,7 @@ from nrr_torch.results import analysis as tables
 from nrr_torch.run import driver
 from nrr_torch.run.driver import fit_in_memory
 from nrr_torch.run.prepare import prepare
+from nrr_torch.validation import batches
 from nrr_torch.validation import validate as validation
 from nrr_torch.validation.shuffles import shuffle_traits
 from nrr_torch.validation.tables import Trial, tabulate
@@ -136,13 +137,13 @@ def test_the_search_stops_at_the_first_rank_without_gain_and_the_rest_use_the_ch
 ):
     tried = []
 
-    def trials(cohort, settings, scheme, splits, commentary):
+    def trials(jobs, settings, scheme, splits):
         tried.append((scheme, settings.rank, settings.dictionary))
         scores = score(torch.tensor([0.1, 0.9]), torch.tensor([0, 1]))
         scores = scores._replace(auc={1: 0.7, 2: 0.8, 3: 0.801}[settings.rank])
         return [Trial(scheme, "model", settings.rank, 0, scores)]
 
-    monkeypatch.setattr(validation, "_model_trials", trials)
+    monkeypatch.setattr(batches, "start_model_trials", trials)
     found = validate(study, ranks=[4, 3, 2, 1, 1], splits=1)
     assert tried == [("random", 1, 1), ("random", 2, 2), ("random", 3, 3), ("hard", 2, 2)]
     assert found.chosen_rank == found.settings.rank == found.settings.dictionary == 2

@@ -1,0 +1,37 @@
+"""What a validation says of its progress."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from rich.console import Console
+from rich.progress import BarColumn, Progress, TextColumn, TimeRemainingColumn
+
+from nrr_torch.chains.ensemble import Ensemble, Observer
+
+
+class Commentary:
+    """Progress on standard error, if `shown`. A log file gets the lines and no bar."""
+
+    def __init__(self, shown: bool) -> None:
+        self._console = Console(
+            stderr=True, markup=False, emoji=False, highlight=False, soft_wrap=True, quiet=not shown
+        )
+
+    def say(self, line: str) -> None:
+        self._console.print(line)
+
+    @contextmanager
+    def observers(self, label: str) -> Iterator[list[Observer]]:
+        """The observers of one fit: a bar that vanishes when the fit ends, or none."""
+        console = self._console
+        if console.quiet or not (console.is_terminal or console.is_jupyter):
+            yield []
+            return
+        columns = (TextColumn(label), BarColumn(), TimeRemainingColumn(), TextColumn("left"))
+        with Progress(*columns, console=console, refresh_per_second=2, transient=True) as bar:
+            task = bar.add_task(label, total=None)
+
+            def show(chains: Ensemble) -> None:
+                bar.update(task, completed=chains.sweeps, total=chains.goal)
+
+            yield [show]
