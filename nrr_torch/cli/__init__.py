@@ -14,22 +14,43 @@ from nrr_torch.errors import NrrError, NrrWarning
 
 
 def _leave(number: int, _: object) -> NoReturn:
-    raise KeyboardInterrupt if number == signal.SIGINT else SystemExit(128 + number)
+    if number == signal.SIGINT:
+        raise KeyboardInterrupt
+    raise SystemExit(128 + number)
 
 
 @contextmanager
 def _leaving_on_signals() -> Iterator[None]:
-    """A fit saves itself and then calls these handlers, where without them it would return."""
-    before = {}
+    """Make Ctrl-C and SIGTERM end the command.
+
+    A fit saves itself and then calls these handlers. Without them it would return its draws.
+    """
+    earlier_handlers = {}
     if threading.current_thread() is threading.main_thread():
         for number in (signal.SIGINT, signal.SIGTERM):
             if signal.getsignal(number) not in (None, signal.SIG_IGN):
-                before[number] = signal.signal(number, _leave)
+                earlier_handlers[number] = signal.signal(number, _leave)
     try:
         yield
     finally:
-        for number, handler in before.items():
+        for number, handler in earlier_handlers.items():
             signal.signal(number, handler)
+
+
+@contextmanager
+def _plain_warnings() -> Iterator[None]:
+    """Print the package's warnings with no file and line, which mean nothing on a command line."""
+    with warnings.catch_warnings():
+        show_as_usual = warnings.showwarning
+
+        def show(message: Warning | str, category: type[Warning], *rest: object) -> None:
+            if issubclass(category, NrrWarning):
+                print(f"Warning: {message}", file=sys.stderr)
+            else:
+                show_as_usual(message, category, *rest)  # type: ignore[arg-type]
+
+        warnings.showwarning = show  # type: ignore[assignment]
+        yield
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -38,16 +59,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         # The process is ours. The collector would spend over a second on the libraries' objects.
         gc.set_threshold(50_000)
         atexit.register(gc.freeze)
-    with warnings.catch_warnings(), _leaving_on_signals():
-        usual = warnings.showwarning
-
-        def show(message: Warning | str, category: type[Warning], *rest: object) -> None:
-            if issubclass(category, NrrWarning):
-                print(f"Warning: {message}", file=sys.stderr)
-            else:
-                usual(message, category, *rest)  # type: ignore[arg-type]
-
-        warnings.showwarning = show  # type: ignore[assignment]
+    with _plain_warnings(), _leaving_on_signals():
         try:
             from nrr_torch.cli.app import app
 

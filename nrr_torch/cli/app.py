@@ -20,6 +20,19 @@ def nrr() -> None:
     """Find which brain connections change with a trait, how, and how sure that is."""
 
 
-_OF_A_RUN = (resume, report, table, export, predict, trajectory)
-for command in (demo, inspect, fit, *_OF_A_RUN, validate, doctor):
+# In the order of --help.
+_COMMANDS = (
+    demo,
+    inspect,
+    fit,
+    resume,
+    report,
+    table,
+    export,
+    predict,
+    trajectory,
+    validate,
+    doctor,
+)
+for command in _COMMANDS:
     app.command()(command)

@@ -4,7 +4,7 @@ import platform
 import sys
 import time
 from importlib.metadata import PackageNotFoundError, version
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, NamedTuple
 
 import typer
 
@@ -19,7 +19,15 @@ if TYPE_CHECKING:
 # In the order that backend "auto" tries them.
 _BACKENDS = {"cpu": ("numba", "torch"), "cuda": ("triton", "torch"), "mps": ("torch",)}
 _LIBRARIES = ("nrr-torch", "torch", "numba", "triton")
+# The least time for which sweeps are timed.
 _SECONDS = 1.0
+
+
+class _Outcome(NamedTuple):
+    """How one backend did on one device."""
+
+    works: bool
+    text: str
 
 
 def doctor(
@@ -33,38 +41,47 @@ def doctor(
     """Check every backend against the reference on this machine, and time a sweep of each."""
     from nrr_torch.kernels.choose import find_device
 
-    devices = _devices() if device is None else [find_device(device)]
-    print(", ".join([f"Python {platform.python_version()}", *map(_installed, _LIBRARIES)]))
+    devices = _all_devices() if device is None else [find_device(device)]
+    libraries = [_name_and_version(library) for library in _LIBRARIES]
+    print(", ".join([f"Python {platform.python_version()}", *libraries]))
     if device is None and len(devices) == 1:
         print(_why_no_gpu())
     size = f"{chains} chains, {subjects} subjects, {regions} regions"
     print(f"A sweep is of the calibrated model: {size}.")
-    problem, failed = _problem(subjects, regions, chains), False
-    for each in devices:
-        print(f"\n{each}: {_name(each)}", flush=True)
-        working = []
-        for backend in _BACKENDS[each.type]:
-            passed, outcome = _examine(backend, each, problem)
-            print(f"  {backend:<8}{outcome}", flush=True)
-            working += [backend] * passed
-            failed |= not passed
-        print(f"  Use {working[0]}." if working else "  No backend works on this device.")
-    if failed:
+    problem = _benchmark_problem(subjects, regions, chains)
+    all_work = [_check_device(found, problem) for found in devices]
+    if not all(all_work):
         raise typer.Exit(1)
 
 
-def _installed(library: str) -> str:
+def _check_device(device: "torch.device", problem: "Problem") -> bool:
+    """Print how each of a device's backends does. Gives whether all of them work."""
+    print(f"\n{device}: {_describe_device(device)}", flush=True)
+    backends = _BACKENDS[device.type]
+    working = []
+    for backend in backends:
+        outcome = _examine(backend, device, problem)
+        print(f"  {backend:<8}{outcome.text}", flush=True)
+        if outcome.works:
+            working.append(backend)
+    print(f"  Use {working[0]}." if working else "  No backend works on this device.")
+    return len(working) == len(backends)
+
+
+def _name_and_version(library: str) -> str:
     try:
         return f"{library} {version(library)}"
     except PackageNotFoundError:
         return f"no {library}"
 
 
-def _devices() -> "list[torch.device]":
+def _all_devices() -> "list[torch.device]":
     import torch
 
     names = ["cpu", *(f"cuda:{index}" for index in range(torch.cuda.device_count()))]
-    return [torch.device(name) for name in names + ["mps"] * torch.mps.device_count()]
+    if torch.mps.device_count():
+        names.append("mps")
+    return [torch.device(name) for name in names]
 
 
 def _why_no_gpu() -> str:
@@ -75,7 +92,7 @@ def _why_no_gpu() -> str:
     return f"No GPU: torch is built for CUDA {torch.version.cuda}, but finds none. See nvidia-smi."
 
 
-def _name(device: "torch.device") -> str:
+def _describe_device(device: "torch.device") -> str:
     import torch
 
     from nrr_torch.kernels.choose import usable_cores
@@ -85,12 +102,12 @@ def _name(device: "torch.device") -> str:
         return f"{gpu.name}, sm_{gpu.major}{gpu.minor}, {gpu.total_memory / 1e9:.0f} GB"
     if device.type == "mps":
         return "Apple GPU"
-    return (
-        f"{platform.machine()}, {torch.backends.cpu.get_cpu_capability()}, {usable_cores()} cores"
-    )
+    instructions = torch.backends.cpu.get_cpu_capability()
+    return f"{platform.machine()}, {instructions}, {usable_cores()} cores"
 
 
-def _problem(subjects: int, regions: int, chains: int) -> "Problem":
+def _benchmark_problem(subjects: int, regions: int, chains: int) -> "Problem":
+    """Random binary networks, and a trait that has no effect on them."""
     import numpy as np
 
     from nrr_torch.cohort.cohort import Cohort
@@ -105,21 +122,25 @@ def _problem(subjects: int, regions: int, chains: int) -> "Problem":
     return prepare(cohort, Settings(chains=chains, backend="torch"))
 
 
-def _examine(backend: str, device: "torch.device", problem: "Problem") -> tuple[bool, str]:
+def _examine(backend: str, device: "torch.device", problem: "Problem") -> _Outcome:
+    """Run a backend's self-check, and time it if it passes."""
     from nrr_torch.kernels.choose import open_kernels
     from nrr_torch.kernels.self_check import describe, find_fault
 
     try:
         with open_kernels(backend, device, None) as kernels:
-            if fault := find_fault(kernels, device):
-                return False, f"FAILED its self-check: {fault}"
-            return True, f"self-check passed, {_pace(kernels, device, problem):,.2f} ms a sweep"
+            fault = find_fault(kernels, device)
+            if fault:
+                return _Outcome(works=False, text=f"FAILED its self-check: {fault}")
+            milliseconds = _milliseconds_a_sweep(kernels, device, problem)
     except Exception as error:
-        return False, f"FAILED: {error if isinstance(error, NrrError) else describe(error)}"
+        cause = error if isinstance(error, NrrError) else describe(error)
+        return _Outcome(works=False, text=f"FAILED: {cause}")
+    return _Outcome(works=True, text=f"self-check passed, {milliseconds:,.2f} ms a sweep")
 
 
-def _pace(kernels: "Kernels", device: "torch.device", problem: "Problem") -> float:
-    """Milliseconds a sweep, over whole turns of the schedule. `advance` waits for the device."""
+def _milliseconds_a_sweep(kernels: "Kernels", device: "torch.device", problem: "Problem") -> float:
+    """The mean time of a sweep after the first, over whole turns of the schedule."""
     from nrr_torch.chains.batch import Chains
     from nrr_torch.models import model_of
 
@@ -129,9 +150,12 @@ def _pace(kernels: "Kernels", device: "torch.device", problem: "Problem") -> flo
     # As in a long fit, whose first sweep records any tapes.
     chains.goal = sys.maxsize
     chains.move()
-    started, count = time.perf_counter(), sampler.period or 1
+    started = time.perf_counter()
+    timed_sweeps = sampler.period or 1
     while True:
-        chains.advance(1 + count)
-        if (spent := time.perf_counter() - started) > _SECONDS:
-            return 1000 * spent / count
-        count *= 2
+        # This waits for the device.
+        chains.advance(1 + timed_sweeps)
+        seconds = time.perf_counter() - started
+        if seconds > _SECONDS:
+            return 1000 * seconds / timed_sweeps
+        timed_sweeps *= 2

@@ -17,12 +17,13 @@ if TYPE_CHECKING:
     from nrr_torch.cohort.cohort import Cohort
     from nrr_torch.results.results import Results
 
-Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace a run that is in --out.")]
 _WHY_STOPPED = {
     "draws": "",
     "diagnostics": " The run stopped when R-hat and the effective sample size passed.",
     "budget": " The run stopped because its budget of sweeps was spent.",
 }
+# Flags that other commands share.
+Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace a run that is in --out.")]
 ShowProgress = Annotated[bool, typer.Option(help="Show a progress bar.")]
 OnRay = Annotated[
     str | None,
@@ -54,10 +55,16 @@ def fit(
     """Fit a cohort, and write the tables and the report."""
     from nrr_torch.models import read_settings
 
+    # A bad flag is refused before any file is read.
     read_settings(options)
-    extras = {"holdout": _number_or_word(holdout), "overwrite": overwrite, "progress": progress}
-    extras |= {"checkpoint_seconds": checkpoint_seconds, "ray": ray}
-    fit_and_tell(load_cohort(), out, options | extras)
+    options = options | {
+        "holdout": _number_or_word(holdout),
+        "overwrite": overwrite,
+        "progress": progress,
+        "checkpoint_seconds": checkpoint_seconds,
+        "ray": ray,
+    }
+    fit_and_tell(load_cohort(), out, options)
 
 
 def _number_or_word(text: str | None) -> float | str | None:
@@ -68,10 +75,12 @@ def _number_or_word(text: str | None) -> float | str | None:
 
 
 def fit_and_tell(cohort: "Cohort", out: Path, options: dict[str, Any]) -> "Fit":
+    """Print what was read, fit it with these keywords of `nrr.fit`, and print the results."""
     from nrr_torch import api
     from nrr_torch.models import choose_model
 
-    print(f"Read {cohort!r}", *(f"  {note}" for note in cohort.notes), sep="\n", flush=True)
+    notes = [f"  {note}" for note in cohort.notes]
+    print(f"Read {cohort!r}", *notes, sep="\n", flush=True)
     model, reason = choose_model(options, cohort)
     if reason:
         print(f"The model is {model}, {reason}.", flush=True)
@@ -85,9 +94,7 @@ def fit_and_tell(cohort: "Cohort", out: Path, options: dict[str, Any]) -> "Fit":
 
 def run_and_tell(run: Callable[[], "Fit"], out: Path) -> "Fit":
     """Make a fit, and print what it found and where its files are."""
-    from nrr_torch.results.findings import FDR
-    from nrr_torch.results.results import analysis_of, each_contrast
-    from nrr_torch.run.store import directory
+    from nrr_torch.results.results import analysis_of
 
     with warnings.catch_warnings():
         # These are printed with the rest.
@@ -100,44 +107,70 @@ def run_and_tell(run: Callable[[], "Fit"], out: Path) -> "Fit":
         f"{_WHY_STOPPED[summary['stopped_by']]}"
     )
     print(summary["verdict"])
-    contrasts = each_contrast(result)
+    _tell_terms(result, chains_differ=summary["chains"] > 1 and not summary["converged"])
+    caveat = analysis_of(result).posterior.model.caveat
+    if caveat:
+        print(caveat.terminal)
+    _tell_held_out_scores(summary)
+    _tell_files(out)
+    return result
+
+
+def _tell_terms(result: "Fit", chains_differ: bool) -> None:
+    """Print each term's omnibus test, and the findings of its contrasts."""
+    from nrr_torch.results.findings import FDR
+    from nrr_torch.results.results import analysis_of, each_contrast
+
+    selections = each_contrast(result)
     for test in analysis_of(result).omnibus_tests:
         print(test.sentence(FDR))
-        own = [one for one in contrasts if analysis_of(one).contrast.name == test.trait]
-        for one in own:
-            # A shut gate has said it all, unless a subnetwork is found, which has no gate.
-            if len(own) == 1 or not test.shut(FDR) or one.subnetworks()["found"].any():
-                _tell_findings(one, summary["chains"] > 1 and not summary["converged"])
-    if caveat := analysis_of(result).posterior.model.caveat:
-        print(caveat.terminal)
+        of_term = [one for one in selections if analysis_of(one).contrast.name == test.trait]
+        for selection in of_term:
+            # A shut gate speaks for several contrasts, but not for a subnetwork, which has no gate.
+            already_said = len(of_term) > 1 and test.shut(FDR)
+            if not already_said or selection.subnetworks()["found"].any():
+                _tell_findings(selection, chains_differ)
+
+
+def _tell_findings(selection: "Results", chains_differ: bool) -> None:
+    """Print how much is found at each level, for a fit that is narrowed to one contrast."""
+    from nrr_torch.results.findings import held_by_every_chain
+    from nrr_torch.results.results import analysis_of
+
+    edges = selection.trends()["found"]
+    blocks = selection.blocks()["found"]
+    regions = selection.regions()["found"]
+    subnetworks = selection.subnetworks()["found"]
+
+    counts = f"{edges.sum():,} of {len(edges):,} edges"
+    if len(blocks):
+        counts += f" and {blocks.sum()} of {len(blocks)} blocks"
+    contrast = analysis_of(selection).contrast
+    claim = contrast.claim if contrast.by else f"change with {contrast}"
+    print(f"{counts} {claim}, at a false discovery rate of 5%.")
+    if edges.any() and chains_differ:
+        supported = held_by_every_chain(selection.trends())
+        print(f"  Every chain alone supports {supported:,} of those edges.")
+    print(
+        f"  Regions found: {regions.sum():,} of {len(regions):,}. Subnetworks found by NBS, at a "
+        f"familywise rate of 5%: {subnetworks.sum()}."
+    )
+
+
+def _tell_held_out_scores(summary: dict[str, Any]) -> None:
     if summary.get("held_out_auc") is not None:
         print(f"Held-out AUC: {summary['held_out_auc']:.3f}")
     if summary.get("held_out_gain") is not None:
         print(f"Held-out gain over each edge's own mean: {summary['held_out_gain']:.1%}")
     if summary.get("held_out_coverage") is not None:
         print(f"Held-out coverage of 90% intervals: {summary['held_out_coverage']:.1%}")
+
+
+def _tell_files(out: Path) -> None:
+    from nrr_torch.run.store import directory
+
     if (out / directory.REPORT).exists():
         print(f"Report: {out / directory.REPORT}")
-    others = [name for name in directory.TABLES if name != directory.EDGES]
-    print(f"Tables: {out / directory.EDGES}, and beside it {', '.join(others)}")
+    other_tables = [name for name in directory.TABLES if name != directory.EDGES]
+    print(f"Tables: {out / directory.EDGES}, and beside it {', '.join(other_tables)}")
     print(f"Traces: tensorboard --logdir {shlex.quote(str(out / directory.TENSORBOARD))}")
-    return result
-
-
-def _tell_findings(one: "Results", chains_differ: bool) -> None:
-    from nrr_torch.results.findings import held_by_every_chain
-    from nrr_torch.results.results import analysis_of
-
-    contrast = analysis_of(one).contrast
-    edges, blocks, regions = (x["found"] for x in (one.trends(), one.blocks(), one.regions()))
-    found = f"{edges.sum():,} of {len(edges):,} edges"
-    if len(blocks):
-        found += f" and {blocks.sum()} of {len(blocks)} blocks"
-    claim = contrast.claim if contrast.by else f"change with {contrast}"
-    print(f"{found} {claim}, at a false discovery rate of 5%.")
-    if edges.any() and chains_differ:
-        print(f"  Every chain alone supports {held_by_every_chain(one.trends()):,} of those edges.")
-    print(
-        f"  Regions found: {regions.sum():,} of {len(regions):,}. Subnetworks found by NBS, at a "
-        f"familywise rate of 5%: {one.subnetworks()['found'].sum()}."
-    )

@@ -8,6 +8,8 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from nrr_torch.cli.options import set_parameters
+
 if TYPE_CHECKING:
     from nrr_torch.cohort.cohort import Cohort
 
@@ -127,17 +129,24 @@ def _inputs(
     """Its signature is the list of inputs. Each name is a keyword of `nrr.load`."""
 
 
+def _parse_missing(entries: list[str]) -> dict[str | None, list[str]]:
+    """Each column's codes, from texts such as iq=98,99. Those under None are every column's."""
+    codes_by_column: dict[str | None, list[str]] = {}
+    for entry in entries:
+        column, _, codes = entry.rpartition("=")
+        codes_by_column.setdefault(column or None, []).extend(codes.split(","))
+    return codes_by_column
+
+
 def _load(given: dict[str, Any]) -> "Cohort":
     from nrr_torch.io import load
 
+    keywords = dict(given)
     # The library would take a list of texts with no usual extension as the regions' names.
-    regions = [Path(each) for each in given["regions"] or []] or None
-    missing: dict[str | None, list[str]] = {}
-    for entry in given["missing"] or []:
-        column, _, codes = entry.rpartition("=")
-        missing.setdefault(column or None, []).extend(codes.split(","))
-    real = [value for entry in given["real"] or [] for value in entry.split(",")]
-    return load(**{**given, "regions": regions, "missing": missing, "real": real})
+    keywords["regions"] = [Path(text) for text in given["regions"]] if given["regions"] else None
+    keywords["missing"] = _parse_missing(given["missing"] or [])
+    keywords["real"] = [value for entry in given["real"] or [] for value in entry.split(",")]
+    return load(**keywords)
 
 
 def reads_cohort(command: Callable[..., None]) -> Callable[..., None]:
@@ -146,18 +155,18 @@ def reads_cohort(command: Callable[..., None]) -> Callable[..., None]:
     That parameter receives a function which loads the cohort, so that the command can check its
     own options before any file is read.
     """
-    shared = inspect.signature(_inputs).parameters
-    first, *own = inspect.signature(command).parameters.values()
-    if clashes := shared.keys() & {parameter.name for parameter in own}:
+    inputs = inspect.signature(_inputs).parameters
+    loader, *own_parameters = inspect.signature(command).parameters.values()
+    clashes = inputs.keys() & {parameter.name for parameter in own_parameters}
+    if clashes:
         raise TypeError(f"{command.__name__} reuses the input flags {sorted(clashes)}")
 
     @wraps(command)
     def run(**arguments: Any) -> None:
-        given = {name: arguments.pop(name) for name in shared}
-        command(**{first.name: partial(_load, given)}, **arguments)
+        given = {name: arguments.pop(name) for name in inputs}
+        arguments[loader.name] = partial(_load, given)
+        command(**arguments)
 
-    networks, *flags = shared.values()
-    ordered = [each.replace(kind=each.KEYWORD_ONLY) for each in (networks, *own, *flags)]
-    run.__signature__ = inspect.Signature(ordered)  # type: ignore[attr-defined]
-    run.__annotations__ = {parameter.name: parameter.annotation for parameter in ordered}
+    networks, *flags = inputs.values()
+    set_parameters(run, [networks, *own_parameters, *flags])
     return run

@@ -3,7 +3,7 @@
 import json
 import shutil
 import textwrap
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from functools import partial
 from typing import Annotated, Any
 
@@ -12,6 +12,10 @@ import typer
 from nrr_torch.cli.inputs import reads_cohort
 from nrr_torch.cli.options import DESIGN, explain, takes_fit_options
 from nrr_torch.errors import listing
+
+_HEADING_WIDTH = 10
+# Where a line that is too long goes on.
+_CONTINUED = " " * 12
 
 
 @reads_cohort
@@ -27,7 +31,8 @@ def inspect(
     """
     from nrr_torch.cohort.describe import describe
 
-    facts = describe(cohort := load_cohort())
+    cohort = load_cohort()
+    facts = describe(cohort)
     if options:
         from nrr_torch.models import choose_model
 
@@ -36,48 +41,59 @@ def inspect(
     if as_json:
         print(json.dumps(facts, indent=2, allow_nan=False))
         return
-    width = shutil.get_terminal_size((100, 24)).columns
-    for heading, lines in _sections(facts):
-        for position, line in enumerate(lines):
-            start = f"{heading if position == 0 else '':<10}"
-            wrapped = textwrap.wrap(
-                line, max(width - 12, 40), break_long_words=False, break_on_hyphens=False
-            )
-            print(start + ("\n" + " " * 12).join(wrapped))
+    for heading, lines in _sections(facts).items():
+        _print_section(heading, lines)
 
 
-def _sections(facts: dict[str, Any]) -> Iterator[tuple[str, list[str]]]:
+def _print_section(heading: str, lines: list[str]) -> None:
+    """Print some lines, wrapped to the terminal, with the heading beside the first."""
+    terminal_width = shutil.get_terminal_size((100, 24)).columns
+    width = max(terminal_width - len(_CONTINUED), 40)
+    for position, line in enumerate(lines):
+        margin = heading if position == 0 else ""
+        parts = textwrap.wrap(line, width, break_long_words=False, break_on_hyphens=False)
+        print(margin.ljust(_HEADING_WIDTH) + f"\n{_CONTINUED}".join(parts))
+
+
+def _sections(facts: dict[str, Any]) -> dict[str, list[str]]:
+    """The lines under each heading."""
+    sections = {}
+    networks = f"{facts['subjects']}: {listing(facts['subject_ids'], 4)}"
     repeats = facts["repeats"]
     if repeats:
-        yield "Subjects", [f"{repeats['subjects']}; scans of each: {_span(repeats['scans'])}"]
-    rows = f"{facts['subjects']}: {listing(facts['subject_ids'], 4)}"
-    yield "Scans" if repeats else "Subjects", [rows]
-    regions = [f"{facts['regions']}: {listing(facts['region_names'], 3)}"]
+        sections["Subjects"] = [f"{repeats['subjects']}; scans of each: {_span(repeats['scans'])}"]
+        sections["Scans"] = [networks]
+    else:
+        sections["Subjects"] = [networks]
+
+    sections["Regions"] = [f"{facts['regions']}: {listing(facts['region_names'], 3)}"]
     if facts["groupings"]:
-        regions.append(f"grouped by {listing(facts['groupings'])}")
+        sections["Regions"].append(f"grouped by {listing(facts['groupings'])}")
     if facts["coordinates"]:
-        regions.append("with coordinates")
-    yield "Regions", regions
+        sections["Regions"].append("with coordinates")
+
     direction = "directed" if facts["directed"] else "undirected"
-    yield (
-        "Edges",
-        [
-            f"{direction}, {facts['family']}, {_span(facts['values'])}",
-            f"{facts['pairs']:,} pairs: {facts['never_present']:,} absent in everyone, "
-            f"{facts['always_present']:,} present in everyone",
-        ],
-    )
+    sections["Edges"] = [
+        f"{direction}, {facts['family']}, {_span(facts['values'])}",
+        f"{facts['pairs']:,} pairs: {facts['never_present']:,} absent in everyone, "
+        f"{facts['always_present']:,} present in everyone",
+    ]
     density = facts["density"]
-    yield "Density", [f"{_number(density['mean'])} on average, {_span(density)}"]
+    sections["Density"] = [f"{_number(density['mean'])} on average, {_span(density)}"]
     missing = facts["missing"]
     unobserved = f"{missing['edges']:,} edges not observed, in {missing['subjects']} subjects"
-    yield "Missing", [unobserved if missing["edges"] else "no edges"]
-    yield "Traits", [_trait(trait) for trait in facts["traits"]] or ["none"]
-    yield "Unusual", [f"{odd['subject']}: {odd['reason']}" for odd in facts["unusual"]] or ["none"]
-    yield "Notes", [f"- {note}" for note in facts["notes"]]
+    sections["Missing"] = [unobserved if missing["edges"] else "no edges"]
+
+    sections["Traits"] = [_trait(trait) for trait in facts["traits"]] or ["none"]
+    unusual = [f"{network['subject']}: {network['reason']}" for network in facts["unusual"]]
+    sections["Unusual"] = unusual or ["none"]
+    sections["Notes"] = [f"- {note}" for note in facts["notes"]]
+
     if "design" in facts:
-        yield "Model", [", ".join(filter(None, [facts["model"], facts["model_reason"]]))]
-        yield "Design", [f"- {line}" for line in facts["design"]]
+        reason = f", {facts['model_reason']}" if facts["model_reason"] else ""
+        sections["Model"] = [facts["model"] + reason]
+        sections["Design"] = [f"- {line}" for line in facts["design"]]
+    return sections
 
 
 def _number(value: float | None) -> str:
@@ -91,13 +107,16 @@ def _span(values: dict[str, Any]) -> str:
 
 
 def _trait(trait: dict[str, Any]) -> str:
+    """One line about one column of the traits."""
     if trait["kind"] == "number":
         summary = f"{_span(trait)}, mean {_number(trait['mean'])}"
     elif trait["levels"]:
         summary = ", ".join(f"{level} ({count})" for level, count in trait["levels"].items())
     else:
         summary = f"text, {trait['distinct']} distinct values"
-    missing = f"; {trait['missing']} missing" if trait["missing"] else ""
-    codes = listing(trait["likely_codes"])
-    codes = codes and f"; {codes} may stand for a missing value (--missing, or --real)"
-    return f"{trait['name']}: {summary}{missing}{codes}"
+    if trait["missing"]:
+        summary += f"; {trait['missing']} missing"
+    if trait["likely_codes"]:
+        codes = listing(trait["likely_codes"])
+        summary += f"; {codes} may stand for a missing value (--missing, or --real)"
+    return f"{trait['name']}: {summary}"

@@ -1,7 +1,7 @@
 """What commands share: a run's folder, and the model's and the sampler's flags."""
 
 import inspect
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Iterable
 from functools import wraps
 from pathlib import Path
 from typing import Annotated, Any
@@ -11,6 +11,7 @@ import typer
 from nrr_torch.errors import NrrError
 
 Run = Annotated[Path, typer.Argument(help="A fit's --out folder.", metavar="RUN")]
+# The flags that decide what is tested.
 DESIGN = ("trait", "formula", "adjust", "categorical", "group", "drop_missing", "model")
 
 
@@ -76,6 +77,7 @@ def _options(
 
 
 def _parse_prior(entries: list[str]) -> dict[str, float]:
+    """The constants by name, from texts such as a=2."""
     prior = {}
     for entry in entries:
         name, _, value = entry.partition("=")
@@ -92,29 +94,39 @@ def explain(cohort: Any, options: dict[str, Any]) -> list[str]:
     from nrr_torch.models import choose_model, read_settings
     from nrr_torch.run.prepare import prepare
 
+    model, _ = choose_model(options, cohort)
     design = {name: options.get(name) for name in DESIGN}
-    settings = read_settings(design | {"model": choose_model(options, cohort)[0]})
+    settings = read_settings(design | {"model": model})
     return explanation(prepare(cohort, settings, learn=False))
+
+
+def set_parameters(command: Callable[..., None], parameters: Iterable[inspect.Parameter]) -> None:
+    """Give a command the signature from which Typer makes its arguments and flags."""
+    # Only keywords may come in any order, whether or not they have defaults.
+    keywords = [parameter.replace(kind=parameter.KEYWORD_ONLY) for parameter in parameters]
+    command.__signature__ = inspect.Signature(keywords)  # type: ignore[attr-defined]
+    command.__annotations__ = {parameter.name: parameter.annotation for parameter in keywords}
 
 
 def takes_fit_options(
     command: Callable[..., None], only: Collection[str] | None = None
 ) -> Callable[..., None]:
-    """Put the flags, or `only` some, in place of a command's `options`, which gets those given."""
-    flags = inspect.signature(_options).parameters
-    shared = {name: flag for name, flag in flags.items() if only is None or name in only}
-    own = [
-        each for each in inspect.signature(command).parameters.values() if each.name != "options"
-    ]
+    """Put a fit's flags, or `only` some, in place of a command's parameter `options`.
+
+    That parameter receives the flags that were given, as keywords of `nrr.fit`.
+    """
+    all_flags = inspect.signature(_options).parameters.values()
+    flags = [flag for flag in all_flags if only is None or flag.name in only]
+    parameters = inspect.signature(command).parameters.values()
+    own_parameters = [parameter for parameter in parameters if parameter.name != "options"]
 
     @wraps(command)
     def run(**arguments: Any) -> None:
-        given = {name: value for name in shared if (value := arguments.pop(name)) is not None}
+        values = {flag.name: arguments.pop(flag.name) for flag in flags}
+        given = {name: value for name, value in values.items() if value is not None}
         if "prior" in given:
             given["prior"] = _parse_prior(given["prior"])
         command(options=given, **arguments)
 
-    ordered = [each.replace(kind=each.KEYWORD_ONLY) for each in (*own, *shared.values())]
-    run.__signature__ = inspect.Signature(ordered)  # type: ignore[attr-defined]
-    run.__annotations__ = {parameter.name: parameter.annotation for parameter in ordered}
+    set_parameters(run, [*own_parameters, *flags])
     return run

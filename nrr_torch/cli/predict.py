@@ -20,33 +20,37 @@ _AT = typer.Option(
 _REGIONS = "A region's name, a group, or COLUMN=VALUE. May be repeated."
 
 
-def _values(fit: "Fit", entries: list[str]) -> dict[str, list[str | float]]:
+def _parse_at(fit: "Fit", entries: list[str]) -> dict[str, list[str | float]]:
+    """Each trait's values, from texts such as age=8."""
     from nrr_torch.results.results import analysis_of
 
     traits = analysis_of(fit).problem.design.by_name
-    given: dict[str, list[str | float]] = {}
+    values: dict[str, list[str | float]] = {}
     for entry in entries:
-        # A column's name may hold an equals sign itself.
-        name = max((x for x in traits if entry.startswith(f"{x}=")), key=len, default=None)
-        if name is None:
+        # A column's name may hold an equals sign itself, so the longest that fits is taken.
+        names = [name for name in traits if entry.startswith(f"{name}=")]
+        if not names:
             raise NrrError(
                 f"--at takes NAME=VALUE, not {entry!r}. This fit's names are: {listing(traits)}."
             )
-        value = entry.removeprefix(f"{name}=")
+        name = max(names, key=len)
+        text = entry.removeprefix(f"{name}=")
         try:
-            given.setdefault(name, []).append(value if traits[name].levels else float(value))
+            value = text if traits[name].levels else float(text)
         except ValueError:
-            raise NrrError(f"{name} takes one number in each --at, not {value!r}.") from None
-    return given
+            raise NrrError(f"{name} takes one number in each --at, not {text!r}.") from None
+        values.setdefault(name, []).append(value)
+    return values
 
 
-def _regions(fit: "Fit", entries: list[str]) -> object:
-    parts = [entry.partition("=") for entry in entries]
-    chosen = [
-        {column: value} if sign and column in fit.cohort.regions else column + sign + value
-        for column, sign, value in parts
-    ]
-    return chosen if len(chosen) > 1 else chosen[0]
+def _parse_regions(fit: "Fit", entries: list[str]) -> object:
+    """A set of regions as `Fit.trajectory` takes it, from names, groups and COLUMN=VALUE."""
+    selectors: list[object] = []
+    for entry in entries:
+        column, equals, value = entry.partition("=")
+        names_a_column = equals and column in fit.cohort.regions
+        selectors.append({column: value} if names_a_column else entry)
+    return selectors if len(selectors) > 1 else selectors[0]
 
 
 def predict(run: Run, at: Annotated[list[str], _AT]) -> None:
@@ -60,13 +64,13 @@ def predict(run: Run, at: Annotated[list[str], _AT]) -> None:
     from nrr_torch.run.store.files import write_csv
 
     fit = open_run(run)
-    given = _values(fit, at)
-    networks = fit.predict(given)
-    points = pd.DataFrame(
-        {f"at_{name}": np.resize(values, len(networks.mean)) for name, values in given.items()}
-    )
+    given = _parse_at(fit, at)
+    prediction = fit.predict(given)
+    count = len(prediction.mean)
+    # A trait that is given once has that value at every point.
+    points = pd.DataFrame({f"at_{name}": np.resize(given[name], count) for name in given})
     table = points.merge(pair_table(fit.cohort), how="cross")
-    for name, matrices in networks._asdict().items():
+    for name, matrices in prediction._asdict().items():
         table[name] = to_pairs(matrices, fit.cohort.directed).flatten().numpy()
     write_csv(table, sys.stdout.buffer)
 
@@ -88,31 +92,35 @@ def trajectory(
 ) -> None:
     """Print the mean edge between two sets of regions along the trait, as CSV."""
     if figure is not None:
-        check_choice("figure format", figure.suffix[1:].lower(), FORMATS)
+        check_choice("figure format", _format_of(figure), FORMATS)
         if at:
             raise NrrError("--figure draws the trait's whole range, so it does not go with --at.")
     from nrr_torch.api import open_run
     from nrr_torch.run.store.files import write_csv
 
     fit = open_run(run)
+    traits = fit.settings.traits
     if trait is not None:
         fit = fit.select(trait)
-    elif by is None and len(traits := fit.settings.traits) > 1:
+    elif by is None and len(traits) > 1:
         raise NrrError(f"This fit has several traits: {listing(traits)}. Choose one with --trait.")
-    ends = _regions(fit, source), _regions(fit, target)
-    table = fit.trajectory(*ends, at=_values(fit, at) if at else None, by=by)
+    ends = _parse_regions(fit, source), _parse_regions(fit, target)
+    table = fit.trajectory(*ends, at=_parse_at(fit, at) if at else None, by=by)
     if figure is not None:
-        _draw(fit, ends, by, figure.expanduser())
+        _save_figure(fit, ends, by, figure.expanduser())
     write_csv(table, sys.stdout.buffer)
 
 
-def _draw(fit: "Fit", ends: tuple[object, object], by: str | None, path: Path) -> None:
+def _format_of(figure: Path) -> str:
+    return figure.suffix.removeprefix(".").lower()
+
+
+def _save_figure(fit: "Fit", ends: tuple[object, object], by: str | None, path: Path) -> None:
     from nrr_torch.report import plot_trajectory
     from nrr_torch.report.gallery import Panel
     from nrr_torch.run.store.files import saving
 
-    panel = Panel(
-        path.stem, "A trajectory", partial(plot_trajectory, fit, *ends, by=by), (4.0, 3.0)
-    )
+    draw = partial(plot_trajectory, fit, *ends, by=by)
+    panel = Panel(path.stem, "A trajectory", draw, (4.0, 3.0))
     with saving(path) as draft:
-        draft.write_bytes(panel.render(path.suffix[1:].lower()))
+        draft.write_bytes(panel.render(_format_of(path)))

@@ -21,7 +21,8 @@ def report(
 ) -> None:
     """Write a finished run's report.html again."""
     if figures is not None:
-        check_choice("figure format", figures := figures.lower(), FORMATS)
+        figures = figures.lower()
+        check_choice("figure format", figures, FORMATS)
     from nrr_torch.api import open_run
     from nrr_torch.report.gallery import save_figures
     from nrr_torch.run.store.directory import FIGURES
@@ -30,4 +31,5 @@ def report(
     print(f"Report: {fit.report(run)}", flush=True)
     if figures is not None:
         folder = run.expanduser() / FIGURES
-        print(f"Figures: {len(save_figures(fit, folder, figures))} files in {folder}")
+        paths = save_figures(fit, folder, figures)
+        print(f"Figures: {len(paths)} files in {folder}")

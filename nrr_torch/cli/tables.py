@@ -2,20 +2,27 @@
 
 import sys
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, NamedTuple
 
 import typer
 
 from nrr_torch.cli.options import Run
 from nrr_torch.errors import NrrError, check_choice, warn
 
-# Each table's method of a fit, and the keywords that it takes.
+
+class _Table(NamedTuple):
+    """How a fit gives one of its tables."""
+
+    method: str
+    keywords: tuple[str, ...]  # those that the method takes
+
+
 _TABLES = {
-    "omnibus": ("omnibus", ()),
-    "blocks": ("blocks", ("fdr",)),
-    "regions": ("regions", ("fdr",)),
-    "subnetworks": ("subnetworks", ("threshold", "edge_p", "together", "by_edge")),
-    "edges": ("trends", ("fdr",)),
+    "omnibus": _Table("omnibus", ()),
+    "blocks": _Table("blocks", ("fdr",)),
+    "regions": _Table("regions", ("fdr",)),
+    "subnetworks": _Table("subnetworks", ("threshold", "edge_p", "together", "by_edge")),
+    "edges": _Table("trends", ("fdr",)),
 }
 Rate = Annotated[
     float | None, typer.Option(help="The false discovery rate. Default: 0.05.", metavar="X")
@@ -46,11 +53,18 @@ def table(
     """Print one of a run's tables as CSV, at any rate or threshold."""
     check_choice("table", name, _TABLES)
     method, keywords = _TABLES[name]
-    flags = {"fdr": fdr, "threshold": threshold, "edge_p": edge_p}
-    flags |= {"together": together, "by_edge": by_edge}
+    flags = {
+        "fdr": fdr,
+        "threshold": threshold,
+        "edge_p": edge_p,
+        "together": together,
+        "by_edge": by_edge,
+    }
     given = {keyword: value for keyword, value in flags.items() if value is not None}
-    for keyword in sorted(given.keys() - set(keywords)):
-        raise NrrError(f"--{keyword.replace('_', '-')} does not apply to {name}. Leave it out.")
+    misplaced = sorted(given.keys() - set(keywords))
+    if misplaced:
+        flag = misplaced[0].replace("_", "-")
+        raise NrrError(f"--{flag} does not apply to {name}. Leave it out.")
     from nrr_torch.api import open_run
     from nrr_torch.run.store.files import write_csv
 
@@ -75,5 +89,6 @@ def export(
     from nrr_torch.run.store.directory import EXPORTED
 
     folder = run / EXPORTED if out is None else out
-    paths = open_run(run).export(folder, **{} if fdr is None else {"fdr": fdr})
+    fit = open_run(run)
+    paths = fit.export(folder) if fdr is None else fit.export(folder, fdr)
     print(*paths, sep="\n")

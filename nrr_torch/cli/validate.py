@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from nrr_torch.validation.tables import Validation
 
 _SUMMARY = "validation.json"
+_RANK_OR_RANGE = re.compile(r"\s*(?P<first>\d{1,9})\s*(?:-\s*(?P<last>\d{1,9})\s*)?")
 
 
 @reads_cohort
@@ -64,15 +65,23 @@ def validate(
     """
     from nrr_torch.validation import validate as validation
 
-    to_try = None if ranks is None else _parse_ranks(ranks)
-    validation.check_request(scheme, splits, to_try, shuffles, replications, options)
+    listed_ranks = None if ranks is None else _parse_ranks(ranks)
+    validation.check_request(scheme, splits, listed_ranks, shuffles, replications, options)
     if out is not None:
-        _check_free(out := out.expanduser(), overwrite)
+        out = out.expanduser()
+        _check_free(out, overwrite)
     cohort = load_cohort()
     typer.echo("\n  ".join([f"Read {cohort!r}", *cohort.notes]), err=True)
-    options |= {"scheme": scheme, "splits": splits, "ranks": to_try, "shuffles": shuffles}
     result = validation.validate(
-        cohort, replications=replications, progress=progress, ray=ray, **options
+        cohort,
+        scheme=scheme,
+        splits=splits,
+        ranks=listed_ranks,
+        shuffles=shuffles,
+        replications=replications,
+        progress=progress,
+        ray=ray,
+        **options,
     )
     print(_as_json(result) if as_json else result, flush=True)
     if out is not None:
@@ -83,14 +92,19 @@ def validate(
 
 
 def _parse_ranks(text: str) -> list[int]:
+    """The ranks in a text such as 1-6 or 2,4,8."""
+    refusal = NrrError(
+        f"--ranks takes ranks from 1 to {MOST_RANK}, as in 1-6 or 2,4,8, not {text!r}."
+    )
     ranks: list[int] = []
     for part in text.split(","):
-        match = re.fullmatch(r"\s*(\d{1,9})\s*(?:-\s*(\d{1,9})\s*)?", part)
-        first, last = (int(match[1]), int(match[2] or match[1])) if match else (0, 0)
+        match = _RANK_OR_RANGE.fullmatch(part)
+        if not match:
+            raise refusal
+        first = int(match["first"])
+        last = int(match["last"] or first)
         if not 1 <= first <= last <= MOST_RANK:
-            raise NrrError(
-                f"--ranks takes ranks from 1 to {MOST_RANK}, as in 1-6 or 2,4,8, not {text!r}."
-            )
+            raise refusal
         ranks += range(first, last + 1)
     return ranks
 
@@ -106,24 +120,32 @@ def _holds_validation(folder: Path) -> bool:
         return False
 
 
-def _check_free(folder: Path, overwrite: bool) -> None:
-    """Refuse a folder that cannot be written, or in which something would be lost unasked."""
+def _check_writable(folder: Path) -> None:
+    """Refuse a folder that cannot be made or written, without making it."""
     from nrr_torch.run.store.files import writing
-    from nrr_torch.validation.tables import TABLES
 
     with writing(folder):
-        nearest = next(each for each in (folder, *folder.absolute().parents) if each.exists())
+        nearest = next(path for path in (folder, *folder.absolute().parents) if path.exists())
         if not nearest.is_dir():
             raise NrrError(f"{nearest} is a file. Give a folder for the tables.")
         TemporaryFile(dir=nearest).close()
-    own = (_SUMMARY, *(f"{name}.csv" for name in TABLES))
+
+
+def _check_free(folder: Path, overwrite: bool) -> None:
+    """Refuse a folder that cannot be written, or in which something would be lost unasked."""
+    from nrr_torch.validation.tables import TABLES
+
+    _check_writable(folder)
     if _holds_validation(folder):
-        if not overwrite:
-            raise NrrError(
-                f"{folder} already holds a validation. Choose another folder, or replace it with "
-                "--overwrite."
-            )
-    elif clashes := [name for name in own if (folder / name).exists()]:
+        if overwrite:
+            return
+        raise NrrError(
+            f"{folder} already holds a validation. Choose another folder, or replace it with "
+            "--overwrite."
+        )
+    names = [_SUMMARY, *(f"{table}.csv" for table in TABLES)]
+    clashes = [name for name in names if (folder / name).exists()]
+    if clashes:
         raise NrrError(
             f"{folder} holds no validation, but one would replace its {', '.join(clashes)}. "
             "Choose another folder."
@@ -138,7 +160,9 @@ def _write(result: "Validation", folder: Path) -> None:
         folder.mkdir(parents=True, exist_ok=True)
         (folder / _SUMMARY).write_text(_as_json(result) + "\n", "utf-8")
         for name in TABLES:
-            path, table = folder / f"{name}.csv", getattr(result, name)
+            path = folder / f"{name}.csv"
+            # An earlier validation's table must not pass for this one's.
             path.unlink(missing_ok=True)
+            table = getattr(result, name)
             if len(table):
                 write_csv(table, path)
