@@ -11,73 +11,78 @@ from scripts.battery.cohorts import FUNCTIONAL, Sample, people, sample
 
 
 def _mrn114(rng: Generator, regions: int | None = None) -> tuple[Sample, np.ndarray]:
-    """And its FSIQ, shuffled."""
-    some = people("mrn114").of_regions(regions, rng)
-    return some, rng.permutation(some.traits["FSIQ"].to_numpy())
+    """MRN-114's networks, and its FSIQ, shuffled."""
+    scans = people("mrn114").of_regions(regions, rng)
+    return scans, rng.permutation(scans.traits["FSIQ"].to_numpy())
 
 
-def _is_variable(some: Sample) -> np.ndarray:
-    return abs(some.edges.mean(0) - 0.5) <= 0.4
+def _is_variable(scans: Sample) -> np.ndarray:
+    return abs(scans.edges.mean(0) - 0.5) <= 0.4
 
 
 def shuffled(rng: Generator) -> Case:
-    some, x = _mrn114(rng, 30)
-    return Case(some.cohort(x=x))
+    scans, x = _mrn114(rng, 30)
+    return Case(scans.cohort(x=x))
 
 
 def rescanned(rng: Generator) -> Case:
     """Everybody twice, with a fifth of each scan's edges drawn afresh from their frequency."""
-    some, x = _mrn114(rng, 30)
+    scans, x = _mrn114(rng, 30)
     person = np.tile(np.arange(len(x)), 2)
-    edges = some.edges[person]
+    edges = scans.edges[person]
     fresh = rng.random(edges.shape) < edges.mean(0)
     edges = np.where(rng.random(edges.shape) < 0.2, fresh, edges)
-    return Case(some.cohort(edges, x=x[person], who=person), {"trait": "x", "group": "who"})
+    return Case(scans.cohort(edges, x=x[person], who=person), {"trait": "x", "group": "who"})
 
 
 def small_group(rng: Generator) -> Case:
-    some, _ = _mrn114(rng, 30)
-    return Case(some.of_people(None, rng).cohort(x=two_groups(10, len(some.edges))))
+    scans, _ = _mrn114(rng, 30)
+    return Case(scans.of_people(None, rng).cohort(x=two_groups(10, len(scans.edges))))
 
 
 def thresholded(rng: Generator) -> Case:
     """Each subject's strongest fifth of correlations, with a skewed confound."""
-    some, hidden = sample(rng, 150, among=FUNCTIONAL), rng.normal(size=150)
-    weights = confounds.moved(some, hidden, rng)
+    scans = sample(rng, 150, among=FUNCTIONAL)
+    hidden = rng.normal(size=150)
+    weights = confounds.moved(scans, hidden, rng)
     edges = weights > np.quantile(weights, 0.8, 1, keepdims=True)
-    cohort = some.cohort(edges, x=confounds.following(hidden, rng), c=np.exp(hidden))
+    cohort = scans.cohort(edges, x=confounds.following(hidden, rng), c=np.exp(hidden))
     return Case(cohort, {"trait": "x", "adjust": "c"})
 
 
 def _overwritten(
-    some: Sample, x: np.ndarray, on: np.ndarray, size: float, turns: bool, rng: Generator
+    scans: Sample, x: np.ndarray, affected: np.ndarray, size: float, turns: bool, rng: Generator
 ) -> Case:
     """With q the trait's rank in (-1, 1), overwrite a planted edge by [g > 0] with probability
     size |g|, where g is q, or 1 - 2 q^2 for a rise and fall.
     """
     q = 2 * stats.rankdata(x)[:, None] / (len(x) + 1) - 1
     pull = 1 - 2 * q**2 if turns else q
-    edges = np.where(rng.random(some.edges.shape) < size * abs(pull) * on, pull > 0, some.edges)
+    edges = np.where(
+        rng.random(scans.edges.shape) < size * abs(pull) * affected, pull > 0, scans.edges
+    )
     # At the 10th and the 90th percentile, q is -0.8 and 0.8.
-    return Case(some.cohort(edges, x=x), truth=0.8 * size * on, signs_only=turns, turns=turns)
+    return Case(
+        scans.cohort(edges, x=x), truth=0.8 * size * affected, signs_only=turns, turns=turns
+    )
 
 
 def subnetwork(rng: Generator) -> Case:
     """On the variable pairs among 16 regions of the better connected half."""
-    some, x = _mrn114(rng)
-    degree = np.bincount(np.concatenate(some.ends), np.tile(some.edges.mean(0), 2))
+    scans, x = _mrn114(rng)
+    degree = np.bincount(np.concatenate(scans.ends), np.tile(scans.edges.mean(0), 2))
     chosen = rng.choice(np.argsort(-degree)[: len(degree) // 2], 16, replace=False)
-    on = (some.ends_among(chosen) == 2) & _is_variable(some)
-    return _overwritten(some, x, on, rng.choice([0.25, 0.4, 0.6]), False, rng)
+    affected = (scans.ends_among(chosen) == 2) & _is_variable(scans)
+    return _overwritten(scans, x, affected, rng.choice([0.25, 0.4, 0.6]), False, rng)
 
 
 def block(rng: Generator) -> Case:
     """A faint shift, or rise and fall, of the variable pairs of a block that has 20 to 100."""
-    some, x = _mrn114(rng)
-    blocks = find_blocks(some.regions)
-    masks = [blocks.mask(row).numpy() & _is_variable(some) for row in blocks.table.index]
-    on = rng.choice([mask for mask in masks if 20 <= mask.sum() <= 100])
-    return _overwritten(some, x, on, 0.15, bool(rng.integers(2)), rng)
+    scans, x = _mrn114(rng)
+    blocks = find_blocks(scans.regions)
+    masks = [blocks.mask(row).numpy() & _is_variable(scans) for row in blocks.table.index]
+    affected = rng.choice([mask for mask in masks if 20 <= mask.sum() <= 100])
+    return _overwritten(scans, x, affected, 0.15, bool(rng.integers(2)), rng)
 
 
 def weighted_calibrated(rng: Generator) -> Case:

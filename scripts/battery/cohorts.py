@@ -95,7 +95,7 @@ class Sample(NamedTuple):
 
     @property
     def sd(self) -> float:
-        """That of a typical edge."""
+        """The sd among subjects of a typical edge."""
         return float(np.median([sd for sd in self.edges.std(0) if sd > 1e-6]))
 
     @property
@@ -120,7 +120,7 @@ class Sample(NamedTuple):
         return Sample(self.edges[kept], self.regions, self.traits.iloc[kept])
 
     def cohort(self, edges: np.ndarray | None = None, **traits: Any) -> nrr.Cohort:
-        """With other edges, if they are given."""
+        """These networks with these traits, or other `edges` among the same regions."""
         values = torch.tensor(self.edges if edges is None else edges).float()
         columns = {name: np.asarray(column) for name, column in traits.items()}
         return nrr.Cohort(to_matrices(values), columns, regions=self.regions)
@@ -130,10 +130,13 @@ class Sample(NamedTuple):
 def people(name: str) -> Sample:
     """One scan of each person. Those of ABIDE are freed of site and sex."""
     cohort = load(name)
-    edges, traits, regions = edges_of(cohort), cohort.traits, cohort.regions
+    edges = edges_of(cohort)
+    traits = cohort.traits
+    regions = cohort.regions
     if "subject" in traits:
         first = ~traits["subject"].duplicated().to_numpy()
-        edges, traits = edges[first], traits[first]
+        edges = edges[first]
+        traits = traits[first]
     if name == "abide":
         edges = edges.mean(0) + without(edges, pd.get_dummies(traits[["site", "sex"]]))
     return Sample(edges, regions, traits)
@@ -145,6 +148,6 @@ def sample(
     regions: int | None = 30,
     among: Sequence[str] = FUNCTIONAL + STRUCTURAL,
 ) -> Sample:
-    """From any of the cohorts that has so many people."""
+    """Random people and regions, from any of the cohorts that has so many people."""
     name = rng.choice([name for name in among if len(people(name).edges) >= subjects])
     return people(str(name)).of_regions(regions, rng).of_people(subjects, rng)

@@ -25,51 +25,52 @@ _SUBJECTS = 150
 _LEFT_OUT = {("among", "weak"), ("strongest", "weak"), ("everywhere", "strong")}
 
 
-def _systems(some: Sample) -> np.ndarray:
-    return pd.factorize(some.regions["network"])[0]
+def _systems(scans: Sample) -> np.ndarray:
+    return pd.factorize(scans.regions["network"])[0]
 
 
-def _system_rows(some: Sample, rng: Generator) -> np.ndarray:
+def _system_rows(scans: Sample, rng: Generator) -> np.ndarray:
     """Every edge of the largest system."""
-    system = _systems(some)
-    return some.ends_among(np.flatnonzero(system == np.bincount(system).argmax())) > 0
+    system = _systems(scans)
+    return scans.ends_among(np.flatnonzero(system == np.bincount(system).argmax())) > 0
 
 
-def _blocks(some: Sample, rng: Generator) -> np.ndarray:
-    system, (source, target) = _systems(some), some.ends
+def _blocks(scans: Sample, rng: Generator) -> np.ndarray:
+    system = _systems(scans)
+    source, target = scans.ends
     chosen = np.triu(rng.random((system.max() + 1,) * 2) < 0.5)
     return (chosen | chosen.T)[system[source], system[target]]
 
 
-def _random_regions(share: float, ends: int, some: Sample, rng: Generator) -> np.ndarray:
-    count = len(some.regions)
-    return some.ends_among(rng.choice(count, int(share * count), replace=False)) >= ends
+def _random_regions(share: float, ends: int, scans: Sample, rng: Generator) -> np.ndarray:
+    count = len(scans.regions)
+    return scans.ends_among(rng.choice(count, int(share * count), replace=False)) >= ends
 
 
-def _strongest(some: Sample, rng: Generator) -> np.ndarray:
-    mean = some.edges.mean(0)
+def _strongest(scans: Sample, rng: Generator) -> np.ndarray:
+    mean = scans.edges.mean(0)
     return mean > np.quantile(mean, 0.9)
 
 
 MASKS: dict[str, Callable[[Sample, Generator], np.ndarray]] = {
-    "everywhere": lambda some, rng: np.ones(some.edges.shape[1], bool),
+    "everywhere": lambda scans, rng: np.ones(scans.edges.shape[1], bool),
     "system": _system_rows,
     "blocks": _blocks,
     "rows": partial(_random_regions, 1 / 3, 1),
     "among": partial(_random_regions, 1 / 2, 2),
     "strongest": _strongest,
-    "scattered": lambda some, rng: rng.random(some.edges.shape[1]) < 0.5,
+    "scattered": lambda scans, rng: rng.random(scans.edges.shape[1]) < 0.5,
 }
 
 
-def _with_systems(some: Sample) -> Sample:
+def _with_systems(scans: Sample) -> Sample:
     """A cohort without an atlas gets six systems, by Ward's clustering of its mean network."""
-    if "network" in some.regions:
-        return some
+    if "network" in scans.regions:
+        return scans
     from scipy.cluster.hierarchy import fcluster, ward
 
-    system = fcluster(ward(some.edges.mean(0).max() - some.edges.mean(0)), 6, "maxclust")
-    return some._replace(regions=some.regions.assign(network=[f"system {x}" for x in system]))
+    system = fcluster(ward(scans.edges.mean(0).max() - scans.edges.mean(0)), 6, "maxclust")
+    return scans._replace(regions=scans.regions.assign(network=[f"system {x}" for x in system]))
 
 
 def confined(name: str, mask: str, strength: float, rng: Generator) -> Case:
@@ -77,13 +78,14 @@ def confined(name: str, mask: str, strength: float, rng: Generator) -> Case:
     whole = _with_systems(people(name)).of_regions(regions, rng)
     real = stats.zscore(whole.traits[rng.choice(traits)].to_numpy())
     slope = slopes(whole.edges, real)[0]
-    some = whole._replace(edges=whole.edges.mean(0) + without(whole.edges, real))
-    some, x = some.of_people(_SUBJECTS, rng), rng.normal(size=_SUBJECTS)
-    error = slopes(some.edges, x)[1]
+    scans = whole._replace(edges=whole.edges.mean(0) + without(whole.edges, real))
+    scans = scans.of_people(_SUBJECTS, rng)
+    x = rng.normal(size=_SUBJECTS)
+    error = slopes(scans.edges, x)[1]
     varies = error > 1e-9
     slope *= strength / np.sqrt(np.mean((slope[varies] / error[varies]) ** 2))
-    slope *= MASKS[mask](some, rng) & varies
-    cohort = some.cohort(some.edges + np.outer(x, slope), x=x)
+    slope *= MASKS[mask](scans, rng) & varies
+    cohort = scans.cohort(scans.edges + np.outer(x, slope), x=x)
     return Case(cohort, {"formula": "x"}, truth=slope * span_of(x))
 
 

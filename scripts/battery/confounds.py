@@ -19,35 +19,40 @@ def following(hidden: np.ndarray, rng: Generator) -> np.ndarray:
     return 0.7 * stats.zscore(hidden) + 0.51**0.5 * rng.normal(size=len(hidden))
 
 
-def moved(some: Sample, cause: np.ndarray, rng: Generator) -> np.ndarray:
+def moved(scans: Sample, cause: np.ndarray, rng: Generator) -> np.ndarray:
     """Each edge moves with the cause, by about half its sd for each sd."""
-    sizes = 0.5 * some.sd * rng.normal(size=some.edges.shape[1])
-    return some.edges + np.outer(stats.zscore(cause), sizes)
+    sizes = 0.5 * scans.sd * rng.normal(size=scans.edges.shape[1])
+    return scans.edges + np.outer(stats.zscore(cause), sizes)
 
 
 def confounded(measured: Curve, acting: Curve, rng: Generator) -> Case:
     """A hidden normal is `measured` on one scale, and acts on another."""
-    some, hidden = sample(rng, 200), rng.normal(size=200)
-    edges = moved(some, acting(hidden), rng)
-    cohort = some.cohort(edges, x=following(hidden, rng), c=measured(hidden))
+    scans = sample(rng, 200)
+    hidden = rng.normal(size=200)
+    edges = moved(scans, acting(hidden), rng)
+    cohort = scans.cohort(edges, x=following(hidden, rng), c=measured(hidden))
     return Case(cohort, {"trait": "x", "adjust": "c"})
 
 
 def heap_of_zeros(rng: Generator) -> Case:
     """As pack-years of smoking are: 0 for most, and then skewed. Having any matters most."""
-    some = sample(rng, 150)
+    scans = sample(rng, 150)
     dose = rng.lognormal(2, 1, 150) * (rng.random(150) < 0.4)
-    cohort = some.cohort(moved(some, np.log1p(dose), rng), x=following(np.log1p(dose), rng), c=dose)
+    cohort = scans.cohort(
+        moved(scans, np.log1p(dose), rng), x=following(np.log1p(dose), rng), c=dose
+    )
     return Case(cohort, {"trait": "x", "adjust": "c"})
 
 
 def many_confounds(rng: Generator) -> Case:
     """Five in 50 people, and the noise grows with the trait."""
-    some, confounds = sample(rng, 50), rng.normal(size=(5, 50))
-    x, mean = following(confounds.sum(0), rng), some.edges.mean(0)
-    some = some._replace(edges=mean + (some.edges - mean) * np.exp(x / 4)[:, None])
+    scans = sample(rng, 50)
+    confounds = rng.normal(size=(5, 50))
+    x = following(confounds.sum(0), rng)
+    mean = scans.edges.mean(0)
+    scans = scans._replace(edges=mean + (scans.edges - mean) * np.exp(x / 4)[:, None])
     columns = {f"c{number}": values for number, values in enumerate(confounds)}
-    cohort = some.cohort(moved(some, confounds.sum(0), rng), x=x, **columns)
+    cohort = scans.cohort(moved(scans, confounds.sum(0), rng), x=x, **columns)
     return Case(cohort, {"trait": "x", "adjust": list(columns)})
 
 
@@ -58,9 +63,9 @@ def other_trait(rng: Generator) -> Case:
 
 def real_age(rng: Generator) -> Case:
     """Pixar's own age, of children and adults, with its own strong effect."""
-    some = people("pixar").of_regions(30, rng)
-    age = some.traits["Age"].to_numpy()
-    return Case(some.cohort(x=following(np.log(age), rng), c=age), {"trait": "x", "adjust": "c"})
+    scans = people("pixar").of_regions(30, rng)
+    age = scans.traits["Age"].to_numpy()
+    return Case(scans.cohort(x=following(np.log(age), rng), c=age), {"trait": "x", "adjust": "c"})
 
 
 def abide_with_sites(rng: Generator) -> Sample:
@@ -68,32 +73,35 @@ def abide_with_sites(rng: Generator) -> Sample:
     abide = load("abide")
     sizes = abide.traits["site"].value_counts()
     kept = abide.traits["site"].isin(rng.choice(sizes.index[sizes >= 30], 6, replace=False))
-    some = Sample(edges_of(abide)[kept], abide.regions, abide.traits[kept])
-    return some.of_regions(30, rng).of_people(300, rng)
+    scans = Sample(edges_of(abide)[kept], abide.regions, abide.traits[kept])
+    return scans.of_regions(30, rng).of_people(300, rng)
 
 
 def site_noise(rng: Generator) -> Case:
     """Noisier sites get a trait with both a higher mean and a wider spread."""
-    some = abide_with_sites(rng)
-    site = some.traits["site"].to_numpy()
-    rank = pd.DataFrame(some.edges).groupby(site).std().mean(axis=1).rank(pct=True)[site].to_numpy()
+    scans = abide_with_sites(rng)
+    site = scans.traits["site"].to_numpy()
+    rank = (
+        pd.DataFrame(scans.edges).groupby(site).std().mean(axis=1).rank(pct=True)[site].to_numpy()
+    )
     x = 2 * rank + (0.3 + 2 * rank) * rng.normal(size=len(site))
-    return Case(some.cohort(x=x, site=site), {"trait": "x", "adjust": "site"})
+    return Case(scans.cohort(x=x, site=site), {"trait": "x", "adjust": "site"})
 
 
 def unbalanced_sites(rng: Generator) -> Case:
     """Each site has its own share of patients, from a tenth to nine tenths."""
-    some = abide_with_sites(rng)
-    site, names = pd.factorize(some.traits["site"])
+    scans = abide_with_sites(rng)
+    site, names = pd.factorize(scans.traits["site"])
     x = np.where(rng.random(len(site)) < rng.uniform(0.1, 0.9, len(names))[site], "b", "a")
-    return Case(some.cohort(x=x, site=names[site]), {"trait": "x", "adjust": "site"})
+    return Case(scans.cohort(x=x, site=names[site]), {"trait": "x", "adjust": "site"})
 
 
 def shuffled_abide(rng: Generator) -> Case:
     """One of its traits is shuffled, and adjusted for the other columns."""
-    some, trait = abide_with_sites(rng), rng.choice(["age", "mean_fd", "diagnosis"])
-    others = {name: some.traits[name] for name in ABIDE_COLUMNS if name != trait}
-    cohort = some.cohort(x=rng.permutation(some.traits[trait]), **others)
+    scans = abide_with_sites(rng)
+    trait = rng.choice(["age", "mean_fd", "diagnosis"])
+    others = {name: scans.traits[name] for name in ABIDE_COLUMNS if name != trait}
+    cohort = scans.cohort(x=rng.permutation(scans.traits[trait]), **others)
     return Case(cohort, {"trait": "x", "adjust": list(others)})
 
 

@@ -16,103 +16,110 @@ from scripts.battery.cases import Case, Situation, two_groups
 from scripts.battery.cohorts import STRUCTURAL, Sample, load, sample
 
 
-def with_lesions(some: Sample, small: int, size: float, rng: Generator) -> np.ndarray:
+def with_lesions(scans: Sample, small: int, size: float, rng: Generator) -> np.ndarray:
     """The first subjects have further noise at three regions."""
-    hurt = some.ends_among(rng.choice(len(some.regions), 3, replace=False)) > 0
-    noise = size * some.sd * rng.normal(size=some.edges.shape) * hurt
-    return some.edges + noise * (np.arange(len(noise)) < small)[:, None]
+    hurt = scans.ends_among(rng.choice(len(scans.regions), 3, replace=False)) > 0
+    noise = size * scans.sd * rng.normal(size=scans.edges.shape) * hurt
+    return scans.edges + noise * (np.arange(len(noise)) < small)[:, None]
 
 
-def scaled(some: Sample, factors: np.ndarray) -> np.ndarray:
+def scaled(scans: Sample, factors: np.ndarray) -> np.ndarray:
     """Each subject's distance from the mean network, times their factor."""
-    mean = some.edges.mean(0)
-    return mean + (some.edges - mean) * factors[:, None]
+    mean = scans.edges.mean(0)
+    return mean + (scans.edges - mean) * factors[:, None]
 
 
-def with_junk(some: Sample, x: np.ndarray, rng: Generator) -> np.ndarray:
+def with_junk(scans: Sample, x: np.ndarray, rng: Generator) -> np.ndarray:
     """The scan with the largest trait is white noise, five times as wide as the others."""
-    edges = some.edges.copy()
-    edges[x.argmax()] = edges.mean(0) + 5 * some.sd * rng.normal(size=edges.shape[1])
+    edges = scans.edges.copy()
+    edges[x.argmax()] = edges.mean(0) + 5 * scans.sd * rng.normal(size=edges.shape[1])
     return edges
 
 
-def rescanned(some: Sample, person: np.ndarray, rng: Generator) -> np.ndarray:
+def rescanned(scans: Sample, person: np.ndarray, rng: Generator) -> np.ndarray:
     """Scans that differ within a person twice as much as people do. The sample lends both."""
-    centred = some.edges - some.edges.mean(0)
+    centred = scans.edges - scans.edges.mean(0)
     mixes = rng.normal(size=(len(person), len(centred))) / len(centred) ** 0.5
-    return some.edges.mean(0) + centred[person] / 2 + mixes @ centred
+    return scans.edges.mean(0) + centred[person] / 2 + mixes @ centred
 
 
 def lesions(small: int, whole: int, size: float, rng: Generator) -> Case:
-    some = sample(rng, whole)
-    return Case(some.cohort(with_lesions(some, small, size, rng), x=two_groups(small, whole)))
+    scans = sample(rng, whole)
+    return Case(scans.cohort(with_lesions(scans, small, size, rng), x=two_groups(small, whole)))
 
 
 def noisy_group(rng: Generator) -> Case:
-    some, x = sample(rng, 158), two_groups(8, 158)
-    noise = 1.2 * some.sd * rng.normal(size=some.edges.shape) * (x == "b")[:, None]
-    return Case(some.cohort(some.edges + noise, x=x))
+    scans = sample(rng, 158)
+    x = two_groups(8, 158)
+    noise = 1.2 * scans.sd * rng.normal(size=scans.edges.shape) * (x == "b")[:, None]
+    return Case(scans.cohort(scans.edges + noise, x=x))
 
 
 def scaled_group(small: int, whole: int, factor: float, rng: Generator) -> Case:
-    some, x = sample(rng, whole), two_groups(small, whole)
-    return Case(some.cohort(scaled(some, np.where(x == "b", factor, 1)), x=x))
+    scans = sample(rng, whole)
+    x = two_groups(small, whole)
+    return Case(scans.cohort(scaled(scans, np.where(x == "b", factor, 1)), x=x))
 
 
 def three_levels(rng: Generator) -> Case:
     """Edges that most people lack are left alone. If only the third level has one, scaling it
     would set the other two apart by a constant.
     """
-    some, level = sample(rng, 110), np.repeat([0, 1, 2], [80, 20, 10])
-    common = (some.edges != 0).mean(0) > 0.5
-    edges = np.where(common, scaled(some, 1 + level / 2), some.edges)
-    return Case(some.cohort(edges, x=np.array(list("abc"))[level]))
+    scans = sample(rng, 110)
+    level = np.repeat([0, 1, 2], [80, 20, 10])
+    common = (scans.edges != 0).mean(0) > 0.5
+    edges = np.where(common, scaled(scans, 1 + level / 2), scans.edges)
+    return Case(scans.cohort(edges, x=np.array(list("abc"))[level]))
 
 
 def unequal_scans(rng: Generator) -> Case:
     """90 people have three scans, and the 10 of the other group have one."""
-    some = sample(rng, 100)
+    scans = sample(rng, 100)
     person = np.repeat(np.arange(100), np.where(np.arange(100) < 10, 1, 3))
-    cohort = some.cohort(rescanned(some, person, rng), x=two_groups(10, 100)[person], who=person)
+    cohort = scans.cohort(rescanned(scans, person, rng), x=two_groups(10, 100)[person], who=person)
     return Case(cohort, {"trait": "x", "group": "who"})
 
 
 def dropout(rng: Generator) -> Case:
     """People come back less often the higher their trait is."""
-    some, x = sample(rng, 60), rng.lognormal(0, 0.7, 60)
+    scans = sample(rng, 60)
+    x = rng.lognormal(0, 0.7, 60)
     person = np.repeat(np.arange(60), 1 + rng.binomial(4, np.exp(-x)))
-    cohort = some.cohort(rescanned(some, person, rng), x=x[person], who=person)
+    cohort = scans.cohort(rescanned(scans, person, rng), x=x[person], who=person)
     return Case(cohort, {"trait": "x", "group": "who"})
 
 
 def few_pairs(rng: Generator) -> Case:
     """Seven people, before and after."""
-    some = sample(rng, 100)
+    scans = sample(rng, 100)
     person, visit = np.divmod(np.arange(14), 2)
-    cohort = some.cohort(rescanned(some, person, rng), x=np.array(["a", "b"])[visit], who=person)
+    cohort = scans.cohort(rescanned(scans, person, rng), x=np.array(["a", "b"])[visit], who=person)
     return Case(cohort, {"trait": "x", "group": "who"})
 
 
 def junk_scan(rng: Generator) -> Case:
-    some, x = sample(rng, 100), rng.lognormal(size=100)
-    return Case(some.cohort(with_junk(some, x, rng), x=x))
+    scans = sample(rng, 100)
+    x = rng.lognormal(size=100)
+    return Case(scans.cohort(with_junk(scans, x, rng), x=x))
 
 
 def noise_follows_trait(rng: Generator) -> Case:
-    some, x = sample(rng, 100), rng.lognormal(0, 0.6, 100)
-    return Case(some.cohort(scaled(some, x**0.7), x=x))
+    scans = sample(rng, 100)
+    x = rng.lognormal(0, 0.6, 100)
+    return Case(scans.cohort(scaled(scans, x**0.7), x=x))
 
 
 def heavy_tails(rng: Generator) -> Case:
     """Both the trait and the scans' noise levels."""
-    some = sample(rng, 80)
-    return Case(some.cohort(scaled(some, rng.standard_t(3, 80)), x=rng.standard_t(2, 80)))
+    scans = sample(rng, 80)
+    return Case(scans.cohort(scaled(scans, rng.standard_t(3, 80)), x=rng.standard_t(2, 80)))
 
 
 def rating_scale(rng: Generator) -> Case:
     """Most score 0, and the others are noisier."""
-    some, x = sample(rng, 90), rng.permutation(np.repeat([0, 1, 2, 5], [72, 10, 5, 3]))
-    return Case(some.cohort(scaled(some, 1 + x / 4), x=x))
+    scans = sample(rng, 90)
+    x = rng.permutation(np.repeat([0, 1, 2, 5], [72, 10, 5, 3]))
+    return Case(scans.cohort(scaled(scans, 1 + x / 4), x=x))
 
 
 def small_cohort(rng: Generator) -> Case:
@@ -121,32 +128,35 @@ def small_cohort(rng: Generator) -> Case:
 
 def copies(rng: Generator) -> Case:
     """Ten of a hundred scans are entered twice, with their traits."""
-    some, rows = sample(rng, 90), np.arange(100) % 90
-    return Case(some.cohort(some.edges[rows], x=rng.normal(size=90)[rows]))
+    scans = sample(rng, 90)
+    rows = np.arange(100) % 90
+    return Case(scans.cohort(scans.edges[rows], x=rng.normal(size=90)[rows]))
 
 
 def sparse_counts(rng: Generator) -> Case:
     """A small group, and counts of which most are 0."""
-    some = sample(rng, 110, among=STRUCTURAL)
-    counts = np.floor(np.expm1(some.edges) / np.quantile(np.expm1(some.edges), 0.8))
-    return Case(some.cohort(counts, x=two_groups(10, 110)))
+    scans = sample(rng, 110, among=STRUCTURAL)
+    counts = np.floor(np.expm1(scans.edges) / np.quantile(np.expm1(scans.edges), 0.8))
+    return Case(scans.cohort(counts, x=two_groups(10, 110)))
 
 
 def missing_with_trait(rng: Generator) -> Case:
     """One group lacks a third of its edges, and half of it lacks three whole regions."""
-    some, x = sample(rng, 100), two_groups(30, 100)
-    lacking = rng.random(some.edges.shape) < 0.3 * (x == "b")[:, None]
-    lacking[:15] |= some.ends_among(rng.choice(30, 3, replace=False)) > 0
-    return Case(some.cohort(np.where(lacking, np.nan, some.edges), x=x))
+    scans = sample(rng, 100)
+    x = two_groups(30, 100)
+    lacking = rng.random(scans.edges.shape) < 0.3 * (x == "b")[:, None]
+    lacking[:15] |= scans.ends_among(rng.choice(30, 3, replace=False)) > 0
+    return Case(scans.cohort(np.where(lacking, np.nan, scans.edges), x=x))
 
 
 def directed(rng: Generator) -> Case:
     """Each direction is another person's network, and a small group is noisier."""
-    some, x = sample(rng, 200, 20), two_groups(12, 100)
+    scans = sample(rng, 200, 20)
+    x = two_groups(12, 100)
     factors = np.tile(np.where(x == "b", 1.7, 1), 2)
-    matrices = to_matrices(torch.tensor(scaled(some, factors)))
+    matrices = to_matrices(torch.tensor(scaled(scans, factors)))
     networks = matrices[:100].tril() + matrices[100:].triu()
-    return Case(nrr.Cohort(networks, {"x": x}, regions=some.regions))
+    return Case(nrr.Cohort(networks, {"x": x}, regions=scans.regions))
 
 
 def shuffled(name: str, trait: str, rng: Generator) -> Case:
@@ -161,13 +171,14 @@ def brain_size(rng: Generator) -> Case:
     Everybody starts with the same total. Otherwise, among people of one total, the trait would
     tell of their own share in it, which is a real association.
     """
-    some, x = sample(rng, 150, among=["structural"]), rng.normal(size=150)
+    scans = sample(rng, 150, among=["structural"])
+    x = rng.normal(size=150)
     size = np.exp(0.15 * stats.zscore(x + rng.normal(size=150)))
-    counts = np.expm1(some.edges)
+    counts = np.expm1(scans.edges)
     totals = counts.sum(1)
     kept = size / size.max() * totals.min() / totals
     counts = rng.binomial(counts.round().astype(int), kept[:, None])
-    cohort = some.cohort(counts, x=x, total=np.log(counts.sum(1)))
+    cohort = scans.cohort(counts, x=x, total=np.log(counts.sum(1)))
     return Case(cohort, {"trait": "x", "adjust": "total"})
 
 

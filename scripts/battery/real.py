@@ -71,7 +71,8 @@ def known_truth(count: int, rng: Generator) -> Case:
     """A subsample of ABIDE, plus the slopes of everybody else times its shuffled trait."""
     whole, x = _unconfounded(rng.choice(list(_SUBSAMPLES)), False)
     fitted = rng.permutation(len(x)) < count
-    slope, x = slopes(whole.edges[~fitted], x[~fitted])[0], rng.permutation(x[fitted])
+    slope = slopes(whole.edges[~fitted], x[~fitted])[0]
+    x = rng.permutation(x[fitted])
     cohort = whole.cohort(whole.edges[fitted] + np.outer(x - x.mean(), slope), x=x)
     return Case(cohort, truth=slope * span_of(x))
 
@@ -83,10 +84,11 @@ def question(name: str, density: float | None, more: Mapping[str, Any], rng: Gen
 
 def many_traits(rng: Generator) -> Case:
     """Twenty at once, of which the first has an effect on a hub."""
-    some, traits = sample(rng, 200, 28), rng.normal(size=(20, 200))
-    slope = 5 * slopes(some.edges, traits[0])[1] * (some.ends_among([0]) > 0)
+    scans = sample(rng, 200, 28)
+    traits = rng.normal(size=(20, 200))
+    slope = 5 * slopes(scans.edges, traits[0])[1] * (scans.ends_among([0]) > 0)
     columns = {f"x{number}": values for number, values in enumerate(traits)}
-    cohort = some.cohort(some.edges + np.outer(traits[0], slope), **columns)
+    cohort = scans.cohort(scans.edges + np.outer(traits[0], slope), **columns)
     return Case(cohort, {"trait": list(columns)}, "x0", slope * span_of(traits[0]))
 
 
@@ -135,18 +137,22 @@ SITUATIONS = {
         f"convergence/{name}": Situation(make, 3, whole_length=True) for name, make in _SLOW.items()
     },
     **{
-        f"real/{name}": Situation(partial(question, name, None, {}), 1, _MEASURES.get(name), True)
+        f"real/{name}": Situation(
+            partial(question, name, None, {}), 1, _MEASURES.get(name), whole_length=True
+        )
         for name in QUESTIONS
     },
     **{
         f"real/{name}-density-{density}": Situation(
-            partial(question, name, density, {}), 1, None, True
+            partial(question, name, density, {}), 1, whole_length=True
         )
         for name in ("pixar", "abide")
         for density in (0.1, 0.2, 0.35)
     },
     **{
-        f"held-out/{name}": Situation(partial(question, name, None, {"holdout": x}), 3, _held_out)
-        for name, x in _HOLDOUTS.items()
+        f"held-out/{name}": Situation(
+            partial(question, name, None, {"holdout": holdout}), 3, _held_out
+        )
+        for name, holdout in _HOLDOUTS.items()
     },
 }

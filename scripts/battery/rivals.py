@@ -10,13 +10,17 @@ from scipy import special, stats
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
-RATE, PERMUTATIONS = 0.05, 199
+RATE = 0.05
+PERMUTATIONS = 199
 # The thresholds on t that are usual for NBS.
 THRESHOLDS = (2.5, 3.1)
 # TFNBS's powers of a component's extent and height (Baggio et al. 2018), and its thresholds.
-_EXTENT, _HEIGHT, _STEPS = 0.4, 3.0, 20
+_EXTENT = 0.4
+_HEIGHT = 3.0
+_STEPS = 20
 # ash's prior variances of z, and its prior count for the null one (Stephens 2017).
-_VARIANCES, _NULL_COUNT = np.r_[0, 2.0 ** np.arange(-5, 9)], 10
+_VARIANCES = np.r_[0, 2.0 ** np.arange(-5, 9)]
+_NULL_COUNT = 10
 
 
 class Claims(NamedTuple):
@@ -33,7 +37,7 @@ class Regression(NamedTuple):
     freedom: int
 
     def t(self, traits: np.ndarray | None = None) -> np.ndarray:
-        """Of x, or of other `traits` [..., people]."""
+        """Each row's t statistic: of x, or of other `traits` [..., people]."""
         traits = self.x if traits is None else traits
         lengths = np.maximum(np.linalg.norm(self.values, axis=0), 1e-9)
         r = traits @ self.values / np.linalg.norm(self.x) / lengths
@@ -47,7 +51,8 @@ class Regression(NamedTuple):
 def benjamini_hochberg(regression: Regression) -> Claims:
     """Rows that never vary are not tested, and so do not count against the rest."""
     t = regression.t()
-    tested, q = t != 0, np.ones(len(t))
+    tested = t != 0
+    q = np.ones(len(t))
     p = 2 * stats.t.sf(abs(t[tested]), regression.freedom)
     q[tested] = stats.false_discovery_control(p)
     return Claims(np.sign(t) * (q <= RATE), (q, np.sign(t)))
@@ -67,7 +72,8 @@ def ash(regression: Regression) -> Claims:
     posterior = likelihood * weights / (likelihood @ weights)[:, None]
     right = stats.norm.cdf(z[:, None] * np.sqrt(_VARIANCES / (1 + _VARIANCES)))
     false_sign = 1 - (posterior * right)[:, 1:].sum(1)
-    order, q = np.argsort(false_sign), np.empty(len(t))
+    order = np.argsort(false_sign)
+    q = np.empty(len(t))
     q[order] = false_sign[order].cumsum() / np.arange(1, len(t) + 1)
     return Claims(np.sign(t) * (q <= RATE), (q, np.sign(t)))
 

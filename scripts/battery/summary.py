@@ -5,7 +5,8 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from scripts.battery.rivals import RATE
-from scripts.battery.trial import CUTS, OURS
+from scripts.battery.trial import OURS
+from scripts.battery.truth import CUTS
 
 _NO_FINDINGS = ("fit", "summed counts")
 _KEYS = ["situation", "method", "level"]
@@ -25,15 +26,13 @@ def summarise(rows: pd.DataFrame) -> pd.DataFrame:
         any_false=np.sign(false),
         false_share=false / found.clip(lower=1),
     )
-    each = rows.groupby(_KEYS, sort=False)
-    table = each.mean()
-    table.insert(0, "cases", each.size())
+    cases = rows.groupby(_KEYS, sort=False)
+    table = cases.mean()
+    table.insert(0, "cases", cases.size())
     if f"found_at_{CUTS[0]}" in table:
-        lengths, errors = (
-            np.column_stack([table.pop(f"{name}_at_{cut}") for cut in CUTS])
-            for name in ("found", "false")
-        )
-        table["found_at_equal_share"] = [*map(_longest_list, lengths, errors)]
+        lengths = np.column_stack([table.pop(f"found_at_{cut}") for cut in CUTS])
+        errors = np.column_stack([table.pop(f"false_at_{cut}") for cut in CUTS])
+        table["found_at_equal_share"] = list(map(_longest_list, lengths, errors))
     return table
 
 
@@ -42,16 +41,22 @@ def _longest_list(lengths: np.ndarray, errors: np.ndarray) -> float:
     if np.isnan(lengths).any():
         return np.nan
     shares = errors / np.maximum(lengths, 1e-9)
-    from_here_on = np.minimum.accumulate(shares[::-1])[::-1]
-    return float(np.interp(EQUAL_SHARE, from_here_on, lengths, left=0))
+    # Interpolation needs shares that never fall, so each is the least from there on.
+    least_shares = np.minimum.accumulate(shares[::-1])[::-1]
+    return float(np.interp(EQUAL_SHARE, least_shares, lengths, left=0))
 
 
 def _of(table: pd.DataFrame, method: str, level: str, column: str) -> pd.Series:
-    """One figure of each situation."""
+    """One figure of each situation, or NaN where it has none."""
     index = table.index
-    some = (index.get_level_values("method") == method) & (index.get_level_values("level") == level)
-    values = table.reindex(columns=[column])[column][some].droplevel(["method", "level"])
-    return values.reindex(index.unique("situation"))
+    is_method = index.get_level_values("method") == method
+    is_level = index.get_level_values("level") == level
+    values = table.reindex(columns=[column])[column][is_method & is_level]
+    return values.droplevel(["method", "level"]).reindex(index.unique("situation"))
+
+
+def _levels_with_findings(table: pd.DataFrame) -> list[str]:
+    return [level for level in table.index.unique("level") if level not in _NO_FINDINGS]
 
 
 def _is_null(table: pd.DataFrame) -> np.ndarray:
@@ -60,12 +65,12 @@ def _is_null(table: pd.DataFrame) -> np.ndarray:
 
 def overview(table: pd.DataFrame) -> str:
     """The main columns, for a terminal. Shares are in per cent."""
-    levels = [x for x in table.index.unique("level") if x not in _NO_FINDINGS]
     fit = {name: 100 * _of(table, OURS, "fit", name) for name in ("converged", "refused")}
     fit["seconds"] = _of(table, OURS, "fit", "seconds")
     covered = {"covered": 100 * _of(table, OURS, "edges", "covered")}
     nulls = {
-        x.replace("p_permutation,", "p"): 100 * _of(table, OURS, x, "any_false") for x in levels
+        level.replace("p_permutation,", "p"): 100 * _of(table, OURS, level, "any_false")
+        for level in _levels_with_findings(table)
     }
     effects = {
         "found": _of(table, OURS, "edges", "found"),
@@ -83,12 +88,14 @@ def overview(table: pd.DataFrame) -> str:
         pd.DataFrame(nulls | covered | fit)[_is_null(table)],
         pd.DataFrame(effects | fit)[~_is_null(table)],
     )
-    return "\n\n".join(x.round(1).to_string(na_rep="", index_names=False) for x in parts if len(x))
+    texts = [part.round(1).to_string(na_rep="", index_names=False) for part in parts if len(part)]
+    return "\n\n".join(texts)
 
 
 def draw(table: pd.DataFrame) -> Figure:
     """Each situation is a line: the errors with no effect, and then errors and power with one."""
-    null, known = _is_null(table), _of(table, OURS, "edges", "false").notna().to_numpy()
+    null = _is_null(table)
+    known = _of(table, OURS, "edges", "false").notna().to_numpy()
     effect = known & ~null
     figure = Figure((17, 1.6 + 0.15 * max(null.sum(), effect.sum(), 6)), layout="constrained")
     nulls, errors, power = figure.subplots(1, 3)
@@ -97,8 +104,8 @@ def draw(table: pd.DataFrame) -> Figure:
         style = {"marker": "x+1234"[number % 6], "color": f"C{number}", "label": method}
         if method == OURS:
             style |= {"marker": "o", "color": "black", "s": 14}
-        levels = [x for x in table.index.unique("level") if x not in _NO_FINDINGS]
-        worst = pd.concat([_of(table, method, x, "any_false") for x in levels], axis=1).max(axis=1)
+        rates = [_of(table, method, level, "any_false") for level in _levels_with_findings(table)]
+        worst = pd.concat(rates, axis=1).max(axis=1)
         nulls.scatter(100 * worst[null], range(null.sum()), **style)
         share = _of(table, method, "edges", "false_share")
         errors.scatter(100 * share[effect], range(effect.sum()), **style)

@@ -17,9 +17,20 @@ from scripts.benchmark.measuring import apart, cores
 from scripts.benchmark.sheet import run_row
 
 ROWS = (
-    *("permuted_ols", "large_cohorts"),
-    *("replay", "backends", "threads", "families", "limits", "start", "scaling"),
-    *("large", "draws", "loading", "report", "nuts"),
+    "permuted_ols",
+    "large_cohorts",
+    "replay",
+    "backends",
+    "threads",
+    "families",
+    "limits",
+    "start",
+    "scaling",
+    "large",
+    "draws",
+    "loading",
+    "report",
+    "nuts",
 )
 
 
@@ -39,7 +50,8 @@ def main() -> int:
     parser.add_argument("rows", nargs="*", metavar="ROW", help=f"{', '.join(ROWS)}; default: all")
     parser.add_argument("--quick", action="store_true", help="tiny sizes, to see that rows run")
     given = parser.parse_args()
-    if unknown := [name for name in given.rows if name not in ROWS]:
+    unknown = [name for name in given.rows if name not in ROWS]
+    if unknown:
         parser.error(f"There is no row {unknown[0]!r}. Choose from: {', '.join(ROWS)}.")
     describe_machine()
     outcomes = []
@@ -53,7 +65,7 @@ def main() -> int:
         outcomes.append((name, time.perf_counter() - started, verdict))
     print()
     for name, seconds, verdict in outcomes:
-        print(f"{name:<10}{seconds:5.0f} s  {verdict}")
+        print(f"{name:<14}{seconds:5.0f} s  {verdict}")
     return int(any(verdict.startswith(("FAILED", "MISSED")) for *_, verdict in outcomes))
 
 

@@ -27,14 +27,16 @@ def draw_times(sweepers: dict[str, Sweeper], rounds: int) -> dict[str, np.ndarra
     from polyagamma import random_polyagamma
 
     chains = sweepers["numba"].chains
-    tilts, turns = chains.sampler.model.predictor(chains.state).values().contiguous(), {}
+    tilts = chains.sampler.model.predictor(chains.state).values().contiguous()
+    turns = {}
     for backend, repeats in (("numba", 20), ("torch", 2)):
         kernels = sweepers[backend].chains.sampler.kernels
         draw = partial(kernels.polya_gamma, tilts, kernels.stream(0, chains.numbers, 0))
         draw()
         turns[backend] = partial(timed, draw, repeats)
     # The library gets its own float64 and a ready output, so that only its draws are timed.
-    theirs, rng = tilts.double().numpy().ravel(), np.random.default_rng(0)
+    theirs = tilts.double().numpy().ravel()
+    rng = np.random.default_rng(0)
     draw = partial(random_polyagamma, 1, theirs, out=np.empty(theirs.size), random_state=rng)
     turns["polyagamma"] = partial(timed, partial(draw, disable_checks=True))
     return {name: x * 1e9 / theirs.size for name, x in take_turns(turns, rounds).items()}
@@ -43,7 +45,8 @@ def draw_times(sweepers: dict[str, Sweeper], rounds: int) -> dict[str, np.ndarra
 def run(sheet: Sheet, quick: bool) -> None:
     if not find_spec("polyagamma"):
         raise CannotRun("This row needs one more library: pip install polyagamma")
-    cohort, rounds = mrn114(quick), 1 if quick else 3
+    cohort = mrn114(quick)
+    rounds = 1 if quick else 3
     for model, options in MODELS.items():
         paper = options.get("model") == "paper"
         with ExitStack() as stack:

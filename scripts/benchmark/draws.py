@@ -32,11 +32,12 @@ LABELS = ("peak", "peak of what no file backs", "kept draws", "kept draws of the
 
 def fit_memory(draws: int, quick: bool) -> Memory:
     # Fewer subjects make the sweeps cheaper, and the kept draws no smaller.
-    cohort, own = corner(mrn114(quick), 32, 68), [0]
+    cohort = corner(mrn114(quick), 32, 68)
+    most_unbacked = [0]
 
     def watch() -> None:
         while True:
-            own[0] = max(own[0], status_bytes("RssAnon"))
+            most_unbacked[0] = max(most_unbacked[0], status_bytes("RssAnon"))
             time.sleep(0.01)
 
     threading.Thread(target=watch, daemon=True).start()
@@ -46,7 +47,7 @@ def fit_memory(draws: int, quick: bool) -> Memory:
         effects = sum(
             x.draws.nbytes for each in analysis_of(fit).tables.effects.values() for x in each
         )
-        return Memory(peak_bytes(), own[0], kept, effects)
+        return Memory(peak_bytes(), most_unbacked[0], kept, effects)
 
 
 def run(sheet: Sheet, quick: bool) -> None:

@@ -18,7 +18,8 @@ TARGETS = {"continuous": 1.0, "count": 1.5, "directed": 2.5}
 
 
 def make_cohorts(quick: bool) -> dict[str, "nrr.Cohort"]:
-    folder, atlas = data("mrn114_counts"), data("atlas") / "Desikan.csv"
+    folder = data("mrn114_counts")
+    atlas = data("atlas") / "Desikan.csv"
     counts = nrr.load(folder / "graphs", folder / "MRN114.csv", atlas)
     counts = corner(counts) if quick else counts
     present = (counts.networks > 0).float()
@@ -27,23 +28,30 @@ def make_cohorts(quick: bool) -> dict[str, "nrr.Cohort"]:
         "continuous": torch.log1p(counts.networks),
         "directed": present.triu() + present.roll(1, 0).tril(),
     }
-    cohorts = {x: nrr.Cohort(networks[x], counts.traits, regions=counts.regions) for x in networks}
+    cohorts = {
+        name: nrr.Cohort(networks[name], counts.traits, regions=counts.regions) for name in networks
+    }
     return cohorts | {"count": counts}
 
 
 def run(sheet: Sheet, quick: bool) -> None:
     cohorts = make_cohorts(quick)
     for model, options in MODELS.items():
-        own = {x: problem_of(cohorts[x], **options).settings.rank for x in cohorts}
-        equal = dict.fromkeys(cohorts, own["binary"])
+        default_ranks = {
+            name: problem_of(cohorts[name], **options).settings.rank for name in cohorts
+        }
+        equal_ranks = dict.fromkeys(cohorts, default_ranks["binary"])
         with ExitStack() as stack:
             turns = {}
-            for kind, rank in sorted({*own.items(), *equal.items()}):
+            for kind, rank in sorted({*default_ranks.items(), *equal_ranks.items()}):
                 problem = problem_of(cohorts[kind], rank=rank, **options)
                 turns[kind, rank] = Sweeper(stack, problem).warm(64).turn(2)
             times = take_turns(turns, 1 if quick else 7)
-        binary = times["binary", own["binary"]]
-        for title, ranks in (("at equal rank", equal), ("at each family's default rank", own)):
+        binary = times["binary", default_ranks["binary"]]
+        for title, ranks in (
+            ("at equal rank", equal_ranks),
+            ("at each family's default rank", default_ranks),
+        ):
             sheet.note(f"The {model}, {title}")
             sheet.show(f"binary, rank {ranks['binary']}", binary * 1e3, "ms")
             for kind, most in TARGETS.items():

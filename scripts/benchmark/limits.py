@@ -42,7 +42,8 @@ def multiply_add(values: Array, steps: Value) -> None:
 def passes(sweeper: Sweeper) -> dict[str, tuple[float, int]]:
     """For each edge in each kernel: its multiplications, fused or not, and its bytes."""
     predictor = sweeper.chains.sampler.model.predictor(sweeper.chains.state)
-    rank, terms = predictor.coordinates.shape[2], len(predictor.features)
+    rank = predictor.coordinates.shape[2]
+    terms = len(predictor.features)
     proposals = float((1 / predictor.values().abs().sigmoid()).mean())
     return {
         "augment": (rank + terms + 1 + PROPOSAL * proposals, 5),
@@ -61,7 +62,8 @@ class Meter:
     """Counts and times the calls to some of a backend's kernels."""
 
     def __init__(self, kernels: object, names: list[str]) -> None:
-        self.calls, self.seconds = Counter[str](), Counter[str]()
+        self.calls = Counter[str]()
+        self.seconds = Counter[str]()
         for name in names:
             setattr(kernels, name, partial(self._call, name, getattr(kernels, name)))
 
@@ -78,7 +80,9 @@ def on_every_core(work: Callable[[np.ndarray], object], arrays: list[np.ndarray]
 
 
 def run(sheet: Sheet, quick: bool) -> None:
-    cohort, rounds, cycles = mrn114(quick), 1 if quick else 5, 4
+    cohort = mrn114(quick)
+    rounds = 1 if quick else 5
+    cycles = 4
     steps, size = (10**5, 2**20) if quick else (5 * 10**7, 2**28 // cores())
     small, large = ([np.ones(x, np.float32) for _ in range(cores())] for x in ((SUMS, LANES), size))
     multiply_add(small[0], 1)
@@ -96,7 +100,8 @@ def run(sheet: Sheet, quick: bool) -> None:
         # A limit is the best that was seen. Memory is both read and written.
         rate = cores() * steps * SUMS * LANES / times["arithmetic"].min()
         bandwidth = cores() * size * 8 / times["memory"].min()
-        sweep, sweeps = times["sweep"].mean(), rounds * cycles * CYCLE
+        sweep = times["sweep"].mean()
+        sweeps = rounds * cycles * CYCLE
         work = {x: np.array(costs[x]) * n * sweeper.edges / sweeps for x, n in meter.calls.items()}
         arithmetic, memory = sum(work.values()) / (rate, bandwidth)
         sheet.note(f"The {model}, 4 chains on {cores()} core(s)")

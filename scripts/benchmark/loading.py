@@ -58,7 +58,8 @@ def package(folder: Path) -> tuple[float, float]:
     """The seconds to load the cohort, and what it adds to the peak, in tensors."""
     from nrr_torch import load
 
-    before, start = peak_bytes(), time.process_time()
+    before = peak_bytes()
+    start = time.process_time()
     cohort = load(folder, folder / "participants.tsv")
     return time.process_time() - start, (peak_bytes() - before) / cohort.networks.nbytes
 
@@ -67,11 +68,13 @@ def run(sheet: Sheet, quick: bool) -> None:
     subjects, regions = (30, 20) if quick else (1000, 400)
     for kind in KINDS:
         with tempfile.TemporaryDirectory() as name:
-            write_cohort(folder := Path(name), kind, subjects, regions)
-            some = sorted(folder.glob("*.csv"))[: subjects // 10]
-            plain = plain_loop(some, kind, regions)
+            folder = Path(name)
+            write_cohort(folder, kind, subjects, regions)
+            tenth = sorted(folder.glob("*.csv"))[: subjects // 10]
+            before = plain_loop(tenth, kind, regions)
             seconds, memory = apart(package, folder)
-            plain = (plain + plain_loop(some, kind, regions)) / 2 * subjects
+            after = plain_loop(tenth, kind, regions)
+        plain = (before + after) / 2 * subjects
         sheet.show(f"{kind}: nrr.load", seconds, "s")
         sheet.show(f"{kind}: nrr.load / loadtxt", seconds / plain, most=2)
         sheet.show(f"{kind}: memory / tensor", memory, most=2)

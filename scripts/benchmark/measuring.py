@@ -38,14 +38,17 @@ def warn_if_busy() -> None:
     """Spin on every core for a moment, and see whether they were all to be had."""
 
     def share(_: int) -> float:
-        values, wall, cpu = np.ones(2**18), time.perf_counter(), time.thread_time()
+        values = np.ones(2**18)
+        wall = time.perf_counter()
+        cpu = time.thread_time()
         while time.perf_counter() - wall < 0.2:
             np.sin(values)
         return (time.thread_time() - cpu) / (time.perf_counter() - wall)
 
     with ThreadPoolExecutor(cores()) as pool:
-        if (had := np.mean(list(pool.map(share, range(cores()))))) < 0.8:
-            print(f"  The machine is busy: {had:.0%} of it was free. Do not quote these times.")
+        free = np.mean(list(pool.map(share, range(cores()))))
+    if free < 0.8:
+        print(f"  The machine is busy: {free:.0%} of it was free. Do not quote these times.")
 
 
 def take_turns(contenders: Mapping[Name, Contender], rounds: int) -> dict[Name, np.ndarray]:

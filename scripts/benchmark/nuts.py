@@ -25,9 +25,11 @@ from scripts.benchmark.nuts_inputs import Arrays, Inputs, log_density, sites
 from scripts.benchmark.sheet import CannotRun, Sheet
 from scripts.benchmark.sweeps import Sweeper, problem_of
 
-CHAINS, TURNS = 2, 4
+CHAINS = 2
+TURNS = 4
 # Gibbs's warm-up, NUTS's, and the seconds for which each samples.
-FULL, QUICK = (3000, 200, 130.0), (300, 60, 2.0)
+FULL = (3000, 200, 130.0)
+QUICK = (300, 60, 2.0)
 # Gibbs makes too many draws to keep. Thinning them can only lower its figure.
 THIN = 16
 KEPT = ("shared", "loadings", "curves")
@@ -49,7 +51,7 @@ def _call(method: str, *arguments: Any) -> Any:
     return getattr(_chain, method)(*arguments)
 
 
-def _own(arrays: Arrays, chain: int) -> Arrays:
+def _of_chain(arrays: Arrays, chain: int) -> Arrays:
     return {name: values[chain] for name, values in arrays.items()}
 
 
@@ -62,7 +64,9 @@ class Nuts:
         given = Inputs.of(gibbs.problem)
         self._processes = [stack.enter_context(fresh_process()) for _ in range(CHAINS)]
         opening = [
-            process.submit(_open_chain, n, given, _own(seen[-1], n), _own(spread, n), warmup)
+            process.submit(
+                _open_chain, n, given, _of_chain(seen[-1], n), _of_chain(spread, n), warmup
+            )
             for n, process in enumerate(self._processes)
         ]
         for each in opening:
@@ -74,26 +78,33 @@ class Nuts:
 
 def density_gap(gibbs: Sweeper, nuts: Nuts) -> float:
     """The largest relative gap between the two log densities, at the chains and at prior draws."""
-    chains, gaps = gibbs.chains, []
+    chains = gibbs.chains
+    gaps = []
     streams = (chains.sampler.kernels.stream(1, range(CHAINS), n) for n in range(3))
     for state in (chains.state, *(draw_prior(chains.sampler.model, rng) for rng in streams)):
         for chain, ours in enumerate(log_density(chains, state)):
-            gaps.append(nuts.all("log_density", _own(sites(chains, state), chain))[0] / ours - 1)
+            gaps.append(
+                nuts.all("log_density", _of_chain(sites(chains, state), chain))[0] / ours - 1
+            )
     return float(np.abs(gaps).max())
 
 
 def gibbs_turn(gibbs: Sweeper, seconds: float, draws: list[list[Arrays]]) -> None:
     while seconds > 0:
-        seconds -= (cost := gibbs.sweep(THIN) * THIN)
+        cost = gibbs.sweep(THIN) * THIN
+        seconds -= cost
         state = {name: getattr(gibbs.chains.state, name).numpy().copy() for name in KEPT}
-        for chain, own in enumerate(draws):
-            own.append(_own(state, chain) | {"seconds": np.array(cost)})
+        for chain, chain_draws in enumerate(draws):
+            chain_draws.append(_of_chain(state, chain) | {"seconds": np.array(cost)})
 
 
 def stacked(draws: list[list[Arrays]]) -> Arrays:
     """[chains, draws, ...], as far as the shortest chain goes."""
     count = min(map(len, draws))
-    return {x: np.array([[each[x] for each in own[:count]] for own in draws]) for x in draws[0][0]}
+    return {
+        x: np.array([[each[x] for each in chain_draws[:count]] for chain_draws in draws])
+        for x in draws[0][0]
+    }
 
 
 def edge_effects(problem: Problem, draws: Arrays) -> Tensor:
@@ -109,7 +120,8 @@ def judge(sheet: Sheet, name: str, effects: Tensor, seconds: float) -> tuple[flo
     """The median edge's effective sample size a second: pooled, and summed over single chains."""
     rhat, ess = rhat_and_ess(effects)
     alone = np.median(sum(rhat_and_ess(chain[None])[1] for chain in effects))
-    over, median = np.mean(~(rhat <= MOST_RHAT)), np.median(ess)
+    over = np.mean(~(rhat <= MOST_RHAT))
+    median = np.median(ess)
     converged = over <= 1 - LEAST_SHARE_OF_EDGES and median >= LEAST_MEDIAN_ESS
     verdict = "converged" if converged else "NOT CONVERGED, so its ESS is only a rough guide"
     sheet.note(f"{name}: {CHAINS} x {effects.shape[1]:,} draws in {seconds:.0f} s; {verdict}")
@@ -133,7 +145,8 @@ def run(sheet: Sheet, quick: bool) -> None:
         gibbs = Sweeper(stack, problem)
         sheet.show(f"Gibbs's warm-up, {sweeps:,} sweeps", gibbs.sweep(sweeps) * sweeps, "s")
         nuts = Nuts(stack, gibbs, iterations)
-        sheet.show("relative gap between the log densities", gap := density_gap(gibbs, nuts), "")
+        gap = density_gap(gibbs, nuts)
+        sheet.show("relative gap between the log densities", gap, "")
         if not gap < 1e-5:
             raise AssertionError("The two samplers do not have the same model.")
         sheet.show(
@@ -141,8 +154,10 @@ def run(sheet: Sheet, quick: bool) -> None:
         )
         for _ in range(TURNS):
             gibbs_turn(gibbs, seconds / TURNS, draws["Gibbs"])
-            for own, more in zip(draws["NUTS"], nuts.all("sample", seconds / TURNS), strict=True):
-                own += more
+            for chain_draws, more in zip(
+                draws["NUTS"], nuts.all("sample", seconds / TURNS), strict=True
+            ):
+                chain_draws += more
     warn_if_busy()
 
     kept = {name: stacked(each) for name, each in draws.items()}

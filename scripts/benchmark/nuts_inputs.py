@@ -26,8 +26,10 @@ class Inputs(NamedTuple):
 
     @classmethod
     def of(cls, problem: Problem) -> "Inputs":
-        settings, prior = problem.settings, problem.settings.prior
-        edges, basis = problem.edges().numpy(), problem.design.functions.float().numpy()
+        settings = problem.settings
+        prior = problem.settings.prior
+        edges = problem.edges().numpy()
+        basis = problem.design.functions.float().numpy()
         sizes = len(problem.cohort.regions), settings.rank, settings.dictionary
         return cls(edges, basis, *sizes, prior.mu_z, prior.sigma_z, prior.a, prior.q)
 
@@ -53,7 +55,8 @@ def sites(chains: Chains, state: State) -> Arrays:
 
 def log_density(chains: Chains, state: State) -> np.ndarray:
     """Of those sites, [chains]: the package's own likelihood, the centred priors and a Jacobian."""
-    model, tau = chains.sampler.model, state.shrinkage
+    model = chains.sampler.model
+    tau = state.shrinkage
     terms = [
         Gamma(model.shrinkage_shape.double(), model.shrinkage_rate.double()).log_prob(tau.double()),
         Normal(model.prior.mu_z, model.prior.sigma_z).log_prob(state.shared),

@@ -48,8 +48,11 @@ def pair_products(regions: int) -> Callable[[jax.Array], jax.Array]:
 
 def make_model(given: Inputs) -> Callable[[], None]:
     """Non-centred: every site but tau is standard normal."""
-    (subjects, pairs), products = given.edges.shape, pair_products(given.regions)
-    step, rank, size = np.arange(given.dictionary), given.rank, given.dictionary
+    subjects, pairs = given.edges.shape
+    products = pair_products(given.regions)
+    step = np.arange(given.dictionary)
+    rank = given.rank
+    size = given.dictionary
 
     def standard(name: str, *shape: int) -> jax.Array:
         return numpyro.sample(name, Normal().expand(shape).to_event())
@@ -77,7 +80,9 @@ class Chain:
     ) -> None:
         key = jax.random.key(seed)
         _, potential, results, _ = initialize_model(key, make_model(given))
-        self._potential, self._results, self._warmup = jax.jit(potential), jax.jit(results), warmup
+        self._potential = jax.jit(potential)
+        self._results = jax.jit(results)
+        self._warmup = warmup
         masses, _ = ravel_pytree(spread)
         # The warm-up's trees are capped at 255 steps, which bounds its time.
         kernel = NUTS(potential_fn=potential, inverse_mass_matrix=masses, max_tree_depth=(8, 10))
@@ -103,7 +108,8 @@ class Chain:
         """Draws for about so long, each with its cost and the sampler's own account of it."""
         draws: list[Arrays] = []
         while seconds > 0:
-            seconds -= (cost := self._move())
+            cost = self._move()
+            seconds -= cost
             state = self._state
             draw = self._results(state.z) | {"seconds": cost, "steps": state.num_steps}
             draw |= {"diverged": state.diverging, "acceptance": state.accept_prob}

@@ -17,7 +17,8 @@ SHORT = {"warmup": 8, "draws": 8, "thin": 1}
 
 def whole_fit(options: dict[str, Any], quick: bool) -> tuple[dict[str, Any], float, float, int]:
     """The summary, the seconds in all and after the last sweep, and the peak bytes."""
-    cohort, times = mrn114(quick), [time.perf_counter()]
+    cohort = mrn114(quick)
+    times = [time.perf_counter()]
     with tempfile.TemporaryDirectory() as folder:
         fit = nrr.fit(
             cohort,

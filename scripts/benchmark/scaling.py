@@ -23,10 +23,12 @@ def short_fit(size: tuple[int, int], options: dict[str, Any]) -> tuple[float, in
 
     def tables(cohort: "nrr.Cohort") -> None:
         fit = nrr.fit(cohort, progress=False, warmup=8, draws=16, thin=1, **options)
-        fit.trends(), fit.blocks()
+        fit.trends()
+        fit.blocks()
 
     tables(Simulation(16, 10).cohort())
-    before, cohort = reset_peak(), Simulation(*size).cohort()
+    before = reset_peak()
+    cohort = Simulation(*size).cohort()
     return timed(lambda: tables(cohort)), peak_bytes() - before
 
 

@@ -34,7 +34,9 @@ class Sheet:
         most: float | None = None,
     ) -> None:
         """One figure, or the median and range of several."""
-        value, spread, target = float(np.median(values)), "", ""
+        value = float(np.median(values))
+        spread = ""
+        target = ""
         if np.size(values) > 1:
             spread = f"({_number(np.min(values))} to {_number(np.max(values))})"
         if least is not None or most is not None:
@@ -45,7 +47,8 @@ class Sheet:
         self.note(f"  {label:<44}{_number(value):>8} {unit:<6}{spread:<19}{target}".rstrip())
 
     def verdict(self) -> str:
-        if missed := self.met.count(False):
+        missed = self.met.count(False)
+        if missed:
             return f"MISSED {missed} of {len(self.met)} targets"
         return f"met {len(self.met)} target(s)" if self.met else "ran"
 

@@ -36,7 +36,8 @@ def start(cpu: list[float], *arguments: object) -> float:
     def used() -> float:
         return sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2])
 
-    command, before = [sys.executable, "-c", *map(str, arguments)], used()
+    command = [sys.executable, "-c", *map(str, arguments)]
+    before = used()
     seconds = timed(lambda: subprocess.check_output(command, stderr=subprocess.STDOUT))
     cpu.append(used() - before)
     return seconds
@@ -44,7 +45,8 @@ def start(cpu: list[float], *arguments: object) -> float:
 
 def run(sheet: Sheet, quick: bool) -> None:
     with tempfile.TemporaryDirectory() as name:
-        Simulation(30, 20).write(folder := Path(name))
+        folder = Path(name)
+        Simulation(30, 20).write(folder)
         fit = [FIT, "fit", folder / "networks", "--traits", folder / "participants.tsv"]
         fit += ["--out", folder / "run", "--overwrite"]
         commands = {"import torch": [IMPORT]}
@@ -52,12 +54,12 @@ def run(sheet: Sheet, quick: bool) -> None:
             commands[model] = [*fit, *(f"--{key}={value}" for key, value in options.items())]
         for command in commands.values():
             start([], *command)
-        cpu: dict[str, list[float]] = {each: [] for each in commands}
-        turns = {each: partial(start, cpu[each], *command) for each, command in commands.items()}
+        cpu: dict[str, list[float]] = {label: [] for label in commands}
+        turns = {label: partial(start, cpu[label], *command) for label, command in commands.items()}
         wall = take_turns(turns, 1 if quick else 3)
     for clock, times in (("Wall", wall), ("CPU", {k: np.array(v) for k, v in cpu.items()})):
         sheet.note(f"{clock} time; the fits are `nrr fit` on 30 CSV files of 20 regions")
-        for each, seconds in times.items():
-            sheet.show(each, seconds, "s")
+        for label, seconds in times.items():
+            sheet.show(label, seconds, "s")
         for model in MODELS:
             sheet.show(f"{model} / import torch", times[model] / times["import torch"], most=3)

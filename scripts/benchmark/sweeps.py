@@ -31,7 +31,8 @@ class Sweeper:
     def __init__(
         self, stack: ExitStack, problem: Problem, start: Position | None = None, taped: bool = True
     ) -> None:
-        self.problem, settings = problem, problem.settings
+        self.problem = problem
+        settings = problem.settings
         kernels = stack.enter_context(open_kernels(settings.backend, CPU, settings.threads))
         # Several are open at once, so each must put back its own count of torch's threads.
         self._threads = torch.get_num_threads()

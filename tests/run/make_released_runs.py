@@ -54,7 +54,9 @@ def correlations() -> nrr.Cohort:
 
 def weighted() -> nrr.Cohort:
     """Directed and continuous, from four families of three."""
-    rng, dose, family = np.random.default_rng(0), np.arange(12) % 3, np.arange(12) // 3
+    rng = np.random.default_rng(0)
+    dose = np.arange(12) % 3
+    family = np.arange(12) // 3
     networks = rng.normal(size=(12, 6, 6)) + rng.normal(size=(4, 6, 6))[family]
     networks += (dose + AGE / 30)[:, None, None]
     levels = pd.Categorical.from_codes(dose, ["none", "low", "high"])
@@ -63,8 +65,10 @@ def weighted() -> nrr.Cohort:
 
 def families(counted: bool = False) -> nrr.Cohort:
     """Directed, from 16 families of two: enough for every part of the marginal model's noise."""
-    rng, family = np.random.default_rng(0), np.arange(32) // 2
-    dose, age = family % 3, rng.uniform(8, 52, 32)
+    rng = np.random.default_rng(0)
+    family = np.arange(32) // 2
+    dose = family % 3
+    age = rng.uniform(8, 52, 32)
     networks = rng.normal(size=(32, 6, 6)) + rng.normal(size=(16, 6, 6))[family]
     networks += rng.normal(size=(32, 6, 1)) + (age / 30)[:, None, None]
     networks[:, :2] += 2 * dose[:, None, None]
