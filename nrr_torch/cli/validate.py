@@ -61,7 +61,7 @@ def validate(
 ) -> None:
     """Score predictions of hidden edges, choose a rank, look for findings in noise, replicate.
 
-    Its defaults differ from a fit's: --chains 2 --warmup 1000 --draws 500 --thin 4.
+    Its defaults differ from a fit's: --chains 2 --draws 500.
     """
     from nrr_torch.validation import validate as validation
 

@@ -1,11 +1,15 @@
 import json
+import re
 
 import numpy as np
 import pandas as pd
 import pytest
 
 from nrr_torch.cli import main
+from nrr_torch.cli.validate import validate
 from nrr_torch.cohort.simulation import simulate_study
+from nrr_torch.run.prepare import prepare
+from nrr_torch.validation.validate import check_request
 
 SHORT = "--model paper --kappa 0.01 --warmup 10 --draws 10 --thin 1 --threads 1"
 
@@ -76,3 +80,11 @@ def test_a_users_own_file_is_never_replaced(run, tmp_path):
 def test_bad_flags_are_refused_before_any_file_is_read(run, flags, message):
     status, out, err = run(flags, networks="absent.npz")
     assert (status, out) == (2, "") and message in err
+
+
+def test_the_defaults_in_the_help_are_those_that_are_used():
+    asked, _ = check_request("both", 5, None, 0, 0, {})
+    used = prepare(simulate_study(), asked, learn=False).settings
+    stated = {flag: int(value) for flag, value in re.findall(r"--(\w+) (\d+)", validate.__doc__)}
+    assert {"chains", "draws"} <= stated.keys()
+    assert stated == {flag: getattr(used, flag) for flag in stated}
