@@ -2,11 +2,13 @@
 
 import json
 import os
+import re
 
 import pytest
 from scipy import stats
 
 from scripts.battery import runner, summary
+from scripts.battery.__main__ import main
 from scripts.battery.trial import OURS
 
 pytestmark = [
@@ -45,3 +47,37 @@ def test_a_run_goes_on_from_its_log_and_writes_its_figure(tmp_path):
     table = summary.summarise(rows)
     assert {"BH", "ash", "NBS 3.1", "TFNBS"} < set(table.index.unique("method"))
     assert len(summary.draw(table).axes) == 3
+
+
+def test_a_study_runs_only_when_named_and_has_the_seeds_of_the_manual(monkeypatch, tmp_path):
+    class Asked(Exception):
+        pass
+
+    def note(seeds, *_):
+        raise Asked(seeds)
+
+    def seeds_for(*patterns):
+        monkeypatch.setattr("sys.argv", ["battery", "--out", str(tmp_path), *patterns])
+        with pytest.raises(Asked) as caught:
+            main()
+        return caught.value.args[0]
+
+    monkeypatch.setattr("scripts.battery.__main__.run", note)
+    default = seeds_for()
+    assert default["null/copies"] == range(20_000, 20_100)
+    assert not [name for name in default if name.startswith(("paper/", "sampler/"))]
+    assert seeds_for("paper/simulation*", "sampler/ranks-3000") == {
+        "paper/simulation": range(1000, 1005),
+        "sampler/ranks-3000": range(5000, 5001),
+    }
+
+
+def test_a_quick_study_prints_its_table_and_is_kept_apart(monkeypatch, tmp_path, capsys):
+    flags = ["--quick", "--workers", "1", "--out", str(tmp_path)]
+    monkeypatch.setattr("sys.argv", ["battery", "paper/simulation", *flags])
+    main()
+    table = re.findall(r"^([a-z ]+?) +(0\.\d{4}) ", capsys.readouterr().out, re.MULTILINE)
+    aucs = {method: float(auc) for method, auc in table}
+    # Every method but the frequency knows the trait, on which these networks depend.
+    assert aucs["true probabilities"] > aucs["model"] > aucs["frequency"] + 0.1
+    assert [path.name for path in tmp_path.iterdir()] == ["quick"]
