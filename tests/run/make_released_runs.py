@@ -1,5 +1,7 @@
 """Write the tiny runs that stand for each run format, in tests/run/released.
 
+    python -m tests.run.make_released_runs
+
 One that is there already has been released, and is left as it is. A new format needs cases only
 for what it stores differently. Only the public interface is used, so PYTHONPATH can point this
 script at an earlier release.
@@ -17,7 +19,7 @@ import pandas as pd
 
 import nrr_torch as nrr
 
-RELEASED = Path(__file__).parents[1] / "tests/run/released"
+RELEASED = Path(__file__).parent / "released"
 SHORT = {"chains": 2, "warmup": 50, "draws": 8, "holdout": 0.2}
 # What the cases of each format have in common.
 USUAL = {2: {"rank": 2, "dictionary": 3}, 3: {"model": "marginal"}, 4: {"model": "marginal"}}
@@ -52,7 +54,9 @@ def correlations() -> nrr.Cohort:
 
 def weighted() -> nrr.Cohort:
     """Directed and continuous, from four families of three."""
-    rng, dose, family = np.random.default_rng(0), np.arange(12) % 3, np.arange(12) // 3
+    rng = np.random.default_rng(0)
+    dose = np.arange(12) % 3
+    family = np.arange(12) // 3
     networks = rng.normal(size=(12, 6, 6)) + rng.normal(size=(4, 6, 6))[family]
     networks += (dose + AGE / 30)[:, None, None]
     levels = pd.Categorical.from_codes(dose, ["none", "low", "high"])
@@ -61,8 +65,10 @@ def weighted() -> nrr.Cohort:
 
 def families(counted: bool = False) -> nrr.Cohort:
     """Directed, from 16 families of two: enough for every part of the marginal model's noise."""
-    rng, family = np.random.default_rng(0), np.arange(32) // 2
-    dose, age = family % 3, rng.uniform(8, 52, 32)
+    rng = np.random.default_rng(0)
+    family = np.arange(32) // 2
+    dose = family % 3
+    age = rng.uniform(8, 52, 32)
     networks = rng.normal(size=(32, 6, 6)) + rng.normal(size=(16, 6, 6))[family]
     networks += rng.normal(size=(32, 6, 1)) + (age / 30)[:, None, None]
     networks[:, :2] += 2 * dose[:, None, None]
