@@ -28,9 +28,11 @@ def mrn114(*, cache: str | PathLike[str] | None = None, regions: Any = None) -> 
 
 
 def _fetch(remote: str, sha256: str, cache: str | PathLike[str] | None) -> Path:
+    """The cached copy of a file, downloaded first unless its checksum is right."""
     pooch = import_extra("pooch", "Downloading a cohort")
     folder = Path(pooch.os_cache("nrr-torch") if cache is None else cache).expanduser()
-    url, name = f"{_HOST}/{remote}", remote.rpartition("/")[2]
+    url = f"{_HOST}/{remote}"
+    name = remote.rpartition("/")[2]
     try:
         return Path(pooch.retrieve(url, f"sha256:{sha256}", name, folder))
     # The errors of a request are OSErrors too, and a few are also ValueErrors.

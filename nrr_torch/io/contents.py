@@ -1,4 +1,4 @@
-"""What readers hand on: networks as their files have them, before regions are aligned."""
+"""What readers hand on: networks as their files have them, and then as one stack."""
 
 from dataclasses import dataclass, field
 from typing import Any
@@ -51,11 +51,35 @@ class Contents:
 
 
 @dataclass
+class Stack:
+    """The networks of a cohort in one array, with their regions aligned."""
+
+    values: np.ndarray  # [subjects, regions, regions] float32
+    labels: list[str] | None  # the regions' own, if they have any
+    places: list[str]  # where each network came from
+
+
+@dataclass
 class Labelled:
     """An array in a container that names the entries along some of its axes."""
 
     values: np.ndarray
     axes: list[list[str] | None]
+
+    @property
+    def is_text(self) -> bool:
+        """Whether it holds text, and not numbers."""
+        return self.values.dtype.kind == "U"
+
+    @property
+    def is_dense(self) -> bool:
+        """Whether it is a NumPy array, and not a sparse matrix."""
+        return isinstance(self.values, np.ndarray)
+
+    @property
+    def is_vector(self) -> bool:
+        """Whether it is dense, and just one of its axes is longer than 1."""
+        return self.is_dense and sum(size > 1 for size in self.values.shape) == 1
 
 
 @dataclass

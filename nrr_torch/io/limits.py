@@ -26,13 +26,17 @@ def _memory() -> int:
 
 def check_bytes(size: int, place: str, most: int = MOST_BYTES) -> None:
     """Refuse more than the limit, or more than the machine has."""
-    for bound, name in ((most, "the limit"), (_memory(), "this machine's memory")):
-        if size > bound:
-            raise NrrError(
-                f"{place} would take at least {size / 2**30:,.1f} GiB unpacked, past {name} of "
-                f"{bound / 2**30:,.1f} GiB. Check that it is the right input, or read fewer "
-                "subjects or regions."
-            )
+    memory = _memory()
+    if size > most:
+        exceeded = f"the limit of {most / 2**30:,.1f} GiB"
+    elif size > memory:
+        exceeded = f"this machine's memory of {memory / 2**30:,.1f} GiB"
+    else:
+        return
+    raise NrrError(
+        f"{place} would take at least {size / 2**30:,.1f} GiB unpacked, past {exceeded}. Check "
+        "that it is the right input, or read fewer subjects or regions."
+    )
 
 
 def check_array(shape: tuple[int, ...], itemsize: int, place: str) -> None:
@@ -42,16 +46,17 @@ def check_array(shape: tuple[int, ...], itemsize: int, place: str) -> None:
 
 def check_cohort(subjects: int, regions: int, place: str) -> None:
     """Refuse a cohort that is too large."""
-    for count, most, kind in (
-        (regions, MOST_REGIONS, "regions"),
-        (subjects, MOST_SUBJECTS, "subjects"),
-    ):
-        if count > most:
-            raise NrrError(
-                f"{place} has {count:,} {kind}, past the limit of {most:,}. Check that it is the "
-                f"right input, or give fewer {kind}."
-            )
+    _check_count(regions, MOST_REGIONS, "regions", place)
+    _check_count(subjects, MOST_SUBJECTS, "subjects", place)
     check_bytes(4 * subjects * regions**2, f"{place}, at {subjects:,} x {regions:,} x {regions:,},")
+
+
+def _check_count(count: int, most: int, kind: str, place: str) -> None:
+    if count > most:
+        raise NrrError(
+            f"{place} has {count:,} {kind}, past the limit of {most:,}. Check that it is the right "
+            f"input, or give fewer {kind}."
+        )
 
 
 def check_archive(path: Path, place: str) -> None:

@@ -1,36 +1,29 @@
 """`load`: from files to a cohort."""
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import fields
-from itertools import chain
 from numbers import Real
 from pathlib import Path
-from typing import Any, TypeVar
-
-import numpy as np
+from typing import Any
 
 from nrr_torch.cohort.cohort import Cohort, adopt
-from nrr_torch.cohort.labels import id_key, joined, without_number_breaks
 from nrr_torch.cohort.missing import as_numbers
 from nrr_torch.errors import NrrError, warn
-from nrr_torch.io.contents import EdgeList, Matrix, Network
 from nrr_torch.io.discover.sources import is_path, open_source
 from nrr_torch.io.networks.binarize import binarize
 from nrr_torch.io.networks.codes import blank_codes
 from nrr_torch.io.networks.direction import resolve_direction
-from nrr_torch.io.networks.graphs import stack_graphs
-from nrr_torch.io.networks.matrices import stack_matrices
-from nrr_torch.io.options import Options, flag
-from nrr_torch.io.pairing.atlas import Atlas
+from nrr_torch.io.networks.stack import stack_networks
+from nrr_torch.io.options import MissingCode, Options, flag
+from nrr_torch.io.pairing.id_columns import known_ids
 from nrr_torch.io.pairing.region_tables import read_regions, region_files
 from nrr_torch.io.pairing.regions import pair_regions
 from nrr_torch.io.pairing.repeats import SUBJECT, pair_scans
 from nrr_torch.io.pairing.subjects import pair_subjects
-from nrr_torch.io.pairing.tables import id_columns, read_traits
+from nrr_torch.io.pairing.tables import read_traits
 from nrr_torch.io.reading import Reading
 from nrr_torch.io.text.table import as_text
 
-_Kind = TypeVar("_Kind", Matrix, EdgeList)
 # These apply to any input, or only where a file leaves a doubt.
 _ALWAYS_USED = (
     *("directed", "family", "exclude", "transpose", "symmetrize", "threshold", "density"),
@@ -118,15 +111,17 @@ def load(
         encoding: the encoding of text that is neither UTF-8 nor UTF-16, such as "cp1252".
         decimal: "point" or "comma", for files whose numbers do not show which.
     """
-    given = {**locals(), "match": _texts(match), "exclude": _texts(exclude)}
-    given |= {"missing": _codes(missing), "real": as_numbers(real, "real")}
-    reading = Reading(Options(**{each.name: given[each.name] for each in fields(Options)}))
+    # Each keyword is a field of Options, under the same name.
+    arguments = dict(locals())
+    keywords = {option.name: arguments[option.name] for option in fields(Options)}
+    keywords["match"] = _as_texts(match)
+    keywords["exclude"] = _as_texts(exclude)
+    keywords["missing"] = _as_codes(missing)
+    keywords["real"] = as_numbers(real, "real")
+    reading = Reading(Options(**keywords))
+
     cohort = _read_cohort(networks, traits, regions, reading)
-    for each in fields(Options):
-        value = getattr(reading.options, each.name)
-        if value != each.default and each.name not in (*_ALWAYS_USED, *reading.used):
-            shown = value[0] if isinstance(value, tuple) else value
-            reading.note(f"{flag(each.name, shown)} had no use with this input.", warn=True)
+    _note_unused_options(reading)
     cohort.real = reading.options.real
     cohort.notes[:0] = reading.notes()
     for note in reading.notes(warnings_only=True):
@@ -134,78 +129,66 @@ def load(
     return cohort
 
 
-def _texts(given: Any) -> tuple[str, ...]:
+def _read_cohort(networks: Any, traits: Any, regions: Any, reading: Reading) -> Cohort:
+    """The stages of a load, in order."""
+    # The tables come first, since the trait table's ids help to find those in the files' names.
+    has_traits = traits is not None and not (isinstance(traits, dict) and not traits)
+    table = read_traits(traits, reading) if has_traits else None
+    atlas = None if regions is None else read_regions(regions, reading)
+    if table is not None:
+        reading.known_ids = known_ids(table, reading)
+
+    table_files = region_files(regions)
+    if is_path(traits):
+        table_files.append(Path(traits).expanduser())
+    source = open_source(networks, table_files, reading)
+
+    subject_column = None
+    if reading.options.repeats:
+        kept, trait_table = pair_scans(source, table, reading)
+        if not trait_table[SUBJECT].is_unique:
+            subject_column = SUBJECT
+    else:
+        kept, trait_table = pair_subjects(source, table, reading)
+
+    stack = stack_networks(map(source.read, kept), len(kept), atlas, reading)
+    blank_codes(stack.values, reading)
+    region_table = pair_regions(stack.labels, stack.values, atlas, reading)
+    directed = resolve_direction(stack, reading)
+    family = reading.options.family
+    if reading.options.binarize:
+        binarize(stack.values, directed, reading)
+        family = "binary"
+    return adopt(stack.values, trait_table, region_table, directed, family, subject_column)
+
+
+def _note_unused_options(reading: Reading) -> None:
+    for option in fields(Options):
+        value = getattr(reading.options, option.name)
+        was_used = option.name in _ALWAYS_USED or option.name in reading.used
+        if value != option.default and not was_used:
+            shown = value[0] if isinstance(value, tuple) else value
+            reading.note(f"{flag(option.name, shown)} had no use with this input.", warn=True)
+
+
+def _as_texts(given: Any) -> tuple[str, ...]:
+    """None, one value or several, as a tuple of text."""
     if given is None:
         return ()
     return (str(given),) if isinstance(given, str | int) else tuple(map(str, given))
 
 
-def _codes(missing: Any) -> tuple[tuple[str | None, str], ...]:
+def _as_codes(missing: Any) -> tuple[MissingCode, ...]:
+    """None, one code, several, or a dict of these by column, as a tuple of codes."""
     by_column = missing if isinstance(missing, Mapping) else {None: missing}
-    pairs = []
+    declared = []
     for column, codes in by_column.items():
-        several = isinstance(codes, Iterable) and not isinstance(codes, str)
-        for code in codes if several else [] if codes is None else [codes]:
+        if codes is None:
+            continue
+        if isinstance(codes, str) or not isinstance(codes, Iterable):
+            codes = [codes]
+        for code in codes:
             if isinstance(code, bool) or not isinstance(code, str | Real):
                 raise NrrError(f"missing takes numbers or words, such as [-9999], not {code!r}.")
-            pairs.append((column if column is None else str(column), as_text(code)))
-    return tuple(pairs)
-
-
-def _read_cohort(networks: Any, traits: Any, regions: Any, reading: Reading) -> Cohort:
-    none = traits is None or (isinstance(traits, dict) and not traits)
-    table = None if none else read_traits(traits, reading)
-    atlas = None if regions is None else read_regions(regions, reading)
-    if table is not None:
-        columns = [table.columns[name] for name in id_columns(table, reading)]
-        ids = {
-            each for cell in chain(*columns) if cell for each in (cell, without_number_breaks(cell))
-        }
-        reading.known_ids = frozenset(
-            key for each in map(id_key, ids) for key in (each, joined(each))
-        )
-    tables = region_files(regions) + ([Path(traits).expanduser()] if is_path(traits) else [])
-    source = open_source(networks, tables, reading)
-    pair = pair_scans if reading.options.repeats else pair_subjects
-    kept, trait_table = pair(source, table, reading)
-    repeats = reading.options.repeats and not trait_table[SUBJECT].is_unique
-    stack, labels, places = _stack(map(source.read, kept), len(kept), atlas, reading)
-    blank_codes(stack, reading)
-    region_table = pair_regions(labels, stack, atlas, reading)
-    names = labels or [str(region) for region in range(stack.shape[-1])]
-    directed = resolve_direction(stack, places, names, reading)
-    family = reading.options.family
-    if reading.options.binarize:
-        binarize(stack, directed, reading)
-        family = "binary"
-    return adopt(stack, trait_table, region_table, directed, family, SUBJECT if repeats else None)
-
-
-def _stack(
-    networks: Iterator[Network], count: int, atlas: Atlas | None, reading: Reading
-) -> tuple[np.ndarray, list[str] | None, list[str]]:
-    """The stack, its regions' labels, and where each network came from."""
-    first = next(networks)
-    places: list[str] = []
-
-    def alike(kind: type[_Kind]) -> Iterator[_Kind]:
-        for network in chain([first], networks):
-            if not isinstance(network, kind):
-                matrix, edges = (first, network) if kind is Matrix else (network, first)
-                short = isinstance(matrix, Matrix) and matrix.shape[1] <= 3
-                way_out = f", or give {flag('layout', 'edges')}" if short else ""
-                raise NrrError(
-                    f"{matrix.place} was read as a matrix, but {edges.place} as an edge list. One "
-                    f"may be truncated. Save them alike{way_out}."
-                )
-            places.append(network.place)
-            yield network
-
-    labels: list[str] | None
-    if isinstance(first, Matrix):
-        stack, labels = stack_matrices(alike(Matrix), count, reading)
-    else:
-        stack, labels = stack_graphs(list(alike(EdgeList)), atlas, reading)
-    for network in stack:
-        np.fill_diagonal(network, 0)
-    return stack, labels, places
+            declared.append(MissingCode(None if column is None else str(column), as_text(code)))
+    return tuple(declared)

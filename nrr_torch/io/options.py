@@ -7,13 +7,13 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from math import isfinite
 from numbers import Real
-from typing import Any
+from typing import Any, NamedTuple
 
 from nrr_torch.cohort.families import FAMILIES
 from nrr_torch.cohort.triangles import ORDERS
 from nrr_torch.errors import NrrError, check_choice, listing
 
-CHOICES = {
+_CHOICES = {
     "family": FAMILIES,
     "layout": ("matrix", "labelled", "edges"),
     "vector_order": ORDERS,
@@ -34,7 +34,10 @@ class ChoiceNeeded(NrrError):
 
 
 def flag(name: str, value: object = True) -> str:
-    """An option as both the command and the library spell it."""
+    """An option as both the command and the library spell it: `--key W (key='W')`.
+
+    A value such as "<name>" is a placeholder, and gives `--key NAME (key=...)`.
+    """
     dashed = "--" + name.replace("_", "-")
     if value is True:
         return f"{dashed} ({name}=True)"
@@ -52,7 +55,15 @@ def pick(name: str, choices: Iterable[object]) -> str:
 def either(name: str, **cases: str) -> str:
     """The sentence for readings that the data leave open: when each is right, favouring none."""
     meanings = cases.items() or _MEANINGS[name].items()
-    return f"Give {', or '.join(f'{flag(name, value)} if {when}' for value, when in meanings)}."
+    choices = [f"{flag(name, value)} if {when}" for value, when in meanings]
+    return f"Give {', or '.join(choices)}."
+
+
+class MissingCode(NamedTuple):
+    """A number or a word that the user has declared to stand for a missing value."""
+
+    column: str | None  # None for every column
+    code: str
 
 
 @dataclass(frozen=True)
@@ -85,11 +96,11 @@ class Options:
     density: float | None = None
     encoding: str | None = None
     decimal: str | None = None
-    missing: tuple[tuple[str | None, str], ...] = ()  # a column, or None for all, and a code
+    missing: tuple[MissingCode, ...] = ()
     real: tuple[float, ...] = ()
 
     def __post_init__(self) -> None:
-        for name, choices in CHOICES.items():
+        for name, choices in _CHOICES.items():
             if getattr(self, name) is not None:
                 check_choice(name, getattr(self, name), choices)
         if self.first_region not in (None, 0, 1):
@@ -133,6 +144,7 @@ class Options:
         if self.encoding is not None:
             try:
                 codecs.lookup(self.encoding)
+                # Codecs such as base64 are found, but are not for text.
                 "a".encode(self.encoding)
             except (LookupError, ValueError) as error:
                 raise NrrError(

@@ -11,7 +11,11 @@ from nrr_torch.io.options import Options
 
 @dataclass
 class Reading:
-    """One call of `load`."""
+    """The state of one call of `load`.
+
+    Beside it, readers pass a `place`: how a message names what is being read, such as
+    "study.mat [sc.W]".
+    """
 
     options: Options
     # With a file for each subject, a file holds one network.
@@ -24,6 +28,7 @@ class Reading:
     declared_directed: bool = False
     # How many sets of vectors have been checked against the order that was given.
     vectors_checked: int = 0
+    # For each note, the places that it is about, in order. And the notes that are warnings.
     _places: dict[str, dict[str, None]] = field(default_factory=dict)
     _warned: set[str] = field(default_factory=set)
 
@@ -83,4 +88,5 @@ def parsing(place: str, kind: str) -> Iterator[None]:
 
 def cause(error: Exception) -> str:
     """What a library said, in one short line."""
-    return (str(error).strip().splitlines() or [type(error).__name__])[0][:120]
+    lines = str(error).strip().splitlines()
+    return lines[0][:120] if lines else type(error).__name__

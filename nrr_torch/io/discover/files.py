@@ -1,4 +1,7 @@
-"""Finding the network files in folders, globs and BIDS trees."""
+"""Finding the network files in folders, globs and BIDS trees.
+
+Throughout, `files` maps each file's place, its path below the folder that all share, to its path.
+"""
 
 import glob
 import os
@@ -10,7 +13,7 @@ from pathlib import Path
 
 from nrr_torch.cohort.labels import natural
 from nrr_torch.errors import NrrError, counted, listing
-from nrr_torch.io.discover.names import BIDS_SUBJECT, stem
+from nrr_torch.io.discover.ids import BIDS_SUBJECT, stem
 from nrr_torch.io.formats import is_readable, read_file, suffix_of
 from nrr_torch.io.limits import check_cohort
 from nrr_torch.io.options import ChoiceNeeded, flag
@@ -22,13 +25,14 @@ _COMPANION = re.compile(
     re.I,
 )
 _NEVER = (".json", ".md", ".log", ".html", ".pdf", ".png", ".svg", ".jpg", ".node", ".py", ".sh")
-_PROBES = 3
+_WORD_WITH_DIGIT = re.compile(r"[^\W_]*\d[^\W_]*")
+_FILES_PROBED = 3
 
 
 def find_files(
     sources: Sequence[str | os.PathLike[str]], tables: list[Path], reading: Reading
 ) -> dict[str, Path]:
-    """The network files, by their paths below the folder that they share.
+    """The network files, by their places.
 
     `tables` are the files given as traits or regions, which are not networks.
     """
@@ -37,34 +41,34 @@ def find_files(
         return {paths[0].name: paths[0]}
     given = listing(map(os.fspath, sources), 3)
     root = Path(os.path.commonpath([path.parent for path in paths]))
-    taken = {_absolute(table) for table in tables}
-    files = {path.relative_to(root).as_posix(): path for path in paths if path not in taken}
-    in_order = list(files)
-    files = {place: files[place] for place in sorted(files, key=natural)}
-    kept = _by_name(files, searched)
+    table_paths = {_absolute(table) for table in tables}
+    as_given = {
+        path.relative_to(root).as_posix(): path for path in paths if path not in table_paths
+    }
+    files = {place: as_given[place] for place in sorted(as_given, key=natural)}
+
+    kept = _filter_by_name(files, searched)
     if not kept:
         raise NrrError(
             f"{given} holds no network files, only {listing(files, 6) or 'the tables'}. Give "
             "files with an unusual extension as a glob, such as 'folder/*.conn'."
         )
-    kept = _matching(kept, given, reading)
+    kept = _filter_by_match(kept, given, reading)
     if searched:
-        kept = _by_content(kept, reading)
-    if others := [place for place in files if place not in kept]:
-        reading.note(f"Passed over {counted(len(others), 'other file')}: {listing(others, 4)}.")
-    if lost := sorted(_bids_subjects(files) - _bids_subjects(kept), key=natural):
-        reading.note(f"Left out, with no network among their files: {listing(lost)}.", warn=True)
+        kept = _filter_by_content(kept, reading)
+    _note_passed_over(files, kept, reading)
     check_cohort(len(kept), 0, given)
-    if reading.options.by_position and not searched:
-        listed = {place: kept[place] for place in in_order if place in kept}
-        if list(listed) != list(kept):
-            reading.note(
-                "The files were kept in the order given, which is not that of the numbers in "
-                f"their names: {listing(listed, 4)}.",
-                warn=True,
-            )
-        return listed
-    return kept
+
+    if searched or not reading.options.by_position:
+        return kept
+    kept_as_given = {place: path for place, path in as_given.items() if place in kept}
+    if list(kept_as_given) != list(kept):
+        reading.note(
+            "The files were kept in the order given, which is not that of the numbers in their "
+            f"names: {listing(kept_as_given, 4)}.",
+            warn=True,
+        )
+    return kept_as_given
 
 
 def _absolute(path: Path) -> Path:
@@ -73,29 +77,34 @@ def _absolute(path: Path) -> Path:
 
 
 def _expand(sources: Sequence[str | os.PathLike[str]]) -> tuple[list[Path], set[Path]]:
-    """Every file, and the folders and globs' files that were found by searching."""
+    """Every file of the sources, and what was searched: globs, and folders with their files."""
     paths: list[Path] = []
     searched: set[Path] = set()
     for source in sources:
         text = os.path.expanduser(os.fspath(source))  # noqa: PTH111
         if os.path.lexists(text):
-            found = [text]
+            matches = [text]
         else:
-            found = glob.glob(text, recursive=True)  # noqa: PTH207
-            if not found:
+            matches = glob.glob(text, recursive=True)  # noqa: PTH207
+            if not matches:
                 raise NrrError(f"No file or folder matches {text!r}. Check the path.")
             searched.add(Path(text))
-        for path in map(_absolute, map(Path, found)):
-            inside = list(_walk(path)) if path.is_dir() else [path]
+        for match in matches:
+            path = _absolute(Path(match))
             if path.is_dir():
+                inside = list(_walk(path))
                 searched.update([path, *inside])
-            paths += inside
+                paths += inside
+            else:
+                paths.append(path)
     if not paths:
         raise NrrError(f"{listing(sources, 3)} holds no files. Check the path.")
     return list(dict.fromkeys(paths)), searched
 
 
 def _walk(folder: Path) -> Iterator[Path]:
+    """The files below a folder, but for hidden ones. Links are followed, unless they lead up."""
+
     def refuse(error: OSError) -> None:
         raise NrrError(f"The folder {error.filename} cannot be listed: {error.strerror}.")
 
@@ -110,30 +119,23 @@ def _walk(folder: Path) -> Iterator[Path]:
         yield from (Path(parent, name) for name in names if not name.startswith((".", "~$")))
 
 
-def _by_name(files: dict[str, Path], searched: set[Path]) -> dict[str, Path]:
-    kept = {
-        place: path
-        for place, path in files.items()
-        if (is_readable(path) if path in searched else suffix_of(path) not in _NEVER)
-        and not _COMPANION.fullmatch(stem(path.name))
-    }
-    named = {place: path for place, path in kept.items() if BIDS_SUBJECT.search(place)}
-    return named if 2 * len(named) > len(kept) else kept
+def _filter_by_name(files: dict[str, Path], searched: set[Path]) -> dict[str, Path]:
+    """The files whose names may be those of networks. If most are BIDS names, only those."""
+    kept = {}
+    for place, path in files.items():
+        # A file that the user named, or that a glob matched, may have any extension.
+        may_be_network = is_readable(path) if path in searched else suffix_of(path) not in _NEVER
+        if may_be_network and not _COMPANION.fullmatch(stem(path.name)):
+            kept[place] = path
+    bids = {place: path for place, path in kept.items() if BIDS_SUBJECT.search(place)}
+    return bids if 2 * len(bids) > len(kept) else kept
 
 
-def _matching(files: dict[str, Path], given: str, reading: Reading) -> dict[str, Path]:
-    """The files whose paths hold each text as whole words, so that ses-1 is not ses-10."""
+def _filter_by_match(files: dict[str, Path], given: str, reading: Reading) -> dict[str, Path]:
+    """The files whose paths hold each text of the option `match`."""
     reading.used.add("match")
     for text in reading.options.match:
-        before = r"(?<![^\W_])" if text[:1].isalnum() else ""
-        after = r"(?![^\W_])" if text[-1:].isalnum() else ""
-        pattern = re.compile(before + re.escape(text) + after, re.I)
-        kept = {
-            place: path
-            for place, path in files.items()
-            if pattern.search(path.as_posix() if text in path.parent.parts else place)
-            or ("*" in text and fnmatchcase(place, f"*{text}*"))
-        }
+        kept = {place: path for place, path in files.items() if _matches(text, place, path)}
         if not kept:
             raise NrrError(
                 f"No network file in {given} has {text!r} as a whole part of its name. They are "
@@ -143,41 +145,55 @@ def _matching(files: dict[str, Path], given: str, reading: Reading) -> dict[str,
     return files
 
 
+def _matches(text: str, place: str, path: Path) -> bool:
+    """Whether a path holds a text as whole words, so that ses-1 is not ses-10, or as a glob."""
+    if text in path.parent.parts:
+        return True
+    if "*" in text and fnmatchcase(place, f"*{text}*"):
+        return True
+    word_start = r"(?<![^\W_])" if text[:1].isalnum() else ""
+    word_end = r"(?![^\W_])" if text[-1:].isalnum() else ""
+    return bool(re.search(word_start + re.escape(text) + word_end, place, re.I))
+
+
 def _kind(place: str) -> str:
     """A path without the parts that tell subjects apart."""
-    return re.sub(r"[^\W_]*\d[^\W_]*", "#", BIDS_SUBJECT.sub("#", stem(place)))
+    return _WORD_WITH_DIGIT.sub("#", BIDS_SUBJECT.sub("#", stem(place)))
 
 
-def _by_content(files: dict[str, Path], reading: Reading) -> dict[str, Path]:
-    """Without the kinds of file that hold no network. One bad file among its kind is kept."""
-    kinds = defaultdict(list)
+def _filter_by_content(files: dict[str, Path], reading: Reading) -> dict[str, Path]:
+    """The files of those kinds that hold networks. One bad file among its kind is kept."""
+    places_of_kind = defaultdict(list)
     for place in files:
-        kinds[_kind(place)].append(place)
-    if len(kinds) == 1:
+        places_of_kind[_kind(place)].append(place)
+    if len(places_of_kind) == 1:
         return files
-    faults = {kind: _probe(places, files, reading) for kind, places in kinds.items()}
-    sound = [kind for kind in kinds if faults[kind] is None]
+    faults = {kind: _probe(places, files, reading) for kind, places in places_of_kind.items()}
+    sound = [kind for kind, fault in faults.items() if fault is None]
     if not sound:
-        return {place: files[place] for place in max(kinds.values(), key=len)}
+        commonest = max(places_of_kind.values(), key=len)
+        return {place: files[place] for place in commonest}
+
     # Where names share no pattern, nothing tells a damaged network from another sort of file.
-    patternless = len(sound) > 1 and all(len(kinds[kind]) == 1 for kind in sound)
-    suffixes = {suffix_of(files[place]) for kind in sound for place in kinds[kind]}
+    patternless = len(sound) > 1 and all(len(places_of_kind[kind]) == 1 for kind in sound)
+    sound_suffixes = {suffix_of(files[place]) for kind in sound for place in places_of_kind[kind]}
+    kept_kinds = set(sound)
     for kind, fault in faults.items():
-        alike = fault is not None and suffix_of(files[kinds[kind][0]]) in suffixes
-        if alike and patternless:
-            sound.append(kind)
-        elif alike:
-            more = ", with the files like it" if len(kinds[kind]) > 1 else ""
-            reading.note(
-                f"{fault} It was passed over{more}.", warn=not BIDS_SUBJECT.search(kinds[kind][0])
-            )
-    return {place: path for place, path in files.items() if _kind(place) in sound}
+        first, *others = places_of_kind[kind]
+        if fault is None or suffix_of(files[first]) not in sound_suffixes:
+            continue
+        if patternless:
+            kept_kinds.add(kind)
+        else:
+            more = ", with the files like it" if others else ""
+            reading.note(f"{fault} It was passed over{more}.", warn=not BIDS_SUBJECT.search(first))
+    return {place: path for place, path in files.items() if _kind(place) in kept_kinds}
 
 
 def _probe(places: list[str], files: dict[str, Path], reading: Reading) -> str | None:
     """Why the first few files of a kind are not networks, or None if one is."""
-    fault = None
-    for place in places[:_PROBES]:
+    faults = []
+    for place in places[:_FILES_PROBED]:
         trial = reading.aside()
         trial.file_each = len(places) > 1
         try:
@@ -185,11 +201,21 @@ def _probe(places: list[str], files: dict[str, Path], reading: Reading) -> str |
         except ChoiceNeeded:
             return None
         except NrrError as error:
-            fault = fault or str(error).partition(". ")[0].rstrip(".") + "."
+            faults.append(str(error))
         else:
             return None
-    return fault
+    first_sentence = faults[0].partition(". ")[0]
+    return first_sentence.rstrip(".") + "."
+
+
+def _note_passed_over(files: dict[str, Path], kept: dict[str, Path], reading: Reading) -> None:
+    others = [place for place in files if place not in kept]
+    if others:
+        reading.note(f"Passed over {counted(len(others), 'other file')}: {listing(others, 4)}.")
+    lost = sorted(_bids_subjects(files) - _bids_subjects(kept), key=natural)
+    if lost:
+        reading.note(f"Left out, with no network among their files: {listing(lost)}.", warn=True)
 
 
 def _bids_subjects(files: dict[str, Path]) -> set[str]:
-    return {found.group() for place in files if (found := BIDS_SUBJECT.search(place))}
+    return {subject[0] for subject in map(BIDS_SUBJECT.search, files) if subject}

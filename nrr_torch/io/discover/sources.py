@@ -17,10 +17,11 @@ from nrr_torch.cohort.objects.unpack import unpack
 from nrr_torch.errors import NrrError, counted, listing
 from nrr_torch.io.contents import Contents, Matrix, Network
 from nrr_torch.io.discover.files import find_files
-from nrr_torch.io.discover.names import BIDS_SUBJECT, name_scans, name_subjects
+from nrr_torch.io.discover.names import name_scans, name_subjects
 from nrr_torch.io.discover.scans import Scan, make_scans, marks_of, split_marks
 from nrr_torch.io.formats import read_file
-from nrr_torch.io.formats.entries import as_entry, flatten, from_entry
+from nrr_torch.io.formats.arrays import from_entry
+from nrr_torch.io.formats.entries import as_entry, flatten
 from nrr_torch.io.options import flag
 from nrr_torch.io.reading import Reading
 from nrr_torch.io.text.table import as_text
@@ -36,12 +37,17 @@ class Source:
     count: int
     subjects: list[str] | None
     read: Callable[[int], Network]
+    # What was saved beside the networks.
     traits: dict[str, np.ndarray] = field(default_factory=dict)
     tables: dict[str, pd.DataFrame] = field(default_factory=dict)
     # With repeats, where the networks' names show whose scans they are.
     scans: list[Scan] | None = None
     # False if no table can be known to be in the networks' order.
     ordered: bool = True
+
+    def traits_as_text(self) -> dict[str, list[str]]:
+        """The traits that were saved beside the networks, as columns of cells."""
+        return {name: list(map(as_text, values.tolist())) for name, values in self.traits.items()}
 
 
 def is_path(value: Any) -> bool:
@@ -55,42 +61,83 @@ def open_source(networks: Any, tables: list[Path], reading: Reading) -> Source:
         networks = [networks]
     elif hasattr(networks, "__next__") and not isinstance(networks, Dataset):
         networks = list(networks)
-    if (held := read_objects(networks, reading)) is not None:
-        contents, ordered = held
-        return replace(_whole(contents, _GIVEN, reading), ordered=ordered)
-    if not (isinstance(networks, list | tuple) and networks and all(map(is_path, networks))):
-        return _whole(_in_memory(networks, reading), _GIVEN, reading)
+    source = _from_objects(networks, reading)
+    if source is not None:
+        return source
+    are_paths = isinstance(networks, list | tuple) and networks and all(map(is_path, networks))
+    if not are_paths:
+        return _from_contents(_read_arrays(networks, reading), _GIVEN, reading)
     files = find_files(networks, tables, reading)
-    places = list(files)
     if len(files) == 1:
-        contents = read_file(files[places[0]], places[0], reading)
-        if len(contents.networks) == 1 and contents.subjects is None:
-            contents.subjects = name_subjects(files, reading)
-        return _whole(contents, places[0], reading)
+        return _from_one_file(files, reading)
+    return _from_file_each(files, reading)
+
+
+def _from_one_file(files: dict[str, Path], reading: Reading) -> Source:
+    place = next(iter(files))
+    contents = read_file(files[place], place, reading)
+    if len(contents.networks) == 1 and contents.subjects is None:
+        contents.subjects = name_subjects(files, reading)
+    return _from_contents(contents, place, reading)
+
+
+def _from_file_each(files: dict[str, Path], reading: Reading) -> Source:
+    places = list(files)
     reading.file_each = True
-    each = "scan" if reading.options.repeats else "subject"
-    reading.note(f"Found {counted(len(files), 'network file')}, one for each {each}.")
+    unit = "scan" if reading.options.repeats else "subject"
+    reading.note(f"Found {counted(len(files), 'network file')}, one for each {unit}.")
 
     def read(subject: int) -> Network:
         place = places[subject]
-        found = read_file(files[place], place, reading).networks
-        if len(found) > 1:
+        networks = read_file(files[place], place, reading).networks
+        if len(networks) > 1:
             raise NrrError(
-                f"{place} holds {len(found)} networks, but with several files each must hold one "
-                "subject's. Give this file alone, or save a file for each subject."
+                f"{place} holds {len(networks)} networks, but with several files each must hold "
+                "one subject's. Give this file alone, or save a file for each subject."
             )
-        return found[0]
+        return networks[0]
 
     if reading.options.repeats:
-        return _of_scans(Source(len(files), None, read), name_scans(files, reading))
-    return Source(len(files), name_subjects(files, reading), read)
+        source = Source(count=len(files), subjects=None, read=read)
+        return _with_scans(source, name_scans(files, reading))
+    return Source(count=len(files), subjects=name_subjects(files, reading), read=read)
 
 
-def _in_memory(networks: Any, reading: Reading) -> Contents:
+def _from_objects(networks: Any, reading: Reading) -> Source | None:
+    """The subjects of graphs, datasets and the like, as `Cohort` takes them. Otherwise None."""
+    options = reading.options
+    choices = Choices(options.key, options.weight, options.omitted)
+    unpacked = unpack(networks, choices, frames=False)
+    if unpacked is None:
+        return None
+    reading.used.add("key")
+    if unpacked.graphs:
+        reading.used.add("weight")
+    for note in unpacked.notes:
+        reading.note(note)
+    reading.declared_directed = unpacked.graphs and unpacked.directed is not False
+    if unpacked.directed and options.directed is None and options.symmetrize is None:
+        reading.options = replace(options, directed=True)
+
+    names = unpacked.ids or range(len(unpacked.stack))
+    labels = unpacked.labels
+    matrices: list[Network] = [
+        Matrix(f"Network {name}", values, rows=labels, columns=labels, whole=unpacked.graphs)
+        for name, values in zip(names, unpacked.stack, strict=True)
+    ]
+    traits = {str(name): column.to_numpy() for name, column in unpacked.traits.items()}
+    contents = Contents(matrices, unpacked.ids, traits)
+    take_ids(contents, _GIVEN, reading)
+    return replace(_from_contents(contents, _GIVEN, reading), ordered=unpacked.ordered)
+
+
+def _read_arrays(networks: Any, reading: Reading) -> Contents:
+    """The networks in an array, a list of matrices, a DataFrame or a dict of matrices by id."""
     if isinstance(networks, Mapping) and networks:
         matrices = [as_entry(matrix, _GIVEN) for matrix in networks.values()]
-        found = from_entry(matrices, _GIVEN, reading).networks
-        return Contents(found, [as_text(subject) for subject in networks])
+        contents = from_entry(matrices, _GIVEN, reading)
+        contents.subjects = [as_text(subject) for subject in networks]
+        return contents
     entries = [entry for _, entry in flatten(networks, _GIVEN)]
     if len(entries) != 1:
         raise NrrError(
@@ -100,61 +147,45 @@ def _in_memory(networks: Any, reading: Reading) -> Contents:
     return from_entry(entries[0], _GIVEN, reading)
 
 
-def _whole(contents: Contents, place: str, reading: Reading) -> Source:
-    ids, networks = contents.subjects, contents.networks
-    source = Source(len(networks), ids, networks.__getitem__, contents.traits, contents.tables)
+def _from_contents(contents: Contents, place: str, reading: Reading) -> Source:
+    """The subjects of a cohort that has been read whole."""
+    ids = contents.subjects
+    source = Source(
+        count=len(contents.networks),
+        subjects=ids,
+        read=contents.networks.__getitem__,
+        traits=contents.traits,
+        tables=contents.tables,
+    )
     if ids is None:
         return source
     if "" in ids:
         raise NrrError(f"{place} has a network with no id. Give each subject its own id.")
     if reading.options.repeats:
-        return _of_scans(source, _scans_within(ids, contents.traits, reading))
-    if again := repeated(ids):
+        return _with_scans(source, _scans_of_ids(ids, source, reading))
+    duplicates = repeated(ids)
+    if duplicates:
         raise NrrError(
-            f"{place} has a network with a repeated id, {listing(again)}. Give each subject its "
-            f"own id, or keep repeated scans with {flag('repeats')}."
+            f"{place} has a network with a repeated id, {listing(duplicates)}. Give each subject "
+            f"its own id, or keep repeated scans with {flag('repeats')}."
         )
     return source
 
 
-def _scans_within(ids: list[str], traits: dict[str, np.ndarray], reading: Reading) -> list[Scan]:
-    """From ids such as s1_ses-2, or from the subjects' ids with a vector of sessions beside."""
-    marks, bare = split_marks(ids)
-    if len(set(bare)) == 1 and not BIDS_SUBJECT.search(bare[0]):
-        marks, bare = [{} for _ in ids], ids
-    subjects = [re.sub(r"(?<=[-_ /])[-_ /]+", "", name).strip("-_ /") for name in bare]
+def _scans_of_ids(ids: list[str], source: Source, reading: Reading) -> list[Scan]:
+    """The scans of ids such as s1_ses-2, or of subjects' ids with a vector of sessions beside."""
+    marks, unmarked = split_marks(ids)
+    # Each mark that was taken out leaves its separator behind.
+    subjects = [re.sub(r"(?<=[-_ /])[-_ /]+", "", name).strip("-_ /") for name in unmarked]
     if repeated(subjects):
-        columns = {name: list(map(as_text, values.tolist())) for name, values in traits.items()}
-        marks = [
-            beside | own
-            for beside, own in zip(marks_of(columns, len(ids), reading), marks, strict=True)
-        ]
+        marks_beside = marks_of(source.traits_as_text(), len(ids), reading)
+        marks = [beside | in_id for beside, in_id in zip(marks_beside, marks, strict=True)]
     return make_scans(subjects, marks, ids, reading)
 
 
-def _of_scans(source: Source, scans: list[Scan]) -> Source:
-    """Names with no mark and no repeat may be the scans' own, with their subjects in a table."""
-    shown = any(scan.name != scan.subject for scan in scans)
-    return replace(source, subjects=[scan.name for scan in scans], scans=scans if shown else None)
-
-
-def read_objects(networks: Any, reading: Reading) -> tuple[Contents, bool] | None:
-    """What such objects hold, and whether its order is known. None for any other input."""
-    options = reading.options
-    found = unpack(networks, Choices(options.key, options.weight, options.omitted), frames=False)
-    if found is None:
-        return None
-    reading.used.update(("key", "weight") if found.graphs else ("key",))
-    for note in found.notes:
-        reading.note(note)
-    reading.declared_directed = found.graphs and found.directed is not False
-    if found.directed and options.directed is None and options.symmetrize is None:
-        reading.options = replace(options, directed=True)
-    matrices: list[Network] = [
-        Matrix(f"Network {name}", values, found.labels, found.labels, whole=found.graphs)
-        for name, values in zip(found.ids or range(len(found.stack)), found.stack, strict=True)
-    ]
-    traits = {str(name): column.to_numpy() for name, column in found.traits.items()}
-    contents = Contents(matrices, found.ids, traits)
-    take_ids(contents, "The input", reading)
-    return contents, found.ordered
+def _with_scans(source: Source, scans: list[Scan]) -> Source:
+    """The source, with its networks named as these scans."""
+    names = [scan.name for scan in scans]
+    # Names with no mark and no repeat may be the scans' own, with their subjects in a table.
+    show_subjects = any(scan.name != scan.subject for scan in scans)
+    return replace(source, subjects=names, scans=scans if show_subjects else None)

@@ -37,10 +37,13 @@ def suffix_of(path: Path) -> str:
 
 def is_readable(path: Path) -> bool:
     """Whether a file's name is that of a format that can hold a network."""
-    suffix, name = suffix_of(path), path.name.lower()
+    suffix = suffix_of(path)
+    name = path.name.lower()
     if suffix == ".gii":
         return ".surf." not in name and ".label." not in name
-    return suffix in _READERS and (suffix != ".nii" or ".pconn." in name)
+    if suffix == ".nii":
+        return ".pconn." in name
+    return suffix in _READERS
 
 
 def check_file(path: Path, place: str) -> None:
@@ -51,11 +54,13 @@ def check_file(path: Path, place: str) -> None:
             raise NrrError(f"{path} {fault}. Check the path.")
         if path.stat().st_size == 0:
             raise NrrError(f"{place} is empty. Export it again, or leave it out.")
-    if refusal := _REFUSED.get(suffix_of(path)):
-        raise NrrError(f"{place} is {refusal}.")
+    suffix = suffix_of(path)
+    if suffix in _REFUSED:
+        raise NrrError(f"{place} is {_REFUSED[suffix]}.")
 
 
 def read_file(path: Path, place: str, reading: Reading) -> Contents:
     """The networks in one file. A file with an unknown extension is read as text."""
     check_file(path, place)
-    return _READERS.get(suffix_of(path), delimited.read)(path, place, reading)
+    read = _READERS.get(suffix_of(path), delimited.read)
+    return read(path, place, reading)

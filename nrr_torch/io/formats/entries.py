@@ -1,6 +1,7 @@
-"""A container's nested dicts, lists and arrays, as a flat list of entries, and each as networks."""
+"""A container's nested dicts, lists and arrays, as a flat list of named entries."""
 
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Iterator, Mapping
+from math import prod
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -8,19 +9,21 @@ import pandas as pd
 import torch
 
 from nrr_torch.cohort.objects.item import as_array
-from nrr_torch.cohort.triangles import could_be_vector
-from nrr_torch.errors import NrrError
-from nrr_torch.io.contents import Contents, Labelled, Matrix, Network, Unusable, dimensions
-from nrr_torch.io.limits import check_array, check_cohort
-from nrr_torch.io.options import ChoiceNeeded, either, flag
-from nrr_torch.io.reading import Reading
+from nrr_torch.io.contents import Labelled, Unusable
+from nrr_torch.io.limits import check_array
 from nrr_torch.io.text.table import as_text
-from nrr_torch.io.text.wide import from_wide_frame, is_wide_frame
-from nrr_torch.io.vectors import from_vectors, holds_whole_matrices
 
 # An array, a list of matrices, a table, or something that could not be read.
 Entry: TypeAlias = Labelled | list[Labelled] | pd.DataFrame | Unusable
 _DEEPEST = 16
+# NumPy's codes for kinds of dtype.
+_REAL_KINDS = "biuf"
+_TEXT_KINDS = "OSU"
+
+
+def leaf_name(name: str) -> str:
+    """The last part of an entry's name: `networks` for `study.networks`."""
+    return name.rpartition(".")[2]
 
 
 def flatten(value: Any, place: str, name: str = "", depth: int = 0) -> Iterator[tuple[str, Entry]]:
@@ -32,41 +35,52 @@ def flatten(value: Any, place: str, name: str = "", depth: int = 0) -> Iterator[
     if isinstance(value, pd.DataFrame | Unusable):
         yield name, value
     elif isinstance(value, Mapping):
-        for key, each in value.items():
-            yield from flatten(each, place, f"{name}.{key}" if name else str(key), depth + 1)
+        for key, part in value.items():
+            path = f"{name}.{key}" if name else str(key)
+            yield from flatten(part, place, path, depth + 1)
     elif isinstance(value, list | tuple):
-        yield from _sequence(list(value), place, name, depth + 1)
-    elif (array := _array(value, place)) is not None:
-        yield name, array
+        yield from _flatten_list(list(value), place, name, depth + 1)
+    else:
+        array = _as_labelled(value, place)
+        if array is not None:
+            yield name, array
 
 
-def _sequence(items: list[Any], place: str, name: str, depth: int) -> Iterator[tuple[str, Entry]]:
-    """A struct array becomes a list for each field, and a list of single values a vector."""
-    # SciPy leaves the structs inside a cell as objects.
-    items = [
-        {field: getattr(item, field) for field in item._fieldnames}
-        if hasattr(item, "_fieldnames")
-        else item
-        for item in items
-    ]
+def _flatten_list(
+    items: list[Any], place: str, name: str, depth: int
+) -> Iterator[tuple[str, Entry]]:
+    """The entries of a list: one for each field of structs, else a vector, a table or matrices."""
     if not items:
         return
+    items = [_struct_as_dict(item) for item in items]
     if all(isinstance(item, Mapping) for item in items):
         fields = dict.fromkeys(field for item in items for field in item)
         columns = {field: [item.get(field) for item in items] for field in fields}
         yield from flatten(columns, place, name, depth)
         return
     arrays = [as_entry(item, place, depth) for item in items]
-    sizes = [int(np.prod(array.values.shape)) for array in arrays]
-    if max(sizes) == 1:
-        cells = [a.values.item() if n else None for a, n in zip(arrays, sizes, strict=True)]
-        texts = any(isinstance(cell, str) for cell in cells)
-        vector = np.array([as_text(cell) for cell in cells]) if texts else np.array(cells, float)
-        yield name, Labelled(vector, [None])
-    elif len({array.values.shape for array in arrays}) == 1 and arrays[0].values.ndim == 1:
+    shapes = {array.values.shape for array in arrays}
+    if max(map(prod, shapes)) == 1:
+        yield name, _vector_of_scalars(arrays)
+    elif len(shapes) == 1 and arrays[0].values.ndim == 1:
         yield name, Labelled(np.stack([array.values for array in arrays]), [None, None])
-    elif any(array.values.ndim == 2 for array in arrays):
+    elif any(len(shape) == 2 for shape in shapes):
         yield name, arrays
+
+
+def _struct_as_dict(item: Any) -> Any:
+    """A MATLAB struct as a dict, since SciPy leaves those inside a cell as objects."""
+    if hasattr(item, "_fieldnames"):
+        return {field: getattr(item, field) for field in item._fieldnames}
+    return item
+
+
+def _vector_of_scalars(arrays: list[Labelled]) -> Labelled:
+    """Single values as one vector, with a missing value for each empty array."""
+    scalars = [array.values.item() if prod(array.values.shape) else None for array in arrays]
+    if any(isinstance(scalar, str) for scalar in scalars):
+        return Labelled(np.array([as_text(scalar) for scalar in scalars]), [None])
+    return Labelled(np.array(scalars, float), [None])
 
 
 def as_entry(item: Any, place: str, depth: int = 0) -> Labelled:
@@ -90,153 +104,27 @@ def frame_matrix(frame: pd.DataFrame) -> Labelled:
     return Labelled(frame.to_numpy(float, na_value=np.nan), axes)
 
 
-def _array(value: Any, place: str) -> Labelled | None:
+def _as_labelled(value: Any, place: str) -> Labelled | None:
+    """Real numbers or text as an array, dense or sparse. None for anything else."""
     axes = None
     if isinstance(value, Labelled):
-        value, axes = value.values, value.axes
+        axes = value.axes
+        value = value.values
     if isinstance(value, torch.Tensor):
         check_array(tuple(value.shape), 4, place)
         value = as_array(value)
     if hasattr(value, "toarray"):
-        matrix = value.ndim == 2 and value.dtype.kind in "biuf"
-        return Labelled(value, axes or [None, None]) if matrix else None
+        is_matrix = value.ndim == 2 and value.dtype.kind in _REAL_KINDS
+        return Labelled(value, axes or [None, None]) if is_matrix else None
     if isinstance(value, pd.Categorical):
-        value = np.array([as_text(each) for each in value])
-    if isinstance(value, np.ma.MaskedArray) and value.dtype.kind in "biuf":
+        value = np.array([as_text(level) for level in value])
+    if isinstance(value, np.ma.MaskedArray) and value.dtype.kind in _REAL_KINDS:
         value = np.ma.filled(value.astype(float), np.nan)
     if not isinstance(value, np.ndarray | np.generic | str | bytes | int | float):
         return None
     array = np.asarray(value)
-    if array.dtype.kind in "OSU":
-        array = np.array([as_text(each) for each in array.ravel().tolist()]).reshape(array.shape)
-    return Labelled(array, axes or [None] * array.ndim) if array.dtype.kind in "biufU" else None
-
-
-def from_entry(
-    entry: Entry, place: str, reading: Reading, label_counts: Collection[int] = ()
-) -> Contents:
-    """The networks in one entry. `label_counts` are the lengths of the region lists beside it."""
-    if isinstance(entry, Unusable):
-        raise NrrError(f"{place} {entry.reason}")
-    if isinstance(entry, pd.DataFrame) and is_wide_frame(entry):
-        return from_wide_frame(entry, place, reading)
-    if isinstance(entry, list):
-        check_cohort(len(entry), 0, place)
-        return Contents([_matrix(each, f"{place} [{item}]") for item, each in enumerate(entry)])
-    array = _squeezed(frame_matrix(entry) if isinstance(entry, pd.DataFrame) else entry)
-    values, shape = array.values, array.values.shape
-    if values.dtype.kind == "U" or 0 in shape or not 1 <= len(shape) <= 3:
-        held = "text" if values.dtype.kind == "U" else f"an array of shape {shape}"
-        raise NrrError(
-            f"{place} holds {held}, not networks. Give a matrix of numbers, a stack of matrices "
-            "with one axis for the subjects, or a vector of pairs for each subject."
-        )
-    if len(shape) == 3:
-        return _stack(array, label_counts, place, reading)
-    if len(shape) == 1:
-        return from_vectors(values[None], [None, None], place, reading)
-    rows, columns = array.axes
-    labelled = bool(rows and columns and set(rows) & set(columns))
-    oblong = shape[0] != shape[1] and not labelled
-    fits = 1 in shape or (not reading.file_each and any(map(could_be_vector, shape)))
-    dense = isinstance(values, np.ndarray)
-    whole = dense and not labelled and holds_whole_matrices(values)
-    vectors = reading.options.vector_order or whole or (oblong and fits)
-    if dense and vectors and not reading.options.shared_labels:
-        return from_vectors(values, array.axes, place, reading)
-    return Contents([_matrix(array, place)])
-
-
-def _squeezed(array: Labelled) -> Labelled:
-    """Without spare axes of length one."""
-    values, axes = array.values, list(array.axes)
-    while values.ndim > 2 and 1 in values.shape:
-        axes.pop(axis := values.shape.index(1))
-        values = values.squeeze(axis)
-    return Labelled(values, axes)
-
-
-def _matrix(array: Labelled, place: str) -> Matrix:
-    array = _squeezed(array)
-    if array.values.ndim != 2 or array.values.dtype.kind == "U":
-        raise NrrError(f"{place} is empty or is not a matrix of numbers. Fill it in, or remove it.")
-    check_cohort(1, max(array.values.shape), place)
-    rows, columns = array.axes
-    return Matrix(place, array.values, rows, columns)
-
-
-def _stack(
-    array: Labelled, label_counts: Collection[int], place: str, reading: Reading
-) -> Contents:
-    shape = array.values.shape
-    side = reading.options.subject_axis
-    reading.used.add("subject_axis")
-    if side is None:
-        side = _infer_side(array, label_counts, place, reading)
-    elif _symmetric_side(array.values) not in (None, side):
-        raise NrrError(
-            f"{place} holds symmetric networks only with the subjects on its other axis. Leave out "
-            f"{flag('subject_axis', side)}."
-        )
-    axis = 0 if side == "first" else 2
-    values = np.moveaxis(array.values, axis, 0)
-    check_cohort(len(values), max(values.shape[1:]), place)
-    reading.note(f"the array is {dimensions(shape)}, with the subjects on its {side} axis.", place)
-    subjects = array.axes[axis]
-    rows, columns = (labels for each, labels in enumerate(array.axes) if each != axis)
-    networks: list[Network] = [
-        Matrix(f"{place} [{name}]", matrix, rows, columns)
-        for name, matrix in zip(subjects or range(len(values)), values, strict=True)
-    ]
-    return Contents(networks, subjects)
-
-
-def _infer_side(
-    array: Labelled, label_counts: Collection[int], place: str, reading: Reading
-) -> str:
-    first, middle, last = shape = array.values.shape
-    if (first == middle) != (middle == last):
-        return "last" if first == middle else "first"
-    if first != middle:
-        named = {*label_counts, *(len(labels) for labels in array.axes if labels)}
-        if middle in named and (first in named) != (last in named):
-            return "last" if first in named else "first"
-        if not named:
-            raise NrrError(
-                f"{place} is {dimensions(shape)}, so its networks are not square, with the "
-                "subjects first or last. It may hold time series, or have the subjects on its "
-                "middle axis. Give [subjects, V, V] or [V, V, subjects]."
-            )
-        raise ChoiceNeeded(
-            f"{place} is {dimensions(shape)}, so its networks are not square. {_ends(shape)}"
-        )
-    before, between, after = array.axes
-    if between and (before == between) != (after == between):
-        return "last" if before == between else "first"
-    if side := _symmetric_side(array.values):
-        reading.note(f"only with the subjects {side} are the networks symmetric.", place)
-        return side
-    raise ChoiceNeeded(
-        f"{place} is {dimensions(shape)}, with as many subjects as regions, so either end may be "
-        f"the subjects' axis. {_ends(shape)}"
-    )
-
-
-def _ends(shape: tuple[int, ...]) -> str:
-    return either(
-        "subject_axis",
-        first=f"the first axis has {shape[0]} subjects, as is usual in Python",
-        last=f"the last has {shape[-1]}, as is usual in MATLAB and R",
-    )
-
-
-def _symmetric_side(values: np.ndarray) -> str | None:
-    """The end of a cube that gives symmetric networks, if only one does."""
-    if len(set(values.shape)) > 1:
+    if array.dtype.kind in _TEXT_KINDS:
+        array = np.array([as_text(cell) for cell in array.ravel().tolist()]).reshape(array.shape)
+    elif array.dtype.kind not in _REAL_KINDS:
         return None
-    symmetric = [
-        side
-        for side, stack in (("first", values), ("last", np.moveaxis(values, 2, 0)))
-        if all(np.allclose(one, one.T, equal_nan=True) for one in stack)
-    ]
-    return symmetric[0] if len(symmetric) == 1 else None
+    return Labelled(array, axes or [None] * array.ndim)

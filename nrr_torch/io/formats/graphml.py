@@ -28,8 +28,7 @@ def read(path: Path, place: str, reading: Reading) -> Contents:
     """The network in a GraphML file."""
     # Without its namespace, NetworkX would find no graph in a file.
     raw = read_xml(path, place).replace(b"<graphml>", _ROOT)
-    with parsing(place, "GraphML"), warnings.catch_warnings():
-        warnings.simplefilter("ignore")
+    with parsing(place, "GraphML"), warnings.catch_warnings(action="ignore"):
         graphs = _graphs(raw)
     if not graphs:
         raise NrrError(f"{place} holds no graph in GraphML's namespace. Export it again.")
@@ -39,7 +38,8 @@ def read(path: Path, place: str, reading: Reading) -> Contents:
     check_cohort(1, len(graph), place)
     position = {node: code for code, node in enumerate(graph)}
     edges = list(graph.edges(data=True))
-    ends = np.array([(position[a], position[b]) for a, b, _ in edges], np.int32).reshape(-1, 2)
+    pairs = [(position[source], position[target]) for source, target, _ in edges]
+    ends = np.array(pairs, np.int32).reshape(-1, 2)
     directed = graph.is_directed()
     reading.note(f"read as {'a directed' if directed else 'an undirected'} graph.", place)
     weights = _weights(edges, graph.graph.get("edge_default", {}), place, reading)
@@ -48,7 +48,7 @@ def read(path: Path, place: str, reading: Reading) -> Contents:
 
 
 def _graphs(raw: bytes) -> list[Any]:
-    """One value that is not of its attribute's declared type must not stop the rest."""
+    """The graphs in a file. A value that is not of its attribute's declared type stays text."""
     from networkx.readwrite.graphml import GraphMLReader
 
     reader = GraphMLReader()
@@ -65,6 +65,7 @@ def _number(text: str | None) -> int | float | str:
 
 
 def _names(graph: Any, place: str, reading: Reading) -> list[str]:
+    """The regions' names: the first attribute that tells all nodes apart, or else their ids."""
     for attribute in NODE_NAMES:
         names = [as_text(values.get(attribute)) for _, values in graph.nodes(data=True)]
         if names and all(names) and len(set(names)) == len(names):
@@ -76,26 +77,17 @@ def _names(graph: Any, place: str, reading: Reading) -> list[str]:
 def _weights(
     edges: list[Any], defaults: dict[str, Any], place: str, reading: Reading
 ) -> np.ndarray:
+    """Each edge's weight, float32. `defaults` are the values of attributes that an edge lacks."""
     if not edges:
         reading.used.add("weight")
         return np.zeros(0, np.float32)
-    cells = [*defaults.items(), *(cell for *_, values in edges for cell in values.items())]
-    every = dict.fromkeys(name for name, _ in cells)
-    numeric = list({name for name, value in cells if not isinstance(value, str)})
-    # Some programs declare every attribute as text.
-    numeric = numeric or [
-        name
-        for name in every
-        if name.casefold() not in _NOT_WEIGHTS
-        if all(looks_numeric(str(values.get(name))) for *_, values in edges)
-    ]
-    names = [name for name in every if name in (*numeric, "weight", reading.options.weight)]
-    chosen = choose_weight(names, place, reading)
-    weights = np.ones(len(edges))
-    for edge, (source, target, values) in enumerate(edges if chosen is not None else []):
-        value = values.get(chosen, defaults.get(str(chosen)))
+    chosen = choose_weight(_possible_weights(edges, defaults, reading), place, reading)
+    if chosen is None:
+        return np.ones(len(edges), np.float32)
+    weights = np.empty(len(edges))
+    for edge, (source, target, attributes) in enumerate(edges):
         try:
-            weights[edge] = float(value)
+            weights[edge] = float(attributes.get(chosen, defaults.get(chosen)))
         except (TypeError, ValueError, OverflowError) as error:
             raise NrrError(
                 f"{place} has no number for {chosen!r} on the edge from {source} to {target}. "
@@ -103,3 +95,20 @@ def _weights(
             ) from error
     with np.errstate(over="ignore"):
         return weights.astype(np.float32)
+
+
+def _possible_weights(edges: list[Any], defaults: dict[str, Any], reading: Reading) -> list[str]:
+    """The edges' attributes that are numbers, or are named as the weight."""
+    of_each_edge = [attributes for _, _, attributes in edges]
+    values = [item for attributes in [defaults, *of_each_edge] for item in attributes.items()]
+    names = dict.fromkeys(name for name, _ in values)
+    numeric = {name for name, value in values if not isinstance(value, str)}
+    if not numeric:
+        # Some programs declare every attribute as text.
+        numeric = {
+            name
+            for name in names
+            if name.casefold() not in _NOT_WEIGHTS
+            and all(looks_numeric(str(attributes.get(name))) for attributes in of_each_edge)
+        }
+    return [name for name in names if name in numeric or name in ("weight", reading.options.weight)]

@@ -21,22 +21,23 @@ def read(path: Path, place: str, reading: Reading) -> Contents:
     """The networks in a MAT file, and the traits beside them."""
     import h5py
 
-    with parsing(place, "a MATLAB file"), warnings.catch_warnings():
-        warnings.simplefilter("ignore")
+    with parsing(place, "a MATLAB file"), warnings.catch_warnings(action="ignore"):
         if h5py.is_hdf5(path):
             with h5py.File(path, "r") as file:
                 entries = _Hdf5(file, place).struct(file)
         else:
-            entries = _classic(path, place)
+            entries = _read_before_v73(path, place)
     return read_container(entries, place, reading)
 
 
-def _classic(path: Path, place: str) -> dict[str, Any]:
+def _read_before_v73(path: Path, place: str) -> dict[str, Any]:
+    """The variables of a file of versions 4 to 7."""
     from scipy.io import loadmat
     from scipy.io.matlab import matfile_version, varmats_from_mat
 
     with path.open("rb") as stream:
-        if matfile_version(stream)[0] == 0:
+        is_version_4 = matfile_version(stream)[0] == 0
+        if is_version_4:
             _check_sizes(stream, place)
             entries = loadmat(stream, simplify_cells=True)
         else:
@@ -44,14 +45,18 @@ def _classic(path: Path, place: str) -> dict[str, Any]:
             # One at a time, since SciPy gives up on a whole file for one that it cannot list.
             for name, variable in varmats_from_mat(stream):
                 entries |= _variable(name, variable, place)
-    entries = {name: value for name, value in entries.items() if name and name[:2] != "__"}
-    # DSI Studio writes its region names as the bytes of one text, a name to a line.
+    entries = {name: value for name, value in entries.items() if name and not name.startswith("__")}
+    _split_region_names(entries)
+    return entries
+
+
+def _split_region_names(entries: dict[str, Any]) -> None:
+    """Make a list of the names that DSI Studio writes as the bytes of one text, one to a line."""
     names = entries.get("name")
     if isinstance(names, np.ndarray) and names.dtype == np.uint8 and names.ndim == 1:
         names = names.tobytes().decode("utf-8", "replace")
     if isinstance(names, str) and "\n" in names:
         entries["name"] = names.strip("\0\r\n ").splitlines()
-    return entries
 
 
 def _check_sizes(stream: IO[bytes], place: str) -> None:
@@ -65,6 +70,7 @@ def _check_sizes(stream: IO[bytes], place: str) -> None:
 
 
 def _variable(name: str, stream: IO[bytes], place: str) -> dict[str, Any]:
+    """One variable under its name, or the reason why it cannot be read."""
     from scipy.io import loadmat
 
     try:
@@ -81,16 +87,20 @@ def _variable(name: str, stream: IO[bytes], place: str) -> dict[str, Any]:
 
 
 def _opaque_fields(value: Any) -> tuple[str, ...]:
+    """The fields in which SciPy describes a MATLAB object. Any other value has none."""
     return (value.dtype.names or ()) if type(value).__name__ == "MatlabOpaque" else ()
 
 
 def _without_objects(value: Any) -> Any:
+    """The value, with each function or object in it marked as unusable."""
     if isinstance(value, dict):
-        return {name: _without_objects(each) for name, each in value.items()}
+        return {name: _without_objects(field) for name, field in value.items()}
     if type(value).__name__ == "MatlabFunction":
         return _object("function")
-    if fields := _opaque_fields(value):
-        return _object(as_text(value["s2" if "s2" in fields else "_Class"].item()))
+    fields = _opaque_fields(value)
+    if fields:
+        class_field = "s2" if "s2" in fields else "_Class"
+        return _object(as_text(value[class_field].item()))
     return value
 
 
@@ -108,7 +118,9 @@ class _Hdf5:
     """Turns version 7.3's groups and datasets into dicts, lists and arrays."""
 
     def __init__(self, file: Any, place: str) -> None:
-        self.file, self.place, self.size = file, place, 0
+        self.file = file
+        self.place = place
+        self.bytes_read = 0
 
     def struct(self, group: Any) -> dict[str, Any]:
         import h5py
@@ -120,11 +132,12 @@ class _Hdf5:
         }
 
     def field(self, node: Any) -> Any:
-        size = self.size
+        """A node's value, or the reason why it cannot be read."""
+        bytes_before = self.bytes_read
         try:
             return self.value(node)
         except NrrError as error:
-            self.size = size
+            self.bytes_read = bytes_before
             return Unusable(f"was not read. {error}")
         except (TypeError, ValueError, KeyError, RecursionError) as error:
             return Unusable(f"is of a kind that is not read ({cause(error)}).")
@@ -152,11 +165,12 @@ class _Hdf5:
     def array(self, dataset: Any) -> np.ndarray:
         if dataset.external or dataset.is_virtual:
             raise NrrError(f"{self.place} keeps its data in other files. Save it again in MATLAB.")
-        self.size += dataset.size * dataset.dtype.itemsize
-        check_bytes(self.size, self.place)
+        self.bytes_read += dataset.size * dataset.dtype.itemsize
+        check_bytes(self.bytes_read, self.place)
         return np.asarray(dataset[()])
 
     def sparse(self, group: Any) -> Any:
+        """A sparse matrix, from its column starts `jc`, its rows `ir` and its `data`."""
         from scipy.sparse import csc_array
 
         starts = self.array(group["jc"]).astype(np.int64)

@@ -32,9 +32,11 @@ def _archive(path: Path, place: str) -> dict[str, Any]:
             if not name.endswith(".npy"):
                 entries[name] = Unusable("is not an array.", may_be_networks=False)
                 continue
+            key = name.removesuffix(".npy")
             with archive.open(name) as stream:
-                entries[name.removesuffix(".npy")] = _array(stream, f"{place} [{name[:-4]}]")
-    if {"format", "shape", "data"} <= entries.keys():
+                entries[key] = _array(stream, f"{place} [{key}]")
+    is_sparse_matrix = {"format", "shape", "data"} <= entries.keys()
+    if is_sparse_matrix:
         from scipy.sparse import load_npz
 
         return {"": load_npz(path)}
@@ -42,8 +44,11 @@ def _archive(path: Path, place: str) -> dict[str, Any]:
 
 
 def _array(stream: IO[bytes], place: str) -> np.ndarray | Unusable:
-    first = npy.read_magic(stream) == (1, 0)
-    shape, _, dtype = (npy.read_array_header_1_0 if first else npy.read_array_header_2_0)(stream)
+    """One array, read only once its header shows it to be safe."""
+    if npy.read_magic(stream) == (1, 0):
+        shape, _, dtype = npy.read_array_header_1_0(stream)
+    else:
+        shape, _, dtype = npy.read_array_header_2_0(stream)
     if dtype.hasobject:
         return Unusable(
             "holds pickled Python objects, which can run code and are not read. Save numbers with "

@@ -21,8 +21,7 @@ def read(path: Path, place: str, reading: Reading) -> Contents:
             f"{place} is not read, because before torch 2.6 a .pt file can run code even with "
             "weights only. Upgrade torch, or save the networks as .npy."
         )
-    with parsing(place, "a PyTorch file"), warnings.catch_warnings():
-        warnings.simplefilter("ignore")
+    with parsing(place, "a PyTorch file"), warnings.catch_warnings(action="ignore"):
         if zipfile.is_zipfile(path):
             check_archive(path, place)
         try:

@@ -16,6 +16,7 @@ from nrr_torch.io.limits import check_bytes, unpack
 from nrr_torch.io.reading import Reading, cause, parsing
 from nrr_torch.io.text.table import as_text
 
+# By a file's first two bytes.
 _OPENERS: dict[bytes, Callable[..., Any]] = {
     b"\x1f\x8b": gzip.open,
     b"BZ": bz2.open,
@@ -29,8 +30,7 @@ def read(path: Path, place: str, reading: Reading) -> Contents:
 
     classes = {**rdata.conversion.DEFAULT_CLASS_MAP, "dgCMatrix": _sparse, "dsCMatrix": _sparse}
     # The library warns of each R class that it has no Python type for.
-    with parsing(place, "R data"), warnings.catch_warnings():
-        warnings.simplefilter("ignore")
+    with parsing(place, "R data"), warnings.catch_warnings(action="ignore"):
         with path.open("rb") as stream:
             opener = _OPENERS.get(stream.read(2))
         check_bytes(path.stat().st_size, place)
@@ -54,10 +54,13 @@ def _convert(node: Any, converter: Any, depth: int = 0) -> Any:
 
 
 def _named_parts(node: Any, converter: Any) -> dict[str, Any]:
+    """The parts, by name, of a workspace or of a named list."""
     parts = {}
+    # A workspace is a linked list, whose nodes each hold a variable and the rest.
     while node is not None and node.info.type.name == "LIST" and node.tag is not None:
-        parts[str(converter.convert(node.tag))] = node.value[0]
-        node = node.value[1]
+        variable, rest = node.value
+        parts[str(converter.convert(node.tag))] = variable
+        node = rest
     if node is not None and node.info.type.name == "VEC" and not node.info.object:
         names = _named_parts(node.attributes, converter).get("names")
         if names is not None:
@@ -65,7 +68,8 @@ def _named_parts(node: Any, converter: Any) -> dict[str, Any]:
     return parts
 
 
-def _sparse(matrix: Any, _: Any) -> Any:
+def _sparse(matrix: Any, _attributes: Any) -> Labelled:
+    """A sparse matrix of R's Matrix package."""
     from scipy.sparse import csc_array
 
     sparse = csc_array((matrix.x, matrix.i, matrix.p), shape=tuple(matrix.Dim))
@@ -75,10 +79,11 @@ def _sparse(matrix: Any, _: Any) -> Any:
 
 
 def _plain(value: Any) -> Any:
+    """The value, with text for its keys, and each array that has dimnames as a `Labelled`."""
     if isinstance(value, dict):
-        return {str(name): _plain(each) for name, each in value.items()}
+        return {str(name): _plain(part) for name, part in value.items()}
     if isinstance(value, list):
-        return [_plain(each) for each in value]
+        return [_plain(part) for part in value]
     if hasattr(value, "coords"):
         axes = [
             [as_text(name) for name in value.coords[axis].values] if axis in value.coords else None

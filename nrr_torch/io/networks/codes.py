@@ -7,6 +7,9 @@ from nrr_torch.io.options import flag
 from nrr_torch.io.reading import Reading
 from nrr_torch.io.text.numbers import Notation
 
+# More values than this that look like codes are ordinary counts.
+_MOST_CODES = 8
+
 
 def blank_codes(stack: np.ndarray, reading: Reading) -> None:
     """Make a declared code unobserved, in place, and warn of a likely one.
@@ -14,36 +17,47 @@ def blank_codes(stack: np.ndarray, reading: Reading) -> None:
     Only a value far outside the other edges counts: 99 fibres are real, whatever 99 is in a trait.
     """
     options = reading.options
-    declared = [Notation().parse(code) for column, code in options.missing if column is None]
-    missing = {spelt(code) for code in declared if code is not None}
-    codes: list[float] = []
-    ends = _ends(stack, codes)
-    while found := [x for x in ends if spelt(x) in missing or is_long_code(x)]:
-        if len(codes) > 8:
-            return  # so many are ordinary counts
-        codes += found
-        ends = _ends(stack, codes)
-    if not ends or ends[0] == ends[-1]:
+    numbers = [Notation().parse(code) for column, code in options.missing if column is None]
+    declared = {spelt(number) for number in numbers if number is not None}
+    real = {spelt(number) for number in options.real}
+    codes, extremes = _outermost_codes(stack, declared)
+    if len(extremes) < 2:
         return
+    low, high = extremes
     for code in codes:
-        outside = code < 0 <= ends[0] or is_far(code, np.array(ends))
-        if not outside or spelt(code) in map(spelt, options.real):
+        is_outside = code < 0 <= low or is_far(code, np.array(extremes))
+        if not is_outside or spelt(code) in real:
             continue
-        seen = f"are {spelt(code)}, where the rest run from {ends[0]:g} to {ends[-1]:g}"
-        if spelt(code) in missing:
+        finding = f"Some edges are {spelt(code)}, where the rest run from {low:g} to {high:g}"
+        if spelt(code) in declared:
             for network in stack:
                 network[network == code] = np.nan
-            reading.note(f"Some edges {seen}, and were taken as unobserved, as asked.")
+            reading.note(f"{finding}, and were taken as unobserved, as asked.")
         else:
             value = int(code) if code.is_integer() else float(spelt(code))
             reading.note(
-                f"Some edges {seen}. If that marks an edge that was not observed, give "
+                f"{finding}. If that marks an edge that was not observed, give "
                 f"{flag('missing', value)}. If it is real, give {flag('real', value)}.",
                 warn=True,
             )
 
 
-def _ends(stack: np.ndarray, without: list[float]) -> list[float]:
+def _outermost_codes(stack: np.ndarray, declared: set[str]) -> tuple[list[float], list[float]]:
+    """The values at either end that look like codes, and the extremes of the other values."""
+    codes: list[float] = []
+    while True:
+        extremes = _extremes(stack, without=codes)
+        more_codes = [
+            value for value in extremes if spelt(value) in declared or is_long_code(value)
+        ]
+        if not more_codes:
+            return codes, extremes
+        if len(codes) > _MOST_CODES:
+            return [], extremes
+        codes += more_codes
+
+
+def _extremes(stack: np.ndarray, without: list[float]) -> list[float]:
     """The least and the greatest value, or the only one, or none."""
     low = high = np.nan
     for network in stack:

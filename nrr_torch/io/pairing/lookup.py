@@ -3,7 +3,7 @@
 import re
 
 from nrr_torch.io.reading import Reading
-from nrr_torch.io.text.sheet import Sheet
+from nrr_torch.io.text.sheet import Sheet, non_empty
 from nrr_torch.io.text.table import Table
 
 _INDEX = r"(?P<index>\d+)"
@@ -18,48 +18,70 @@ _LAYOUTS = {
     "FSLeyes": rf"{_INDEX}(?:{_SHARE}){{3}}\t{_NAME}",
     "Workbench": rf"{_NAME}\n{_INDEX}(?:{_BYTE}){{4}}",
 }
-_WHOLE = re.compile(r"(?<![^\t])(\d+)\.0+(?![^\t])")
+_WHOLE_WITH_POINT = re.compile(r"(?<![^\t])(\d+)\.0+(?![^\t])")
 _REMARK = re.compile(r"(?<=\d)\s#\s.*")
+_ROW_OF_NUMBERS = re.compile(r"\d+\t.*\t\d")
 _TITLES_WITHIN = 10
+
+_Entry = dict[str, str]  # one region's index, name and perhaps abbreviation
 
 
 def lookup_table(sheet: Sheet, reading: Reading) -> Table | None:
     """The numbers and names in a lookup table, without its colours. None for any other table."""
-    filled = [row for row, cells in enumerate(sheet.rows) if any(cells)]
-    as_divided = ["\t".join(filter(None, sheet.rows[row])) for row in filled]
-    as_divided = [_WHOLE.sub(r"\1", _REMARK.sub("", line)) for line in as_divided]
+    filled = sheet.filled_rows()
+    as_divided = [_joined_by_tabs(sheet.rows[row]) for row in filled]
     # Tables that are lined up by hand mix tabs with spaces.
-    for lines in (as_divided, [line.replace(" ", "\t") for line in as_divided]):
+    divided_at_spaces = [line.replace(" ", "\t") for line in as_divided]
+    for lines in (as_divided, divided_at_spaces):
         for tool, pattern in _LAYOUTS.items():
-            step = 1 + pattern.count(r"\n")
-            starts = range(len(lines) % step, len(lines), step)
-            found = [re.fullmatch(pattern, "\n".join(lines[at : at + step])) for at in starts]
-            first = next((at for at, match in enumerate(found[:_TITLES_WITHIN]) if match), None)
-            if first is None or not all(found[first:]) or len(found) - first < 2:
+            entries = _match_entries(pattern, lines)
+            if len(entries) < 2:
                 continue
-            above, rows = filled[: starts[first]], [match.groupdict() for match in found if match]
-            if _has_header(sheet, above, filled[-1]) or not _is_lookup(
-                rows, lines[: starts[first]]
-            ):
+            first_line = min(entries)
+            titles = filled[:first_line]
+            if _has_header(sheet, titles, last_row=filled[-1]):
                 continue
-            sheet.passed_over(above, "above the table", reading)
+            if not _is_lookup(list(entries.values()), titles=lines[:first_line]):
+                continue
+            sheet.note_passed_over(titles, "above the table", reading)
             reading.note(f"read as a lookup table of {tool}'s kind.", sheet.place)
-            columns = {name: [row[name] for row in rows] for name in rows[0]}
-            places = [f"line {sheet.lines[filled[at]]}" for at in starts[first:]]
-            return Table(sheet.place, columns, places)
+            fields = entries[first_line]
+            columns = {field: [entry[field] for entry in entries.values()] for field in fields}
+            rows = [f"line {sheet.lines[filled[line]]}" for line in entries]
+            return Table(sheet.place, columns, rows)
     return None
 
 
-def _has_header(sheet: Sheet, above: list[int], last: int) -> bool:
+def _joined_by_tabs(cells: list[str]) -> str:
+    """A row as the layouts match it: with no remark at its end, and 255 for 255.0."""
+    line = _REMARK.sub("", "\t".join(non_empty(cells)))
+    return _WHOLE_WITH_POINT.sub(r"\1", line)
+
+
+def _match_entries(pattern: str, lines: list[str]) -> dict[int, _Entry]:
+    """The entries by their first lines, if all the lines below a few titles match. Else none."""
+    lines_per_entry = 1 + pattern.count(r"\n")
+    starts = range(len(lines) % lines_per_entry, len(lines), lines_per_entry)
+    entries = {}
+    for position, start in enumerate(starts):
+        match = re.fullmatch(pattern, "\n".join(lines[start : start + lines_per_entry]))
+        if match:
+            entries[start] = match.groupdict()
+        elif entries or position + 1 >= _TITLES_WITHIN:
+            return {}
+    return entries
+
+
+def _has_header(sheet: Sheet, titles: list[int], last_row: int) -> bool:
     """Whether the columns have names, which may say that the numbers are not colours."""
-    width = len(list(filter(None, sheet.rows[last])))
-    comment = [cell.casefold() for cell in sheet.comment if cell]
+    width = len(non_empty(sheet.rows[last_row]))
+    comment = [cell.casefold() for cell in non_empty(sheet.comment)]
     if len(comment) == width and "x" in comment:
         return True
-    return any(len(list(filter(None, sheet.rows[row]))) == width for row in above)
+    return any(len(non_empty(sheet.rows[row])) == width for row in titles)
 
 
-def _is_lookup(rows: list[dict[str, str]], titles: list[str]) -> bool:
-    """Not if the names are a few groups, or rows of numbers above were taken for titles."""
-    distinct = len({row["name"] for row in rows}) > 0.8 * len(rows)
-    return distinct and not any(re.match(r"\d+\t.*\t\d", line) for line in titles)
+def _is_lookup(entries: list[_Entry], titles: list[str]) -> bool:
+    """Whether the names are more than a few groups, and no row of numbers was taken as a title."""
+    names_are_distinct = len({entry["name"] for entry in entries}) > 0.8 * len(entries)
+    return names_are_distinct and not any(map(_ROW_OF_NUMBERS.match, titles))

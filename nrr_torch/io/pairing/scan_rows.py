@@ -1,80 +1,101 @@
 """The row of the trait table for each scan: its subject's, its session's, or its own."""
 
+from collections import defaultdict
 from functools import partial
 
 from nrr_torch.cohort.labels import id_key, joined, loose_keys, natural, whole, whole_numbers
 from nrr_torch.errors import NrrError, counted, listing
-from nrr_torch.io.discover.names import stem
-from nrr_torch.io.discover.scans import Scan, in_order, mark_column, mark_key
+from nrr_torch.io.discover.ids import stem
+from nrr_torch.io.discover.scans import Scan, in_bids_order, mark_column, mark_key
 from nrr_torch.io.options import ChoiceNeeded, flag
-from nrr_torch.io.pairing.subject_rows import Pairing, check_not_shifted, find_rows
-from nrr_torch.io.pairing.tables import id_columns
+from nrr_torch.io.pairing.id_columns import id_columns
+from nrr_torch.io.pairing.subject_rows import (
+    Matches,
+    Pairing,
+    check_not_shifted,
+    find_rows,
+    note_unpaired,
+)
 from nrr_torch.io.reading import Reading
 from nrr_torch.io.text.numbers import is_missing
+from nrr_torch.io.text.sheet import non_empty
 from nrr_torch.io.text.table import Table
-
-_Rows = dict[int, list[int]]  # the rows that fit each scan
 
 
 def scan_rows(scans: list[Scan], wanted: list[int], table: Table, reading: Reading) -> Pairing:
     """Pair the wanted scans with rows, several of them with one row where that is all there is."""
-    marks = in_order(mark for scan in scans for mark in scan.marks)
-    named = {mark: name for mark in marks if (name := mark_column(table.columns, mark, reading))}
-    column, found = _by_name(scans, table)
-    spent: tuple[str, ...] = ()
+    mark_columns = _mark_columns(scans, table, reading)
+    column, matches = _by_scan_name(scans, table)
     if column is None:
-        column, found = _by_marks(scans, wanted, table, named, reading)
-        spent = tuple(named.values())
+        column, matches = _by_subject_and_marks(scans, wanted, table, mark_columns, reading)
+        other_keys = tuple(mark_columns.values())
     else:
-        _check_subjects(scans, found, table, column, reading)
+        _check_subjects(scans, matches, table, column, reading)
+        other_keys = ()
     for scan in wanted:
-        if len(found.get(scan, [])) > 1:
-            raise _several(scans[scan], found[scan], table, named, len(scans))
-    rows = {scan: found[scan][0] for scan in wanted if found.get(scan)}
-    shared = len(set(rows.values())) < len(rows)
-    reading.note(
-        f"Paired {counted(len(rows), 'scan')} with {table.place} by "
-        f"{' and '.join(map(repr, (column, *spent)))}."
-        + (" Scans that share a row were given the same traits." if shared else "")
+        if len(matches.get(scan, [])) > 1:
+            raise _several_rows(scans[scan], matches[scan], table, mark_columns, len(scans))
+    rows = {scan: matches[scan][0] for scan in wanted if matches.get(scan)}
+
+    keys = " and ".join(map(repr, (column, *other_keys)))
+    sentence = f"Paired {counted(len(rows), 'scan')} with {table.place} by {keys}."
+    if len(set(rows.values())) < len(rows):
+        sentence += " Scans that share a row were given the same traits."
+    reading.note(sentence)
+    matched_rows = set().union(*matches.values())
+    note_unpaired(
+        table,
+        "scan",
+        without_row=[scans[scan].name for scan in wanted if scan not in rows],
+        spare_rows=[name for row, name in enumerate(table.rows) if row not in matched_rows],
+        reading=reading,
     )
-    if alone := [scans[scan].name for scan in wanted if scan not in rows]:
-        reading.note(
-            f"Left out {counted(len(alone), 'scan')} with no row in {table.place}: "
-            f"{listing(alone, 50)}.",
-            warn=True,
-        )
-    taken = {row for each in found.values() for row in each}
-    if spare := [place for row, place in enumerate(table.rows) if row not in taken]:
-        reading.note(
-            f"Left out {counted(len(spare), 'row')} of {table.place} with no scan: "
-            f"{listing(spare, 50)}."
-        )
-    return Pairing(rows, column, spent)
+    return Pairing(table, rows, column, other_keys)
 
 
-def _by_name(scans: list[Scan], table: Table) -> tuple[str | None, _Rows]:
+def _mark_columns(scans: list[Scan], table: Table, reading: Reading) -> dict[str, str]:
+    """The table's column for each of the scans' marks that has one."""
+    columns = {}
+    for mark in in_bids_order(mark for scan in scans for mark in scan.marks):
+        column = mark_column(table.columns, mark, reading)
+        if column:
+            columns[mark] = column
+    return columns
+
+
+def _by_scan_name(scans: list[Scan], table: Table) -> tuple[str | None, Matches]:
     """The column that lists scans by their names or their files' names, if one does."""
-    owners: dict[str, set[int]] = {}
+    scans_of_key: dict[str, set[int]] = defaultdict(set)
     for at, scan in enumerate(scans):
-        for name in (scan.name, scan.given):
-            owners.setdefault(id_key(name), set()).add(at)
-    others = {id_key(scan.subject) for scan in scans}
-    others |= {key for key in owners if not _has_subject(key, scans[min(owners[key])])}
-    spellings = {joined(key): key for key in owners}
-    spellings = spellings if len(spellings) == len(owners) else {}
-    best: tuple[str | None, _Rows] = None, {}
+        scans_of_key[id_key(scan.name)].add(at)
+        scans_of_key[id_key(scan.given)].add(at)
+    scan_of_key = {key: min(named) for key, named in scans_of_key.items() if len(named) == 1}
+    # A subject's id may be the name of their only scan, and a file may be named for its session
+    # alone. Neither makes a column one of scans.
+    telling_keys = {key for key, at in scan_of_key.items() if _has_subject(key, scans[at])}
+    telling_keys -= {id_key(scan.subject) for scan in scans}
+    # A cell may run the words of a name together, unless that confuses two names.
+    key_of_joined = {joined(key): key for key in scans_of_key}
+    if len(key_of_joined) < len(scans_of_key):
+        key_of_joined = {}
+
+    def key_of(cell: str) -> str:
+        key = id_key(stem(cell.rpartition("/")[2]))
+        return key if key in scans_of_key else key_of_joined.get(joined(key), key)
+
+    best_column = None
+    best_matches: Matches = {}
     for column, cells in table.columns.items():
-        keys = [id_key(stem(cell.rpartition("/")[2])) if cell else "" for cell in cells]
-        keys = [key if key in owners else spellings.get(joined(key), key) for key in keys]
-        found: _Rows = {}
+        keys = [key_of(cell) for cell in cells]
+        matches: Matches = {}
         for row, key in enumerate(keys):
-            if len(owners.get(key, ())) == 1:
-                found.setdefault(min(owners[key]), []).append(row)
-        # A subject's id may be the name of their only scan, and a file may be named for its
-        # session alone. Neither makes a column one of scans.
-        if len(found) > len(best[1]) and any(keys[r[0]] not in others for r in found.values()):
-            best = column, found
-    return best
+            if key in scan_of_key:
+                matches.setdefault(scan_of_key[key], []).append(row)
+        names_scans = any(keys[rows[0]] in telling_keys for rows in matches.values())
+        if names_scans and len(matches) > len(best_matches):
+            best_column = column
+            best_matches = matches
+    return best_column, best_matches
 
 
 def _has_subject(key: str, scan: Scan) -> bool:
@@ -82,75 +103,96 @@ def _has_subject(key: str, scan: Scan) -> bool:
 
 
 def _check_subjects(
-    scans: list[Scan], found: _Rows, table: Table, column: str, reading: Reading
+    scans: list[Scan], matches: Matches, table: Table, scan_column: str, reading: Reading
 ) -> None:
-    for other in id_columns(table, reading):
-        cells = table.columns[other]
-        subjects, keys = loose_keys(id_key, [scan.subject for scan in scans], cells)
-        if other == column or not set(subjects).issuperset(keys[r[0]] for r in found.values()):
+    """Refuse a table that gives a scan to one subject, where the scan's name has another."""
+    row_of_scan = {scan: rows[0] for scan, rows in matches.items()}
+    for column in id_columns(table, reading):
+        cells = table.columns[column]
+        subject_keys, cell_keys = loose_keys(id_key, [scan.subject for scan in scans], cells)
+        holds_subjects = {cell_keys[row] for row in row_of_scan.values()} <= set(subject_keys)
+        if column == scan_column or not holds_subjects:
             continue
-        for scan, (row, *_) in found.items():
-            if keys[row] != subjects[scan]:
+        for scan, row in row_of_scan.items():
+            if cell_keys[row] != subject_keys[scan]:
                 raise NrrError(
                     f"{table.place}, {table.rows[row]}, gives the scan {scans[scan].name} to the "
-                    f"subject {cells[row]}. Correct {other!r} or {column!r}."
+                    f"subject {cells[row]}. Correct {column!r} or {scan_column!r}."
                 )
 
 
-def _by_marks(
-    scans: list[Scan], wanted: list[int], table: Table, named: dict[str, str], reading: Reading
-) -> tuple[str, _Rows]:
-    """By subject, and by each mark that the table has a column for."""
+def _by_subject_and_marks(
+    scans: list[Scan],
+    wanted: list[int],
+    table: Table,
+    mark_columns: dict[str, str],
+    reading: Reading,
+) -> tuple[str, Matches]:
+    """The column of subjects, and the rows that agree with each scan in it and in every mark."""
     subjects = list(dict.fromkeys(scan.subject for scan in scans))
-    columns = [name for name in id_columns(table, reading) if name not in named.values()]
-    column, matches = find_rows(subjects, table, columns)
+    candidates = [name for name in id_columns(table, reading) if name not in mark_columns.values()]
+    column, subject_matches = find_rows(subjects, table, candidates)
     check_not_shifted(subjects, list(dict.fromkeys(table.columns[column])), table.place, reading)
-    theirs = {subjects[at]: rows for at, rows in matches.items()}
-    found = {at: theirs.get(scan.subject, []) for at, scan in enumerate(scans)}
-    for mark, name in named.items():
-        written = ["" if is_missing(cell) else cell for cell in table.columns[name]]
-        named_so = [scan.marks.get(mark, "") for scan in scans]
-        own, cells = loose_keys(partial(mark_key, mark=mark), named_so, written)
-        fitting = {at: [row for row in rows if cells[row] == own[at]] for at, rows in found.items()}
-        count = sum(bool(fitting[at]) for at in wanted)
-        none = count == 0 and any(found[at] for at in wanted)
-        if none or _fit_if_shifted({at: found[at] for at in wanted}, own, cells) > count:
-            fault = "has none of them" if none else "seems to count them from another number"
-            raise ChoiceNeeded(
-                f"The scans have the {mark} {_shown(named_so)}, but the column "
-                f"{name!r} of {table.place} {fault}: {_shown(written)}. "
-                f"Write each {mark} as the scans do, or rename the column if it means something "
-                "else. If they are right, exclude the scans that have no row."
-            )
-        found = fitting
-    return column, found
+    rows_of_subject = {subjects[at]: rows for at, rows in subject_matches.items()}
+    matches = {at: rows_of_subject.get(scan.subject, []) for at, scan in enumerate(scans)}
+    for mark, name in mark_columns.items():
+        matches = _narrowed_by_mark(matches, scans, wanted, table, mark, name)
+    return column, matches
 
 
-def _shown(marks: list[str]) -> str:
-    return listing(sorted(set(marks) - {""}, key=natural), 6)
+def _narrowed_by_mark(
+    matches: Matches, scans: list[Scan], wanted: list[int], table: Table, mark: str, column: str
+) -> Matches:
+    """Of each scan's rows, those whose `column` agrees with its `mark`."""
+    of_scans = [scan.marks.get(mark, "") for scan in scans]
+    of_rows = ["" if is_missing(cell) else cell for cell in table.columns[column]]
+    scan_keys, row_keys = loose_keys(partial(mark_key, mark=mark), of_scans, of_rows)
+    narrowed = {
+        scan: [row for row in rows if row_keys[row] == scan_keys[scan]]
+        for scan, rows in matches.items()
+    }
+    paired = sum(bool(narrowed[scan]) for scan in wanted)
+    wanted_matches = {scan: matches[scan] for scan in wanted}
+    if paired == 0 and any(wanted_matches.values()):
+        fault = "has none of them"
+    elif _paired_if_shifted(wanted_matches, scan_keys, row_keys) > paired:
+        fault = "seems to count them from another number"
+    else:
+        return narrowed
+    raise ChoiceNeeded(
+        f"The scans have the {mark} {_list_values(of_scans)}, but the column {column!r} of "
+        f"{table.place} {fault}: {_list_values(of_rows)}. Write each {mark} as the scans do, or "
+        "rename the column if it means something else. If they are right, exclude the scans that "
+        "have no row."
+    )
 
 
-def _fit_if_shifted(found: _Rows, own: list[str], cells: list[str]) -> int:
+def _list_values(values: list[str]) -> str:
+    distinct = sorted(set(non_empty(values)), key=natural)
+    return listing(distinct, 6)
+
+
+def _paired_if_shifted(matches: Matches, scan_keys: list[str], row_keys: list[str]) -> int:
     """How many scans would have a row if both sides counted from the same number.
 
     Sessions 1 and 2 against rows 0 and 1 would pair half of the scans, and all wrongly.
     """
-    ours = whole_numbers([own[at] for at in found if own[at]])
-    theirs = whole_numbers([cell for cell in cells if cell])
-    if not ours or not theirs:
+    marked = [scan for scan in matches if scan_keys[scan]]
+    scan_numbers = whole_numbers([scan_keys[scan] for scan in marked])
+    row_numbers = whole_numbers(non_empty(row_keys))
+    if not scan_numbers or not row_numbers:
         return 0
-    shift = min(theirs) - min(ours)
+    shift = min(row_numbers) - min(scan_numbers)
     return sum(
-        any(whole(cells[row]) == int(own[at]) + shift for row in rows)
-        for at, rows in found.items()
-        if own[at]
+        any(whole(row_keys[row]) == number + shift for row in matches[scan])
+        for scan, number in zip(marked, scan_numbers, strict=True)
     )
 
 
-def _several(
-    scan: Scan, rows: list[int], table: Table, named: dict[str, str], count: int
-) -> NrrError:
-    lacking = [mark for mark in in_order(scan.marks) if mark not in named]
+def _several_rows(
+    scan: Scan, rows: list[int], table: Table, mark_columns: dict[str, str], scan_count: int
+) -> ChoiceNeeded:
+    lacking = [mark for mark in in_bids_order(scan.marks) if mark not in mark_columns]
     if "session" in lacking:
         way_out = f"Name its column of sessions with {flag('session_column', '<name>')}."
     elif lacking:
@@ -158,7 +200,7 @@ def _several(
     else:
         way_out = "Keep one of them, or name the session of each scan in its path and in a column."
     # A scan with no session or run in its name has nothing else to be paired by.
-    if len(table) == count and not scan.marks:
+    if len(table) == scan_count and not scan.marks:
         way_out += f" If the rows are known to be in the scans' order, give {flag('by_position')}."
     return ChoiceNeeded(
         f"{table.place} has {len(rows)} rows for the scan {scan.name}: "

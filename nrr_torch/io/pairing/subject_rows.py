@@ -1,61 +1,65 @@
-"""The row of a trait table for each network. A wrong pairing shows in no later figure."""
+"""The row of a trait table for each network. A wrong pairing shows in no later figure.
+
+`ids` are the networks' own, and `cells` are those of one of the table's columns.
+"""
 
 import re
 from collections import defaultdict
 from dataclasses import dataclass
 
-from nrr_torch.cohort.labels import (
-    id_key,
-    is_id_header,
-    loose_keys,
-    resembling,
-    whole_numbers,
-)
+from nrr_torch.cohort.labels import id_key, is_id_header, loose_keys, resembling, whole_numbers
 from nrr_torch.cohort.objects.unpack import UNORDERED
 from nrr_torch.errors import NrrError, counted, listing
 from nrr_torch.io.discover.sources import Source
 from nrr_torch.io.options import ChoiceNeeded, flag, pick
-from nrr_torch.io.pairing.tables import id_columns
+from nrr_torch.io.pairing.id_columns import id_columns
 from nrr_torch.io.reading import Reading
 from nrr_torch.io.text.numbers import is_missing
 from nrr_torch.io.text.table import Table
 
-_EACH_SCAN = f" If there is a row for each session, give {flag('repeats')}."
+Matches = dict[int, list[int]]  # the table's rows that fit each network
 
 
 @dataclass
 class Pairing:
     """How a table's rows go with the networks."""
 
+    table: Table
     rows: dict[int, int]  # the table's row for each network that has one
-    column: str | None = None  # the column that holds the cohort's ids
-    spent: tuple[str, ...] = ()  # any other columns that only said which row is whose
+    id_column: str | None = None  # the column that holds the cohort's ids
+    other_keys: tuple[str, ...] = ()  # any other columns that only said which row is whose
+
+    @property
+    def not_traits(self) -> tuple[str, ...]:
+        """The columns that served the pairing."""
+        return self.other_keys if self.id_column is None else (self.id_column, *self.other_keys)
 
 
 def find_subject(wanted: str, ids: list[str]) -> list[int]:
     """Where an id stands among others, in any spelling."""
-    (key,), keys = loose_keys(id_key, [wanted], ids)
-    return [at for at, each in enumerate(keys) if each == key]
+    (wanted_key,), keys = loose_keys(id_key, [wanted], ids)
+    return [at for at, key in enumerate(keys) if key == wanted_key]
 
 
 def pair_table(source: Source, table: Table, reading: Reading) -> Pairing:
     """One row of the table for each network."""
-    columns, ids = id_columns(table, reading), source.subjects
+    columns = id_columns(table, reading)
+    ids = source.subjects
     reading.used.add("by_position")
     if reading.options.by_position or (ids is None and not columns):
         return _by_position(source, table, columns, reading)
     if ids is None:
         raise ChoiceNeeded(
             f"The networks have no subject ids, but {table.place} has ({columns[0]!r}), so nothing "
-            f"shows that they are in the same order. {_unchecked_order(source.count, table)}"
+            f"shows that they are in the same order. {_advice_on_position(source.count, table)}"
         )
-    return _by_id(ids, table, *find_rows(ids, table, columns), reading)
+    return _by_id(ids, table, columns, reading)
 
 
-def _unchecked_order(count: int, table: Table) -> str:
-    if len(table) != count:
+def _advice_on_position(networks: int, table: Table) -> str:
+    if len(table) != networks:
         return (
-            f"Nor can they be paired by position: there are {counted(count, 'network')} and "
+            f"Nor can they be paired by position: there are {counted(networks, 'network')} and "
             f"{counted(len(table), 'row')}. Save the same ids with both."
         )
     return (
@@ -64,127 +68,177 @@ def _unchecked_order(count: int, table: Table) -> str:
     )
 
 
-def find_rows(ids: list[str], table: Table, columns: list[str]) -> tuple[str, dict[int, list[int]]]:
+def find_rows(ids: list[str], table: Table, columns: list[str]) -> tuple[str, Matches]:
     """Which of the columns holds these ids, and the rows that carry each."""
-    matches = {name: rows for name in columns if (rows := _match(ids, table.columns[name]))}
-    if matches:
-        column = _choose_column(matches, table)
-        return column, matches[column]
-    if columns:
-        in_order = resembling(ids, table.columns[columns[0]]) == list(range(len(ids)))
-        way_out = (
-            "The two differ alike in every row. If they are the same subjects, give "
-            f"{flag('by_position')}."
-            if in_order
-            else "Otherwise write the ids alike in both."
-        )
-        raise ChoiceNeeded(
-            f"No network's id ({listing(ids, 3)}) is in the column {columns[0]!r} of "
-            f"{table.place} ({listing(table.columns[columns[0]], 3)}). Name the column with "
-            f"{flag('id_column', '<name>')}, or the id's part of a file name with "
-            f"{flag('id_pattern', '<regex>')}. {way_out}"
-        )
+    if not columns:
+        raise _no_id_column(ids, table)
+    matches = {column: _match(ids, table.columns[column]) for column in columns}
+    matches = {column: rows for column, rows in matches.items() if rows}
+    if not matches:
+        raise _no_id_matches(ids, table, columns[0])
+    column = _choose_column(matches, table)
+    return column, matches[column]
+
+
+def _no_id_column(ids: list[str], table: Table) -> ChoiceNeeded:
+    message = (
+        f"The networks have ids ({listing(ids, 3)}), but no column of {table.place} looks like "
+        "subject ids."
+    )
     possible = [
         name for name, cells in table.columns.items() if 2 * len(_match(ids, cells)) > len(ids)
     ]
-    choice = f" If a column holds them, name it. {pick('id_column', possible)}" if possible else ""
-    shuffled = any(_out_of_order(ids, table.columns[name]) for name in possible)
-    order = "Otherwise add one." if shuffled else _unchecked_order(len(ids), table)
-    raise ChoiceNeeded(
-        f"The networks have ids ({listing(ids, 3)}), but no column of {table.place} looks like "
-        f"subject ids.{choice} {order}"
+    if possible:
+        message += f" If a column holds them, name it. {pick('id_column', possible)}"
+    if any(_out_of_order(ids, table.columns[name]) for name in possible):
+        return ChoiceNeeded(f"{message} Otherwise add one.")
+    return ChoiceNeeded(f"{message} {_advice_on_position(len(ids), table)}")
+
+
+def _no_id_matches(ids: list[str], table: Table, column: str) -> ChoiceNeeded:
+    cells = table.columns[column]
+    way_out = "Otherwise write the ids alike in both."
+    if resembling(ids, cells) == list(range(len(ids))):
+        way_out = (
+            "The two differ alike in every row. If they are the same subjects, give "
+            f"{flag('by_position')}."
+        )
+    return ChoiceNeeded(
+        f"No network's id ({listing(ids, 3)}) is in the column {column!r} of {table.place} "
+        f"({listing(cells, 3)}). Name the column with {flag('id_column', '<name>')}, or the id's "
+        f"part of a file name with {flag('id_pattern', '<regex>')}. {way_out}"
     )
 
 
-def _match(ids: list[str], cells: list[str]) -> dict[int, list[int]]:
-    """The rows that carry each network's id."""
-    keys, theirs = loose_keys(id_key, ids, cells)
-    if len(set(keys)) < len(set(ids)):
-        keys, theirs = ids, cells
-    rows = defaultdict(list)
+def _match(ids: list[str], cells: list[str]) -> Matches:
+    """The rows that carry each network's id, for the networks that have any."""
+    keys, cell_keys = loose_keys(id_key, ids, cells)
+    merges_subjects = len(set(keys)) < len(set(ids))
+    if merges_subjects:
+        keys = ids
+        cell_keys = cells
+    rows_of_key = defaultdict(list)
     for row, cell in enumerate(cells):
         if not is_missing(cell):
-            rows[theirs[row]].append(row)
-    # Files named conn01, conn02 against rows 1, 2: the word that all begin with is not the id.
-    parts = [re.fullmatch(r"(\D+) (\d+)", each) for each in keys]
-    starts = {part[1] if part else "" for part in parts}
-    if len(starts) == 1 and starts.isdisjoint(("", "sheet")) and whole_numbers(list(rows)):
-        keys = [part[2] for part in parts if part]
-    return {subject: rows[each] for subject, each in enumerate(keys) if each in rows}
+            rows_of_key[cell_keys[row]].append(row)
+    if whole_numbers(list(rows_of_key)):
+        keys = _without_common_word(keys)
+    return {subject: rows_of_key[key] for subject, key in enumerate(keys) if key in rows_of_key}
 
 
-def _choose_column(matches: dict[str, dict[int, list[int]]], table: Table) -> str:
-    most = max(map(len, matches.values()))
-    rivals = [name for name, rows in matches.items() if 2 * len(rows) >= most or is_id_header(name)]
-    best = max(rivals, key=lambda name: len(matches[name]))
-    if any(
-        rows != matches[best].get(subject)
-        for name in rivals
-        for subject, rows in matches[name].items()
-    ):
-        raise ChoiceNeeded(
-            f"Several columns of {table.place} hold the networks' ids, in different rows. "
-            f"{pick('id_column', rivals)}"
-        )
+def _without_common_word(keys: list[str]) -> list[str]:
+    """The numbers alone, if the keys are one word and a number, as those of conn01 and conn02 are.
+
+    Sheet1 and Sheet2 stay as they are, since a spreadsheet gives those numbers.
+    """
+    matches = [re.fullmatch(r"(?P<word>\D+) (?P<number>\d+)", key) for key in keys]
+    parts = [match for match in matches if match]
+    first_words = {part["word"] for part in parts}
+    if len(parts) < len(keys) or len(first_words) != 1 or "sheet" in first_words:
+        return keys
+    return [part["number"] for part in parts]
+
+
+def _choose_column(matches: dict[str, Matches], table: Table) -> str:
+    """The column that matches the most networks, unless a rival gives some of them other rows."""
+    best = max(matches, key=lambda column: len(matches[column]))
+    rivals = [
+        column
+        for column in matches
+        if 2 * len(matches[column]) >= len(matches[best]) or is_id_header(column)
+    ]
+    for rival in rivals:
+        if any(rows != matches[best].get(subject) for subject, rows in matches[rival].items()):
+            raise ChoiceNeeded(
+                f"Several columns of {table.place} hold the networks' ids, in different rows. "
+                f"{pick('id_column', rivals)}"
+            )
     return best
 
 
-def _by_id(
-    ids: list[str], table: Table, column: str, matches: dict[int, list[int]], reading: Reading
-) -> Pairing:
+def _by_id(ids: list[str], table: Table, columns: list[str], reading: Reading) -> Pairing:
+    column, matches = find_rows(ids, table, columns)
     cells = table.columns[column]
-    excluded = {at for wanted in reading.options.exclude for at in find_subject(wanted, ids)}
-    for subject, found in matches.items():
-        if len(found) > 1 and subject not in excluded:
-            raise NrrError(
-                f"{table.place} has {len(found)} rows for the subject {ids[subject]}: "
-                f"{listing(table.rows[row] for row in found)}. Keep one row for each subject."
-                + ("" if reading.options.repeats else _EACH_SCAN)
-            )
-    rows = {subject: found[0] for subject, found in matches.items()}
+    excluded = {at for unwanted in reading.options.exclude for at in find_subject(unwanted, ids)}
+    for subject, subject_rows in matches.items():
+        if len(subject_rows) > 1 and subject not in excluded:
+            raise _several_rows(ids[subject], subject_rows, table, reading)
+    rows = {subject: subject_rows[0] for subject, subject_rows in matches.items()}
     check_not_shifted(ids, cells, table.place, reading)
+
     reading.note(
         f"Paired {counted(len(rows), 'network')} by id with the column {column!r} of {table.place}."
     )
-    if loose := [subject for subject, row in rows.items() if cells[row] != ids[subject]]:
+    respelt = [subject for subject, row in rows.items() if cells[row] != ids[subject]]
+    if respelt:
+        example = respelt[0]
         reading.note(
-            f"{counted(len(loose), 'id')} matched only when case, prefixes, separators and "
-            f"leading zeros were ignored, such as {ids[loose[0]]} and {cells[rows[loose[0]]]}."
+            f"{counted(len(respelt), 'id')} matched only when case, prefixes, separators and "
+            f"leading zeros were ignored, such as {ids[example]} and {cells[rows[example]]}."
         )
-    if alone := [s for n, s in enumerate(ids) if n not in rows and n not in excluded]:
+    paired_rows = set(rows.values())
+    note_unpaired(
+        table,
+        "network",
+        without_row=[name for at, name in enumerate(ids) if at not in rows and at not in excluded],
+        spare_rows=[
+            cell or table.rows[row] for row, cell in enumerate(cells) if row not in paired_rows
+        ],
+        reading=reading,
+    )
+    return Pairing(table, rows, column)
+
+
+def _several_rows(subject: str, rows: list[int], table: Table, reading: Reading) -> NrrError:
+    way_out = "Keep one row for each subject."
+    if not reading.options.repeats:
+        way_out += f" If there is a row for each session, give {flag('repeats')}."
+    return NrrError(
+        f"{table.place} has {len(rows)} rows for the subject {subject}: "
+        f"{listing(table.rows[row] for row in rows)}. {way_out}"
+    )
+
+
+def note_unpaired(
+    table: Table, unit: str, *, without_row: list[str], spare_rows: list[str], reading: Reading
+) -> None:
+    """Note what is left over on each side. The `unit` is "network" or "scan"."""
+    if without_row:
         reading.note(
-            f"Left out {counted(len(alone), 'network')} with no row in {table.place}: "
-            f"{listing(alone, 50)}.",
+            f"Left out {counted(len(without_row), unit)} with no row in {table.place}: "
+            f"{listing(without_row, 50)}.",
             warn=True,
         )
-    taken = set(rows.values())
-    if spare := [cell or table.rows[row] for row, cell in enumerate(cells) if row not in taken]:
+    if spare_rows:
         reading.note(
-            f"Left out {counted(len(spare), 'row')} of {table.place} with no network: "
-            f"{listing(spare, 50)}."
+            f"Left out {counted(len(spare_rows), 'row')} of {table.place} with no {unit}: "
+            f"{listing(spare_rows, 50)}."
         )
-    return Pairing(rows, column)
 
 
-def _shifted(ids: list[str], cells: list[str]) -> tuple[list[int], list[int]] | None:
-    """Both sides' numbers, if they count the same subjects, one from 0 and the other from 1."""
-    ours, theirs = (
-        whole_numbers([id_key(each).split(" ")[-1] for each in side]) or [] for side in (ids, cells)
-    )
-    counts = [list(range(len(ids))), list(range(1, len(ids) + 1))]
-    return (ours, theirs) if sorted(map(sorted, (ours, theirs))) == counts else None
+def _final_numbers(ids: list[str]) -> list[int]:
+    """The number that each id ends in, or none unless all do."""
+    return whole_numbers([id_key(subject).split(" ")[-1] for subject in ids]) or []
+
+
+def _are_shifted(ids: list[str], cells: list[str]) -> bool:
+    """Whether both sides count the same subjects, one from 0 and the other from 1."""
+    from_zero = list(range(len(ids)))
+    from_one = list(range(1, len(ids) + 1))
+    sides = (sorted(_final_numbers(ids)), sorted(_final_numbers(cells)))
+    return sides in ((from_zero, from_one), (from_one, from_zero))
 
 
 def check_not_shifted(ids: list[str], cells: list[str], place: str, reading: Reading) -> None:
-    """Files counted from 0 and rows counted from 1 would pair all but one, and all wrongly."""
-    if (sides := _shifted(ids, cells)) is None:
+    """Refuse files counted from 0 and rows from 1, which would all be paired wrongly."""
+    if not _are_shifted(ids, cells):
         return
-    lone = next(at for at, number in enumerate(sides[0]) if number not in sides[1])
-    if any(
-        lone in find_subject(wanted, ids) or id_key(wanted).startswith(f"{id_key(ids[lone])} ")
-        for wanted in reading.options.exclude
-    ):
-        return
+    in_table = set(_final_numbers(cells))
+    lone = next(at for at, number in enumerate(_final_numbers(ids)) if number not in in_table)
+    for unwanted in reading.options.exclude:
+        names_their_scan = id_key(unwanted).startswith(f"{id_key(ids[lone])} ")
+        if names_their_scan or lone in find_subject(unwanted, ids):
+            return
     way_out = "renumber one side" if _out_of_order(ids, cells) else f"give {flag('by_position')}"
     raise ChoiceNeeded(
         f"The networks ({listing(ids, 3)}) and {place} ({listing(cells, 3)}) count the same "
@@ -195,9 +249,11 @@ def check_not_shifted(ids: list[str], cells: list[str], place: str, reading: Rea
 
 def _out_of_order(ids: list[str], cells: list[str]) -> bool:
     """Whether a column shows that its rows are not in the networks' order."""
-    if (sides := _shifted(ids, cells)) is not None:
-        return len({ours - theirs for ours, theirs in zip(*sides, strict=True)}) > 1
-    if matches := _match(ids, cells):
+    if _are_shifted(ids, cells):
+        numbers = zip(_final_numbers(ids), _final_numbers(cells), strict=True)
+        return len({in_id - in_cell for in_id, in_cell in numbers}) > 1
+    matches = _match(ids, cells)
+    if matches:
         return any(subject not in rows for subject, rows in matches.items())
     return resembling(ids, cells) not in (None, list(range(len(ids))))
 
@@ -215,14 +271,18 @@ def _by_position(source: Source, table: Table, columns: list[str], reading: Read
     why = "as asked" if reading.options.by_position else "since neither has ids"
     order = "" if ids is None else f", in the order {listing(ids, 4)}"
     reading.note(f"Paired the networks by position with the rows of {table.place}, {why}{order}.")
+    rows = {network: network for network in range(source.count)}
+    if not ids:
+        return Pairing(table, rows, id_column=columns[0] if columns else None)
+
     subjects = [scan.subject for scan in source.scans or []]
-    for column in columns if ids else []:
+    for column in columns:
         cells = table.columns[column]
-        if _out_of_order(ids or [], cells) or (subjects and _out_of_order(subjects, cells)):
+        if _out_of_order(ids, cells) or (subjects and _out_of_order(subjects, cells)):
             reading.note(
                 f"The column {column!r} of {table.place} holds the networks' ids in another "
                 f"order ({listing(cells, 3)}), so subjects were given each other's traits. Leave "
                 f"out {flag('by_position')}, and pair them by id.",
                 warn=True,
             )
-    return Pairing({n: n for n in range(source.count)}, columns[0] if columns and not ids else None)
+    return Pairing(table, rows)

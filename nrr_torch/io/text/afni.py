@@ -1,37 +1,68 @@
 """AFNI's .netcc and .grid: the regions' names and numbers, then a matrix for each measure."""
 
 import re
+from dataclasses import dataclass, field
 
 from nrr_torch.cohort.labels import whole_numbers
 from nrr_torch.errors import NrrError
-from nrr_torch.io.text.sheet import split_lines
+from nrr_torch.io.text.sheet import non_empty, split_lines
 
-_COUNT = re.compile(r'"?#\W*(\d+)\W+Number of network ROIs', re.I)
+_REGION_COUNT = re.compile(r'"?#\W*(\d+)\W+Number of network ROIs', re.I)
+_COUNT_WITHIN = 10
 
 
-def split_measures(lines: list[str], place: str) -> tuple[list[str], dict[str, list[str]]] | None:
-    """The regions' labels and each measure's lines, or None for any other file.
+@dataclass
+class AfniFile:
+    """One subject's matrices, still as text."""
 
-    Each measure keeps its place in the file, after empty lines, so that messages count rightly.
-    """
-    found = [(at, match) for at, line in enumerate(lines[:10]) if (match := _COUNT.match(line))]
-    if not found:
-        return None
-    start, size = found[0][0], int(found[0][1][1])
-    sections: list[tuple[str, int, list[str]]] = []
-    for at, line in enumerate(lines[start:], start):
+    labels: list[str]
+    # Each measure keeps its place in the file, after empty lines, so that messages count rightly.
+    measures: dict[str, list[str]]
+
+
+@dataclass
+class _Section:
+    """A comment, and the lines between it and the next one."""
+
+    title: str
+    lines_above: int
+    lines: list[str] = field(default_factory=list)
+
+    def has_cells(self) -> bool:
+        return any(line.strip(" \t,;|") for line in self.lines)
+
+
+def split_measures(lines: list[str], place: str) -> AfniFile | None:
+    """The regions' labels and each measure's lines, or None if AFNI did not write the file."""
+    for start, line in enumerate(lines[:_COUNT_WITHIN]):
+        declared = _REGION_COUNT.match(line)
+        if declared:
+            return _read_sections(_sections(lines, start), int(declared[1]), place)
+    return None
+
+
+def _sections(lines: list[str], start: int) -> list[_Section]:
+    """The sections that hold any cells, from the comment on line `start` onwards."""
+    sections: list[_Section] = []
+    for number, line in enumerate(lines[start:], start + 1):
         if line.lstrip(' "').startswith("#"):
-            sections.append((line.strip('#" \t,;|'), at + 1, []))
+            sections.append(_Section(title=line.strip('#" \t,;|'), lines_above=number))
         else:
-            sections[-1][2].append(line)
-    filled = [each for each in sections if any(line.strip(" \t,;|") for line in each[2])]
-    rows = split_lines(filled[0][2], place).rows if filled else []
-    rows = [cells for row in rows if (cells := [cell for cell in row if cell])]
-    if len(filled) < 2 or len(rows) > 2 or any(len(cells) != size for cells in rows):
+            sections[-1].lines.append(line)
+    return [section for section in sections if section.has_cells()]
+
+
+def _read_sections(sections: list[_Section], regions: int, place: str) -> AfniFile:
+    """The first section has a row of names, a row of numbers, or both. The rest are matrices."""
+    rows = split_lines(sections[0].lines, place).rows if sections else []
+    label_rows = [non_empty(cells) for cells in rows if any(cells)]
+    matrices = sections[1:]
+    if not matrices or len(label_rows) > 2 or any(len(row) != regions for row in label_rows):
         raise NrrError(
-            f"{place} declares {size} regions, but does not go on with their labels and a matrix, "
-            "as AFNI's files do. It may be truncated: copy it again."
+            f"{place} declares {regions} regions, but does not go on with their labels and a "
+            "matrix, as AFNI's files do. It may be truncated: copy it again."
         )
     # Without a label table, AFNI names each region by its number, as in 001.
-    labels = rows[-1] if whole_numbers(rows[0]) else rows[0]
-    return labels, {name: [""] * at + own for name, at, own in filled[1:]}
+    labels = label_rows[-1] if whole_numbers(label_rows[0]) else label_rows[0]
+    measures = {matrix.title: [""] * matrix.lines_above + matrix.lines for matrix in matrices}
+    return AfniFile(labels, measures)

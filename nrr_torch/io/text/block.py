@@ -1,23 +1,26 @@
 """A block: the rectangle of numbers in a sheet, and the labels around it."""
 
 from dataclasses import dataclass
-from itertools import chain, pairwise
+from itertools import pairwise
 from statistics import median_high
 
 import numpy as np
-import pandas as pd
 
-from nrr_torch.cohort.labels import is_counter, is_id_header, joined, label_key, whole_numbers
-from nrr_torch.errors import NrrError, counted, listing
-from nrr_torch.io.limits import check_array
-from nrr_torch.io.options import ChoiceNeeded, either
+from nrr_torch.errors import NrrError, counted
 from nrr_torch.io.reading import Reading
-from nrr_torch.io.text.numbers import Notation, is_missing
-from nrr_torch.io.text.sheet import Sheet, is_total
-
-_BLANK, _NUMBER, _MISSING, _TEXT = range(4)
-_LOGICAL = {"true": 1.0, "false": 0.0}
-LABELS_OR_EDGES = either("layout", labelled="they number the regions", matrix="they are edges")
+from nrr_torch.io.text.grid import (
+    BLANK,
+    NUMBER,
+    TEXT,
+    Grid,
+    classify,
+    data_rows,
+    is_value,
+    text_columns,
+)
+from nrr_torch.io.text.margins import Margins, find_label_column, find_margins
+from nrr_torch.io.text.numbers import Notation
+from nrr_torch.io.text.sheet import Sheet, is_total, non_empty
 
 
 @dataclass
@@ -34,243 +37,165 @@ def find_block(sheet: Sheet, reading: Reading) -> Block:
     """The numbers of a sheet, among titles, labels, blank rows and totals."""
     _restore_corner(sheet)
     notation = sheet.notation(reading)
-    cells, values, kinds = _classify(sheet, notation)
-    if not (kinds == _NUMBER).any() and not (kinds == _MISSING).any():
-        raise NrrError(f"{sheet.place} holds no network: it has no rows of numbers.")
-    header, label = _frame(cells, kinds, sheet.place, reading) or (_text_header(kinds), None)
-    rows = _body(sheet, cells, kinds, header, label, reading)
-    if label is None:
-        label = _label_column(cells, kinds, rows, header)
-    columns = _value_columns(cells, kinds, rows, header, label)
-    if header is None and label is None and sheet.delimiter:
-        rows, columns = _with_blank_regions(sheet, kinds, rows, columns)
-    if header is not None and len(columns) > 1 and is_total(cells[header, columns[-1]]):
-        reading.note(f"passed over the column {cells[header, columns.pop()]!r}.", sheet.place)
+    grid = classify(sheet, notation)
+    if not is_value(grid.kinds).any():
+        raise _no_numbers(sheet)
+
+    margins = find_margins(grid, sheet.place, reading)
+    rows = _value_rows(sheet, grid, margins, reading)
+    header, label_column = margins
+    if label_column is None:
+        label_column = find_label_column(grid, rows, header)
+    columns = _value_columns(grid, rows, header, label_column)
+    if header is None and label_column is None and sheet.delimiter:
+        rows, columns = _with_blank_regions(sheet, grid, rows, columns)
+    if header is not None and len(columns) > 1 and is_total(grid.cells[header, columns[-1]]):
+        totals = columns.pop()
+        reading.note(f"passed over the column {grid.cells[header, totals]!r}.", sheet.place)
+
+    _check_numbers(sheet, grid, rows, columns, notation)
     area = np.ix_(rows, columns)
-    if (stray := np.argwhere(kinds[area] == _TEXT)).size:
-        row, column = rows[stray[0, 0]], columns[stray[0, 1]]
-        raise NrrError(
-            f"{sheet.at(row)}, has {cells[row, column]!r} in column {column + 1}, which is not a "
-            f"number. {notation.advice(cells[row, column])}"
-        )
-    notation.check_points(cells[area].ravel(), sheet.place, reading)
+    notation.check_points(grid.cells[area].ravel(), sheet.place, reading)
     block = Block(
-        values[area],
-        None if label is None else list(cells[rows, label]),
-        None if header is None else list(cells[header, columns]),
-        kinds[area] == _BLANK,
+        values=grid.values[area],
+        rows=None if label_column is None else list(grid.cells[rows, label_column]),
+        columns=None if header is None else list(grid.cells[header, columns]),
+        blank=grid.kinds[area] == BLANK,
     )
     if sheet.delimiter:
         _align_short_rows(sheet, block, rows, columns)
     return block
 
 
-def shared_labels(first: list[str], second: list[str]) -> set[str]:
-    """The keys of the labels that both lists have."""
-    return {joined(label_key(each)) for each in first} & {joined(label_key(x)) for x in second}
+def _no_numbers(sheet: Sheet) -> NrrError:
+    return NrrError(f"{sheet.place} holds no network: it has no rows of numbers.")
 
 
 def _restore_corner(sheet: Sheet) -> None:
-    """R, and any file divided by spaces, has no cell above the row labels."""
-    for row, (cells, below) in enumerate(pairwise(sheet.rows[:10])):
-        if sheet.delimiter and cells and cells[0] and len(below) == len(cells) + 1:
-            labels = [each[0] for each in sheet.rows[row + 1 :] if any(each)]
-            even = len(sheet.rows[-1]) == len(below)
-            if even and (
-                set(labels) == set(cells) or len(labels) == len(cells) == len(set(labels))
-            ):
-                cells.insert(0, "")
-                return
+    """Add the cell above the row labels, which R, and any file divided by spaces, leaves out."""
+    if not sheet.delimiter:
+        return
+    for row, (header, below) in enumerate(pairwise(sheet.rows[:10])):
+        one_short = len(header) + 1 == len(below) == len(sheet.rows[-1])
+        if not (one_short and header and header[0]):
+            continue
+        labels = [cells[0] for cells in sheet.rows[row + 1 :] if any(cells)]
+        if set(labels) == set(header) or len(labels) == len(header) == len(set(labels)):
+            header.insert(0, "")
+            return
 
 
-def _classify(sheet: Sheet, notation: Notation) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Each cell's text, number and kind, all [rows, columns]."""
-    width = max(map(len, sheet.rows))
-    check_array((len(sheet.rows), width), 32, sheet.place)
-    padded = chain.from_iterable(row + [""] * (width - len(row)) for row in sheet.rows)
-    cells = np.array(list(padded), dtype=object)
-    codes, distinct = pd.factorize(cells)
-    values, kinds = np.full(len(distinct), np.nan), np.full(len(distinct), _TEXT, np.int8)
-    for code, cell in enumerate(distinct):
-        number = notation.parse(cell)
-        if (number := _LOGICAL.get(cell.lower()) if number is None else number) is not None:
-            values[code], kinds[code] = number, _NUMBER
-        elif is_missing(cell):
-            kinds[code] = _MISSING if cell else _BLANK
-    shape = (len(sheet.rows), width)
-    return cells.reshape(shape), values[codes].reshape(shape), kinds[codes].reshape(shape)
-
-
-def _frame(
-    cells: np.ndarray, kinds: np.ndarray, place: str, reading: Reading
-) -> tuple[int, int] | None:
-    """The row and the column that carry the same labels, if there are such."""
-    best, frame = 0, None
-    for row in range(min(len(cells) - 1, 12)):
-        for column in range(min(cells.shape[1] - 1, 4)):
-            if (kinds[row, : column + 1] == _NUMBER).any():
-                break
-            across = [cell for cell in cells[row, column + 1 :] if cell]
-            down = [cell for cell in cells[row + 1 :, column] if cell]
-            if len(across) < 2 or len(down) < 2:
-                continue
-            shared = shared_labels([cell for cell in across if not is_missing(cell)], down)
-            score = len(shared) if 2 * len(shared) > min(len(across), len(down)) else 0
-            if not (kinds[row, column + 1 :] == _TEXT).any():
-                corner = kinds[row:, column:]
-                score = score or is_counter(across)
-                if not score or not _numbers_are_labels(across, corner, place, reading):
-                    continue
-            elif (kinds[row + 1 :, column] != _TEXT).all():
-                continue
-            if score > best:
-                best, frame = score, (row, column)
-    return frame
-
-
-def _numbers_are_labels(across: list[str], kinds: np.ndarray, place: str, reading: Reading) -> bool:
-    """In a symmetric matrix with an empty diagonal, the first row equals the first column too."""
-    numbers = whole_numbers(across)
-    if numbers is None or len(set(numbers)) < len(numbers) or reading.options.layout == "matrix":
-        return False
-    if kinds[0, 0] == _MISSING or (kinds[0, 0] == _TEXT and (kinds[1:, 0] == _TEXT).any()):
-        return False
-    consecutive = min(numbers) <= 1 and max(numbers) - min(numbers) + 1 == len(numbers)
-    if reading.options.layout == "labelled" or consecutive:
-        return True
-    rising = numbers == sorted(numbers)
-    if (kinds.diagonal() == _BLANK).all():
-        return rising and len(numbers) >= 8
-    if not rising:
-        raise ChoiceNeeded(
-            f"The first row and column of {place} ({listing(across, 4)}) may be region numbers, or "
-            f"edges with no number in the corner. {LABELS_OR_EDGES}"
-        )
-    return True
-
-
-def _holds_data(kinds: np.ndarray) -> np.ndarray:
-    """Which rows have more numbers than words."""
-    return ((kinds == _NUMBER) | (kinds == _MISSING)).sum(1) > (kinds == _TEXT).sum(1)
-
-
-def _text_header(kinds: np.ndarray) -> int | None:
-    """The last row above the numbers that has a word over most of their columns."""
-    data = _holds_data(kinds)
-    used = ((kinds[data] == _NUMBER) | (kinds[data] == _MISSING)).any(0)
-    wide = data & (2 * (kinds[:, used] != _BLANK).sum(1) > used.sum())
-    above = kinds[: wide.argmax(), used]
-    headers = np.flatnonzero(
-        (4 * (above == _TEXT).sum(1) >= 3 * used.sum()) & (above == _TEXT).any(1)
-    )
-    return int(headers[-1]) if len(headers) else None
-
-
-def _body(
-    sheet: Sheet,
-    cells: np.ndarray,
-    kinds: np.ndarray,
-    header: int | None,
-    label: int | None,
-    reading: Reading,
-) -> list[int]:
-    filled = (kinds != _BLANK).sum(1)
-    rows = [int(row) for row in np.flatnonzero(filled) if header is None or row > header]
-    names = set() if header is None else set(cells[header]) - {""}
-    width = median_high(filled[rows]) if rows else 0
-    data = _holds_data(kinds)
+def _value_rows(sheet: Sheet, grid: Grid, margins: Margins, reading: Reading) -> list[int]:
+    """The rows of the matrix, without the titles above it or the totals and notes below."""
+    header, label_column = margins
+    filled_cells = (grid.kinds != BLANK).sum(1)  # [rows]
+    rows = [int(row) for row in np.flatnonzero(filled_cells) if header is None or row > header]
+    column_labels = set() if header is None else set(non_empty(grid.cells[header]))
+    usual_width = median_high(filled_cells[rows]) if rows else 0
+    is_data = data_rows(grid.kinds)
 
     def is_outside(row: int) -> bool:
-        first = next(cell for cell in cells[row] if cell)
-        if is_total(first):
+        if is_total(non_empty(grid.cells[row])[0]):
             return True
-        if label is not None and cells[row, label] in names:
+        if label_column is not None and grid.cells[row, label_column] in column_labels:
             return False
-        wordy = (kinds[row] == _TEXT).any()
-        numbers = (kinds[row] == _NUMBER).any()
-        return bool(wordy and not data[row] and (not numbers or filled[row] != width))
+        if is_data[row] or TEXT not in grid.kinds[row]:
+            return False
+        return NUMBER not in grid.kinds[row] or bool(filled_cells[row] != usual_width)
 
-    start, end = 0, len(rows)
+    start = 0
+    end = len(rows)
     while start < end and is_outside(rows[start]):
         start += 1
     while start < end and is_outside(rows[end - 1]):
         end -= 1
     if start == end:
-        raise NrrError(f"{sheet.place} holds no network: it has no rows of numbers.")
+        raise _no_numbers(sheet)
     above = [row for row in range(rows[start]) if row != header]
-    sheet.passed_over(above, "above the matrix", reading)
-    sheet.passed_over(rows[end:], "below the matrix", reading)
+    sheet.note_passed_over(above, "above the matrix", reading)
+    sheet.note_passed_over(rows[end:], "below the matrix", reading)
     return rows[start:end]
 
 
-def _wordy_columns(kinds: np.ndarray) -> np.ndarray:
-    return 2 * (kinds == _TEXT).sum(0) > (kinds != _BLANK).sum(0)
-
-
-def _label_column(
-    cells: np.ndarray, kinds: np.ndarray, rows: list[int], header: int | None
-) -> int | None:
-    wordy = _wordy_columns(kinds[rows])
-    wordy &= 2 * (kinds[rows] == _TEXT).sum(0) > len(rows)
-    if header is not None:
-        for column, name in enumerate(cells[header, :3]):
-            if is_id_header(name):
-                return column
-    if wordy.any():
-        return int(max(np.flatnonzero(wordy)[::-1], key=lambda each: len(set(cells[rows, each]))))
-    first = int((kinds[rows] != _BLANK).any(0).argmax())
-    return first if header is not None and not cells[header, first] else None
-
-
 def _value_columns(
-    cells: np.ndarray, kinds: np.ndarray, rows: list[int], header: int | None, label: int | None
+    grid: Grid, rows: list[int], header: int | None, label_column: int | None
 ) -> list[int]:
-    wanted = (kinds[rows] != _BLANK).any(0)
+    """The columns of the matrix, without its labels or any other column of words."""
+    kinds = grid.kinds[rows]
+    wanted = (kinds != BLANK).any(0)  # [columns]
     if header is not None:
-        labels = set() if label is None else set(cells[rows, label])
-        named = kinds[header] != _BLANK
         # A named column with no values is a region that was not observed.
-        wanted |= named & (np.arange(len(wanted)) > (-1 if label is None else label))
-        wordy = _wordy_columns(kinds[rows]) & [name not in labels for name in cells[header]]
-    else:
-        wordy = _wordy_columns(kinds[rows])
-    wanted &= ~(wordy & (label is not None))
-    return [int(column) for column in np.flatnonzero(wanted) if column != label]
+        first = 0 if label_column is None else label_column + 1
+        wanted[first:] |= grid.kinds[header, first:] != BLANK
+    if label_column is not None:
+        is_annotation = text_columns(kinds)
+        if header is not None:
+            row_labels = set(grid.cells[rows, label_column])
+            is_annotation &= [name not in row_labels for name in grid.cells[header]]
+        wanted &= ~is_annotation
+        wanted[label_column] = False
+    return [int(column) for column in np.flatnonzero(wanted)]
 
 
 def _with_blank_regions(
-    sheet: Sheet, kinds: np.ndarray, rows: list[int], columns: list[int]
+    sheet: Sheet, grid: Grid, rows: list[int], columns: list[int]
 ) -> tuple[list[int], list[int]]:
-    """Without labels, an empty row whose column is empty too is a region, and keeps its place."""
-    size = len(sheet.rows[rows[0]])
-    for width in (size, size - 1):
-        for start in range(rows[0], max(rows[-1] - width, -1), -1):
-            window = kinds[start : start + width, :width]
-            if window.shape != (width, width) or columns[-1] >= width:
-                continue
-            empty_rows, empty_columns = (window == _BLANK).all(1), (window == _BLANK).all(0)
-            triangle = np.tri(width, dtype=bool)
-            half = (window[triangle] == _BLANK).all() or (window[triangle.T] == _BLANK).all()
-            clean = not (window == _TEXT).any()
-            if clean and (half or (empty_rows == empty_columns).all()):
-                return list(range(start, start + width)), list(range(width))
+    """The rows and columns of the square that holds these, if there is one.
+
+    Without labels, an empty row whose column is empty too is a region, and keeps its place.
+    """
+    cells_in_row = len(sheet.rows[rows[0]])
+    # The last cell may be only what follows a trailing separator.
+    for size in (cells_in_row, cells_in_row - 1):
+        highest_start = max(rows[-1] - size + 1, 0)
+        for start in reversed(range(highest_start, rows[0] + 1)):
+            square = grid.kinds[start : start + size, :size]
+            if square.shape == (size, size) and columns[-1] < size and _could_be_matrix(square):
+                return list(range(start, start + size)), list(range(size))
     return rows, columns
 
 
+def _could_be_matrix(kinds: np.ndarray) -> bool:
+    """Whether a square has no words, and is a triangle or has its empty rows and columns alike."""
+    if (kinds == TEXT).any():
+        return False
+    blank = kinds == BLANK
+    lower = np.tri(len(kinds), dtype=bool)
+    is_triangle = blank[lower].all() or blank[lower.T].all()
+    return bool(is_triangle or (blank.all(1) == blank.all(0)).all())
+
+
+def _check_numbers(
+    sheet: Sheet, grid: Grid, rows: list[int], columns: list[int], notation: Notation
+) -> None:
+    """Refuse a word among the edges."""
+    words = np.argwhere(grid.kinds[np.ix_(rows, columns)] == TEXT)
+    if len(words):
+        row = rows[words[0, 0]]
+        column = columns[words[0, 1]]
+        word = grid.cells[row, column]
+        raise NrrError(
+            f"{sheet.at(row)}, has {word!r} in column {column + 1}, which is not a number. "
+            f"{notation.advice(word)}"
+        )
+
+
 def _align_short_rows(sheet: Sheet, block: Block, rows: list[int], columns: list[int]) -> None:
-    """Rows may grow or shrink by one cell each, as a triangle's do. Any other short row is cut."""
+    """Put the rows of a triangle in their places, and refuse any other short row as cut off."""
     size = len(rows)
     lengths = [sum(column < len(sheet.rows[row]) for column in columns) for row in rows]
     if min(lengths) == len(columns):
         return
-    assert block.blank is not None
-    if size == len(columns) and lengths == list(range(size, 0, -1)):
+    is_square = size == len(columns)
+    is_upper = is_square and lengths == list(range(size, 0, -1))
+    is_lower = is_square and lengths in (list(range(size)), list(range(1, size + 1)))
+    if is_upper:
+        assert block.blank is not None
         for row in range(size):
             block.values[row] = np.roll(block.values[row], row)
             block.blank[row] = np.roll(block.blank[row], row)
-    elif size != len(columns) or lengths not in (list(range(size)), list(range(1, size + 1))):
-        usual = median_high(lengths)
-        usual = usual if min(lengths) < max(lengths) else len(columns)
+    elif not is_lower:
+        usual = median_high(lengths) if min(lengths) < max(lengths) else len(columns)
         odd = next(row for row, length in enumerate(lengths) if length != usual)
         raise NrrError(
             f"{sheet.at(rows[odd])}, has {counted(lengths[odd], 'value')}, but other rows have "

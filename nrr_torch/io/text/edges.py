@@ -1,6 +1,7 @@
 """Edge lists: a row for each edge, with its two regions and perhaps weights."""
 
 import re
+from statistics import median_high
 
 import numpy as np
 import pandas as pd
@@ -10,9 +11,10 @@ from nrr_torch.errors import NrrError, listing
 from nrr_torch.io.contents import Contents, EdgeList, Network
 from nrr_torch.io.options import ChoiceNeeded, flag, pick
 from nrr_torch.io.reading import Reading
-from nrr_torch.io.text.numbers import is_missing, looks_numeric
-from nrr_torch.io.text.sheet import Sheet
-from nrr_torch.io.text.table import Table, from_sheet
+from nrr_torch.io.text.find_table import find_table
+from nrr_torch.io.text.numbers import is_missing, is_word
+from nrr_torch.io.text.sheet import Sheet, non_empty
+from nrr_torch.io.text.table import Table
 
 _NODE = "(?:node|region|roi|vertex|parcel|label)"
 _SOURCE = re.compile(rf"(source|src|from|pre|presynaptic|origin){_NODE}?(id)?|i|u|row|{_NODE}[1ai]")
@@ -23,40 +25,48 @@ _TARGET = re.compile(
 _MOST_COLUMNS = 12
 
 
-def _is_known(name: str) -> bool:
+def _is_usual_header(name: str) -> bool:
     return words(name) in ("source", "target", "weight", "from", "to")
 
 
+def _is_source_header(name: str) -> bool:
+    return bool(_SOURCE.fullmatch(words(name)))
+
+
 def _named_ends(names: list[str]) -> tuple[str, str] | None:
-    sources = [name for name in names if _SOURCE.fullmatch(words(name))]
+    """The headers of the source and the target, if there is just one of each."""
+    sources = [name for name in names if _is_source_header(name)]
     targets = [name for name in names if _TARGET.fullmatch(words(name))]
     return (sources[0], targets[0]) if len(sources) == len(targets) == 1 else None
 
 
 def has_edge_header(sheet: Sheet) -> bool:
     """Whether a row near the top names a source and a target, and is not a matrix's labels."""
-    first = {cells[0] for cells in sheet.rows[:1000] if cells}
+    first_column = {cells[0] for cells in sheet.rows[:1000] if cells}
     for cells in [sheet.comment, *sheet.rows[:10]]:
-        if (ends := _named_ends(cells[:50])) and not set(ends) <= first:
-            return len(sheet.rows) != len(cells) + 1 or any(map(_is_known, cells))
+        ends = _named_ends(cells[:50])
+        if ends and not first_column.issuperset(ends):
+            heads_a_square = len(sheet.rows) == len(cells) + 1
+            return not heads_a_square or any(map(_is_usual_header, cells))
     return False
 
 
 def looks_like_edges(sheet: Sheet) -> bool:
     """Whether a sheet is narrow, and its rows begin with two regions."""
     rows = [cells for cells in sheet.rows if any(cells)]
-    last = [[cell for cell in cells if cell] for cells in rows[-21:]]
-    width = sorted(map(len, last))[len(last) // 2] if last else 0
+    last_rows = [non_empty(cells) for cells in rows[-21:]]
+    width = median_high(map(len, last_rows)) if last_rows else 0
     if not 2 <= width <= _MOST_COLUMNS:
         return False
-    pairs = [cells[:2] for cells in last if len(cells) == width]
-    texts = [sum(not (looks_numeric(end) or is_missing(end)) for end in pair) for pair in pairs]
-    if 2 * texts.count(2) > len(pairs) and (len(rows) > 1 or width <= 3):
-        shared = {pair[0] for pair in pairs} & {cell for cells in rows for cell in cells[1:2]}
-        return width <= 3 or bool(shared)
-    numbered = sum(all(whole(end) is not None for end in pair) for pair in pairs)
-    full = sum(len(cells) >= width for cells in rows)
-    return 2 * numbered > len(pairs) and full > width + 2
+    pairs = [cells[:2] for cells in last_rows if len(cells) == width]
+    named_pairs = sum(is_word(source) and is_word(target) for source, target in pairs)
+    if 2 * named_pairs > len(pairs) and (len(rows) > 1 or width <= 3):
+        sources = {source for source, _ in pairs}
+        targets = {cells[1] for cells in rows if len(cells) > 1}
+        return width <= 3 or not sources.isdisjoint(targets)
+    numbered_pairs = sum(all(whole(end) is not None for end in pair) for pair in pairs)
+    full_rows = sum(len(cells) >= width for cells in rows)
+    return 2 * numbered_pairs > len(pairs) and full_rows > width + 2
 
 
 def could_be_edges(values: np.ndarray) -> bool:
@@ -80,50 +90,64 @@ def edges_from_numbers(values: np.ndarray, place: str, reading: Reading) -> Cont
             ", or give the file another extension."
         )
     numbers, ends = np.unique(values[:, :2], return_inverse=True)
-    others = [f"column {column + 1}" for column in range(2, values.shape[1])]
-    chosen = choose_weight(others, place, reading)
-    weights = np.ones(len(values)) if chosen is None else values[:, 2 + others.index(chosen)]
     nodes = [f"{number:.0f}" for number in numbers]
+    measures = {f"column {column + 1}": values[:, column] for column in range(2, values.shape[1])}
+    chosen = choose_weight(list(measures), place, reading)
+    weights = np.ones(len(values)) if chosen is None else measures[chosen]
     return Contents([_edge_list(place, nodes, ends, weights, reading)])
 
 
 def edges_from_sheet(sheet: Sheet, reading: Reading) -> Contents:
     """An edge list with a header or region names. A column of subject ids makes it a cohort."""
-    headed = has_edge_header(sheet)
-    if headed and sum(map(any, sheet.rows)) == 1 and not _named_ends(sheet.comment):
+    has_header = has_edge_header(sheet)
+    if has_header and len(sheet.filled_rows()) == 1 and not _named_ends(sheet.comment):
         reading.note("a header with no edges, taken as an empty network.", sheet.place, warn=True)
         return Contents([_edge_list(sheet.place, [], np.zeros(0), np.zeros(0), reading)])
-    known = (lambda name: bool(_SOURCE.fullmatch(words(name)))) if headed else _is_known
-    table = from_sheet(sheet, reading, known, header_likely=False)
+    is_known = _is_source_header if has_header else _is_usual_header
+    table = find_table(sheet, reading, is_known, header_likely=False)
     names = list(table.columns)
-    if headed and names[0] in table.unnamed and is_counter(table.columns[names[0]]):
+    if has_header and names[0] in table.unnamed and is_counter(table.columns[names[0]]):
         names.pop(0)
-    ends = _named_ends(names)
-    subject = next((name for name in names if is_id_header(name) and words(name) != "id"), None)
-    if ends is None and (
-        len(names) < 2 or any(map(is_id_header, names)) or "weight" in map(words, names[:2])
-    ):
-        raise NrrError(
-            f"{sheet.place} holds no network: it is a table of {listing(names)}. An edge list "
-            "needs columns named source and target."
-        )
-    ends = ends or (names[0], names[1])
-    others = [name for name in names if name not in (*ends, subject) and words(name) != "id"]
-    cells = _end_cells(table, ends)
-    weights = _weights(table, others, reading)
+
+    ends = _end_columns(names, sheet.place)
+    # A column named just "id" numbers the edges.
+    names = [name for name in names if words(name) != "id"]
+    subject_column = next(filter(is_id_header, names), None)
+    measures = [name for name in names if name not in (*ends, subject_column)]
+    end_labels = _end_labels(table, ends)
+    weights = _weights(table, measures, reading)
     if not table.unnamed:
         reading.note(f"edges run from the column {ends[0]!r} to {ends[1]!r}.", sheet.place)
-    groups = {"": np.arange(len(table))}
-    if subject is not None:
-        _check_filled(table, subject, "subject")
-        found = pd.Series(table.columns[subject]).groupby(table.columns[subject]).indices
-        groups = {name: found[name] for name in sorted(map(str, found), key=natural)}
-    networks: list[Network] = []
-    for name, rows in groups.items():
-        codes, nodes = pd.factorize(cells[rows].ravel())
-        place = f"{sheet.place} [{name}]" if name else sheet.place
-        networks.append(_edge_list(place, list(nodes), codes, weights[rows], reading))
-    return Contents(networks, list(groups) if subject else None)
+
+    if subject_column is None:
+        return Contents([_labelled_edge_list(sheet.place, end_labels, weights, reading)])
+    rows_of_subject = _rows_of_subjects(table, subject_column)
+    networks: list[Network] = [
+        _labelled_edge_list(f"{sheet.place} [{subject}]", end_labels[rows], weights[rows], reading)
+        for subject, rows in rows_of_subject.items()
+    ]
+    return Contents(networks, subjects=list(rows_of_subject))
+
+
+def _end_columns(names: list[str], place: str) -> tuple[str, str]:
+    """The columns of the source and the target: those named so, or else the first two."""
+    ends = _named_ends(names)
+    if ends is not None:
+        return ends
+    if len(names) < 2 or any(map(is_id_header, names)) or "weight" in map(words, names[:2]):
+        raise NrrError(
+            f"{place} holds no network: it is a table of {listing(names)}. An edge list needs "
+            "columns named source and target."
+        )
+    return names[0], names[1]
+
+
+def _rows_of_subjects(table: Table, column: str) -> dict[str, np.ndarray]:
+    """The rows of each subject, with s2 before s10."""
+    _check_filled(table, column, "subject")
+    subjects = table.columns[column]
+    rows = pd.Series(subjects).groupby(subjects).indices
+    return {subject: rows[subject] for subject in sorted(map(str, rows), key=natural)}
 
 
 def _check_filled(table: Table, column: str, kind: str) -> None:
@@ -132,8 +156,8 @@ def _check_filled(table: Table, column: str, kind: str) -> None:
         raise NrrError(f"{table.place}, {row}, names no {kind} in {column!r}. Fill it in.")
 
 
-def _end_cells(table: Table, ends: tuple[str, str]) -> np.ndarray:
-    """[edges, 2] labels. Among region numbers, one that is not a number is a slip."""
+def _end_labels(table: Table, ends: tuple[str, str]) -> np.ndarray:
+    """The two regions of each edge, [edges, 2]. Among numbers, one that is not is a slip."""
     for end in ends:
         _check_filled(table, end, "region")
     cells = np.array([table.columns[end] for end in ends], dtype=object).T
@@ -143,19 +167,22 @@ def _end_cells(table: Table, ends: tuple[str, str]) -> np.ndarray:
             f"{table.place} has {listing(ends)} both in its header and among its regions. Keep one "
             "header row, with a number for every weight."
         )
-    numbers = [table.notation.parse(label) for label in labels]
-    valid = np.array([n is not None and n >= 0 and n.is_integer() for n in numbers])
-    if valid.all():
-        return np.array([f"{number:.0f}" for number in numbers], dtype=object)[codes].reshape(-1, 2)
-    slips = np.array([n is not None or is_missing(a) for a, n in zip(labels, numbers, strict=True)])
-    stray = ~valid[codes]
-    if ((slips & ~valid).any() and valid.any()) or (stray.sum() == 1 and len(codes) > 4):
-        first = int(stray.argmax())
+    numbers = table.notation.parse_all(labels)
+    is_region_number = np.array([_is_region_number(number) for number in numbers])
+    if is_region_number.all():
+        spelt_alike = np.array([f"{number:.0f}" for number in numbers], dtype=object)
+        return spelt_alike[codes].reshape(-1, 2)
+    # Such as -1, 2.5 or NA, which are not names either.
+    is_bad_number = np.array([number is not None for number in numbers]) & ~is_region_number
+    is_stray = ~is_region_number[codes]
+    has_one_stray = is_stray.sum() == 1 and len(codes) > 4
+    if has_one_stray or (is_bad_number.any() and is_region_number.any()):
+        first = int(is_stray.argmax())
         raise NrrError(
             f"{table.place}, {table.rows[first // 2]}, has {labels[codes[first]]!r} where the "
             "other rows have a region's number. Give a whole number from 0 up."
         )
-    if table.is_numeric(ends[0]) != table.is_numeric(ends[1]) or (slips & ~valid).all():
+    if table.is_numeric(ends[0]) != table.is_numeric(ends[1]) or is_bad_number.all():
         raise NrrError(
             f"{table.place} does not begin each row with two regions. Put them first, or name the "
             "columns source, target and weight."
@@ -163,17 +190,23 @@ def _end_cells(table: Table, ends: tuple[str, str]) -> np.ndarray:
     return cells
 
 
-def _weights(table: Table, others: list[str], reading: Reading) -> np.ndarray:
-    if reading.options.weight is None and len(others) > 1:
-        numeric = [name for name in others if table.is_numeric(name) or words(name) == "weight"]
-        others = numeric or others
-    chosen = choose_weight(others, table.place, reading)
+def _is_region_number(number: float | None) -> bool:
+    return number is not None and number >= 0 and number.is_integer()
+
+
+def _weights(table: Table, measures: list[str], reading: Reading) -> np.ndarray:
+    """Each edge's weight, from one of the columns `measures`, or 1 if there is none."""
+    if reading.options.weight is None and len(measures) > 1:
+        numeric = [name for name in measures if table.is_numeric(name) or words(name) == "weight"]
+        measures = numeric or measures
+    chosen = choose_weight(measures, table.place, reading)
     if chosen is None:
         return np.ones(len(table))
     cells = table.columns[chosen]
     weights = np.full(len(cells), np.nan)
     for row, cell in enumerate(cells):
-        if (number := table.notation.parse(cell)) is not None:
+        number = table.notation.parse(cell)
+        if number is not None:
             weights[row] = number
         elif not is_missing(cell):
             raise NrrError(
@@ -206,6 +239,13 @@ def choose_weight(names: list[str], place: str, reading: Reading) -> str | None:
     rest = f", not {listing(unused)}" if unused else ""
     reading.note(f"the weights were taken from {chosen!r}{rest}.", place)
     return chosen
+
+
+def _labelled_edge_list(
+    place: str, end_labels: np.ndarray, weights: np.ndarray, reading: Reading
+) -> EdgeList:
+    ends, nodes = pd.factorize(end_labels.ravel())
+    return _edge_list(place, list(nodes), ends, weights, reading)
 
 
 def _edge_list(

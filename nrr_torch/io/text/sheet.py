@@ -3,6 +3,7 @@
 import csv
 import re
 from collections import Counter
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from itertools import chain
 
@@ -15,6 +16,7 @@ _DELIMITERS = "\t;,|"
 _QUOTED = re.compile(r'"[^"]*"')
 # A spreadsheet's error values begin with # too.
 _COMMENT = re.compile(r"\s*(#(?!N/A|[A-Z/0]+[!?])|%\s|%%|```|sep=.\s*$)")
+# As in "0,5 0,25", or in the edge "1 2 0,5".
 _SPACED_DECIMALS = re.compile(r"\d,\d+ +-?\d|^\d+ +\d+ +-?\d+,\d+$")
 # SUM and SuM are the supramammillary nucleus.
 _TOTALS = re.compile(r"(grand |row |column )?(totals?|(?-i:[Ss]um)|mean|average):?", re.I)
@@ -30,21 +32,34 @@ class Sheet:
     delimiter: str | None = None  # None in a worksheet
     comment: list[str] = field(default_factory=list)  # the cells of a comment just above the rows
 
+    def row_name(self, row: int) -> str:
+        """A row as its file numbers it: "line 7", or "row 7" in a worksheet."""
+        return f"{'line' if self.delimiter else 'row'} {self.lines[row]}"
+
     def at(self, row: int) -> str:
         """The place of a row, for a message."""
-        return f"{self.place}, {'line' if self.delimiter else 'row'} {self.lines[row]}"
+        return f"{self.place}, {self.row_name(row)}"
+
+    def filled_rows(self) -> list[int]:
+        """The rows that hold anything."""
+        return [row for row, cells in enumerate(self.rows) if any(cells)]
 
     def notation(self, reading: Reading) -> Notation:
         """How this sheet writes numbers."""
         cells = dict.fromkeys(chain.from_iterable(self.rows))
         return find_notation(cells, self.delimiter, self.place, reading)
 
-    def passed_over(self, rows: list[int], where: str, reading: Reading) -> None:
+    def note_passed_over(self, rows: list[int], where: str, reading: Reading) -> None:
         """Note the rows that were not read as data."""
-        shown = [" ".join(filter(None, self.rows[row]))[:40] for row in rows]
-        if shown := [text for text in shown if text]:
-            more = f" and {len(shown) - 1} more" if len(shown) > 1 else ""
-            reading.note(f"passed over the row {shown[0]!r}{more} {where}.", self.place)
+        texts = non_empty(" ".join(non_empty(self.rows[row])) for row in rows)
+        if texts:
+            more = f" and {len(texts) - 1} more" if len(texts) > 1 else ""
+            reading.note(f"passed over the row {texts[0][:40]!r}{more} {where}.", self.place)
+
+
+def non_empty(cells: Iterable[str]) -> list[str]:
+    """The cells that hold anything."""
+    return [cell for cell in cells if cell]
 
 
 def is_total(label: str) -> bool:
@@ -61,18 +76,16 @@ def find_delimiter(lines: list[str]) -> str:
     """The separator that divides the most lines alike, or else runs of spaces."""
     sample = lines if len(lines) <= 24 else lines[:12] + lines[-12:]
     sample = [_QUOTED.sub("", line) if '"' in line else line for line in sample if line.strip()]
-    scores = {}
+    lines_alike = {}
     for delimiter in _DELIMITERS:
-        counts = [
-            count for line in sample if delimiter in line and (count := line.count(delimiter))
-        ]
+        counts = [line.count(delimiter) for line in sample if delimiter in line]
         if counts and 2 * len(counts) >= len(sample):
-            scores[delimiter] = max(Counter(counts).values())
-    if not scores:
+            lines_alike[delimiter] = max(Counter(counts).values())
+    if not lines_alike:
         return SPACES
     # Decimal commas can divide lines as evenly as the real separator, which then comes first.
-    best = max(scores.values())
-    delimiter = next(each for each, score in scores.items() if score >= 0.7 * best)
+    enough = 0.7 * max(lines_alike.values())
+    delimiter = next(mark for mark, count in lines_alike.items() if count >= enough)
     if delimiter == "," and all(_SPACED_DECIMALS.search(line[:200]) for line in sample[-2:]):
         return SPACES
     return delimiter
@@ -80,42 +93,43 @@ def find_delimiter(lines: list[str]) -> str:
 
 def split_lines(lines: list[str], place: str) -> Sheet:
     """Divide a file's lines into cells."""
-    kept = [number for number, line in enumerate(lines) if is_content(line)]
-    if not kept:
+    content = {number: line for number, line in enumerate(lines, 1) if is_content(line)}
+    if not content:
         raise NrrError(f"{place} holds nothing but comments. Export it again, or leave it out.")
-    delimiter = find_delimiter([lines[number] for number in kept])
-    rows, starts = _cells([lines[number] for number in kept], kept, delimiter, place)
-    sheet = Sheet(place, rows, starts, delimiter)
-    if kept[0] and (above := lines[kept[0] - 1].strip()).startswith("#"):
-        cells = above[1:].split(None if delimiter == SPACES else delimiter)
+    delimiter = find_delimiter(list(content.values()))
+    sheet = _divide(content, delimiter, place)
+    lines_above = lines[: min(content) - 1]
+    comment = lines_above[-1].strip() if lines_above else ""
+    if comment.startswith("#"):
+        cells = comment[1:].split(None if delimiter == SPACES else delimiter)
         sheet.comment = [cell.strip(' "') for cell in cells]
     return sheet
 
 
-def _cells(
-    lines: list[str], numbers: list[int], delimiter: str, place: str
-) -> tuple[list[list[str]], list[int]]:
+def _divide(content: dict[int, str], delimiter: str, place: str) -> Sheet:
+    """The sheet of these lines, which are keyed by their numbers. A quoted cell may span lines."""
+    numbers = list(content)
+    lines = list(content.values())
     if delimiter == SPACES:
         lines = [line.replace("\t", " ").strip() for line in lines]
-    # The last line shows whether a quote was left open: if so, it is swallowed.
-    ended = [*(line + "\n" for line in lines), "end\n"]
+    # One more line shows whether a quote was left open: if so, that line is swallowed.
+    ended = [line + "\n" for line in [*lines, "end"]]
     reader = csv.reader(ended, delimiter=delimiter, skipinitialspace=True)
-    rows: list[list[str]] = []
-    starts: list[int] = []
-    done = 0
+    sheet = Sheet(place, rows=[], lines=[], delimiter=delimiter)
+    lines_read = 0
     try:
-        for row in reader:
-            if done == len(lines):
-                return rows, starts
-            rows.append([" ".join(cell.split()) for cell in row])
-            starts.append(numbers[done] + 1)
-            done = reader.line_num
+        for cells in reader:
+            if lines_read == len(lines):
+                return sheet
+            sheet.rows.append([" ".join(cell.split()) for cell in cells])
+            sheet.lines.append(numbers[lines_read])
+            lines_read = reader.line_num
     except csv.Error as error:
         raise NrrError(
-            f"{place}, line {numbers[done] + 1}, cannot be divided into cells ({error}). "
+            f"{place}, line {numbers[lines_read]}, cannot be divided into cells ({error}). "
             "Check its quotes and separators."
         ) from error
     raise NrrError(
-        f"{place}, line {starts[-1]}, opens a quote that is never closed. Close it, or export the "
-        "file again if it is truncated."
+        f"{place}, line {sheet.lines[-1]}, opens a quote that is never closed. Close it, or export "
+        "the file again if it is truncated."
     )
