@@ -108,7 +108,7 @@ def load(
         first_region: whether edge lists count regions from 0 or from 1.
         traits_sheet: the sheet of a workbook that holds the traits.
         regions_sheet: the sheet of a workbook that holds the regions.
-        encoding: the encoding of text that is neither UTF-8 nor UTF-16, such as "cp1252".
+        encoding: the encoding of text that is not UTF-8, UTF-16 or UTF-32, such as "cp1252".
         decimal: "point" or "comma", for files whose numbers do not show which.
     """
     # Each keyword is a field of Options, under the same name.

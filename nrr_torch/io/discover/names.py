@@ -19,7 +19,7 @@ from nrr_torch.io.discover.ids import (
 from nrr_torch.io.discover.scans import Marks, Scan, make_scans, mark_key, split_marks
 from nrr_torch.io.options import ChoiceNeeded, flag, pick
 from nrr_torch.io.reading import Reading
-from nrr_torch.io.text.decode import tidy
+from nrr_torch.io.text.tidy import tidy
 
 _ENTITY = re.compile(r"(?<![^\W_])([a-z]+)-([^\W_]+)")
 # Files that differ in one of these measure different things, whoever the subject.

@@ -7,8 +7,8 @@ import pandas as pd
 
 from nrr_torch.cohort.labels import is_counter, repeated, words
 from nrr_torch.errors import NrrError, listing, unknown
-from nrr_torch.io.text.decode import tidy
 from nrr_torch.io.text.numbers import Notation, is_missing, looks_numeric
+from nrr_torch.io.text.tidy import tidy
 
 
 @dataclass
