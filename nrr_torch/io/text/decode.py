@@ -1,5 +1,6 @@
 """The one place where bytes become text."""
 
+import codecs
 import gzip
 import json
 import re
@@ -81,11 +82,17 @@ def _is_binary(text: str) -> bool:
 
 
 def _refusal(raw: bytes, place: str, named: str | None) -> NrrError:
+    """Why the bytes are not text, and the way out."""
+    if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        return NrrError(
+            f"{place} cannot be read as UTF-16. It may be truncated, damaged or of another format: "
+            "copy or export it again."
+        )
     if _is_binary(raw[:4096].decode("latin-1")):
         return NrrError(
             f"{place} is neither text nor a format that its name shows. Give it its usual "
             "extension (.npy, .npz, .mat, .RData, .rds, .xlsx, .pt, .pconn.nii), or save it as "
-            "CSV. If it is UTF-16, it is truncated, or has no byte-order mark and needs "
+            "CSV. If it is UTF-16 with no byte-order mark, give "
             f"{flag('encoding', 'utf-16-le')} or utf-16-be."
         )
     if named is not None:
