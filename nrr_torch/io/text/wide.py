@@ -106,6 +106,12 @@ def _from_table(table: Table, reading: Reading) -> Contents:
         edge_columns = {column for measure in measures for column in measure.columns}
     else:
         edge_columns = _numbered_columns(names)
+    if not edge_columns:
+        raise NrrError(
+            f"{table.place} seems to have a column for each edge, but the row that names them was "
+            "not taken as its header. Put that row first, with a name, not a number, for every "
+            "column."
+        )
     traits = [name for column, name in enumerate(names) if column not in edge_columns]
 
     ids = None

@@ -138,3 +138,10 @@ def test_ids_under_an_unusual_header_still_pair_a_second_table():
 def test_a_misspelt_edge_is_named():
     table = wide().rename(columns={"L_front.L_temp": "L_front.L_tmp"})
     refused("such as L_front with L_temp", table)
+
+
+def test_a_header_that_comes_below_some_subjects_is_refused(tmp_path):
+    header = "age,a.b,a.c,a.d,b.c,b.d,c.d,7\n"
+    subject = "20,0.5,0.25,0.5,0.75,0.5,0.25,1\n"
+    path = text(tmp_path / "a.csv", subject + header + 9 * subject)
+    refused("a.csv seems to have a column for each edge", path)
