@@ -8,7 +8,13 @@ from torch import Tensor
 
 from nrr_torch.chains.capture import graphed
 from nrr_torch.chains.ensemble import Ensemble, Observer, Position
-from nrr_torch.chains.sampler import Acceptance, ChainState, Sampler, check_finite, guarded
+from nrr_torch.chains.sampler import (
+    Acceptance,
+    ChainState,
+    Sampler,
+    check_finite,
+    checking_every_update,
+)
 
 # Checking waits for the device, so it is not done at every sweep.
 _CHECK_EVERY = 50
@@ -21,20 +27,25 @@ class Chains(Ensemble):
         self, sampler: Sampler, numbers: range, start: Position | None = None, compile: bool = True
     ) -> None:
         super().__init__(start)
-        self.sampler, self.numbers = sampler, numbers
+        self.sampler = sampler
+        self.numbers = numbers
         if start is None:
             self.state = sampler.start(sampler.stream(numbers, 0))
         else:
-            self.state = sampler.state(
-                {name: x.to(sampler.device, copy=True) for name, x in start.tensors.items()}
-            )
-        self._remember()
+            on_device = {
+                name: values.to(sampler.device, copy=True) for name, values in start.tensors.items()
+            }
+            self.state = sampler.state(on_device)
+        self._remember_finite_state()
         if compile:
-            # Sweeps that are thrown away, so that any compiling is done before the clock starts.
-            for number in (1, 2, 3):
-                self._sweep(self.state, number)
-            self.log_likelihood()
+            self._compile()
         self._graphs = graphed(sampler, numbers, self.state)
+
+    def _compile(self) -> None:
+        """Make sweeps that are thrown away, so that any compiling comes before the clock starts."""
+        for number in (1, 2, 3):
+            self._sweep(self.state, number)
+        self.log_likelihood()
 
     def _sweep(self, state: ChainState, number: int) -> tuple[ChainState, Acceptance]:
         return self.sampler.sweep(state, self.sampler.stream(self.numbers, number), number)
@@ -54,30 +65,38 @@ class Chains(Ensemble):
     @torch.inference_mode()
     def move(self, observers: Sequence[Observer] = ()) -> None:
         started = time.perf_counter()
-        if not self._graphs:
-            self._graphs = graphed(self.sampler, self.numbers, self.state, self.goal - self.sweeps)
+        if self._graphs is None:
+            # The goal may have moved far enough for a capture to pay.
+            sweeps_left = self.goal - self.sweeps
+            self._graphs = graphed(self.sampler, self.numbers, self.state, sweeps_left)
         self.sweeps += 1
-        if self._graphs:
+        if self._graphs is None:
+            self.state, self.acceptance = self._sweep(self.state, self.sweeps)
+        else:
             self.state, self.acceptance = self._graphs(
                 self.state, self.numbers, self.sweeps, self.goal
             )
-        else:
-            self.state, self.acceptance = self._sweep(self.state, self.sweeps)
         if self.sweeps % _CHECK_EVERY == 0 or self.sweeps == self.goal:
             self.check()
         for observer in observers:
             observer(self)
         self.seconds += time.perf_counter() - started
 
-    def _remember(self) -> None:
-        self._sound = self.sweeps, {name: x.clone() for name, x in self.tensors().items()}
-
     def check(self) -> None:
-        if not torch.stack([x.isfinite().all() for x in self.tensors().values()]).all():
-            # The same sweeps again from the last sound state, now checking after every update.
-            since, tensors = self._sound
-            state = self.sampler.state(tensors)
-            for number in range(since + 1, self.sweeps + 1):
-                state, _ = self._sweep(guarded(state, self.numbers, number), number)
-            check_finite(self.tensors(), self.numbers, self.sweeps)
-        self._remember()
+        field_is_finite = [values.isfinite().all() for values in self.tensors().values()]
+        if not torch.stack(field_is_finite).all():
+            self._raise_at_first_fault()
+        self._remember_finite_state()
+
+    def _remember_finite_state(self) -> None:
+        self._finite_sweep = self.sweeps
+        self._finite_tensors = {name: values.clone() for name, values in self.tensors().items()}
+
+    def _raise_at_first_fault(self) -> None:
+        """Make the same sweeps again from the last finite state, now checking every update."""
+        state = self.sampler.state(self._finite_tensors)
+        for number in range(self._finite_sweep + 1, self.sweeps + 1):
+            with checking_every_update(self.numbers, number):
+                state, _ = self._sweep(state, number)
+        # The fault did not come again, so only the present state can be named.
+        check_finite(self.tensors(), self.numbers, self.sweeps)

@@ -12,10 +12,13 @@ from nrr_torch.errors import warn
 from nrr_torch.kernels.protocol import Branching, Capturing
 from nrr_torch.kernels.self_check import describe
 
+# A replay is compared with the plain sweep on so many values of each field of each chain.
 _COMPARED = 64
 
 
 class Replays(Protocol):
+    """Captured sweeps."""
+
     def __call__(
         self, state: ChainState, numbers: range, number: int, goal: int = 0
     ) -> tuple[ChainState, Acceptance]:
@@ -26,59 +29,71 @@ class Replays(Protocol):
 
 
 class _Captured(NamedTuple):
+    """What a backend keeps of a capture."""
+
     sampler: Sampler
     chains: int
-    graphs: Replays | None
+    graphs: Replays | None  # None if the capture failed, so that it is not tried again
 
 
 def graphed(sampler: Sampler, numbers: range, start: ChainState, sweeps: int = 0) -> Replays | None:
-    """A graph for each phase of the sweeps, if the sampler allows it and so many `sweeps` repay it.
+    """The sampler's sweeps as replays, if it allows that and so many `sweeps` repay the capture.
 
-    Batches of chains that take turns share one set, for a set keeps a whole sweep's memory.
+    Batches of chains that take turns share one capture, for each keeps a whole sweep's memory.
     """
-    holder = sampler.kernels
-    if not (sampler.period and isinstance(holder, Capturing)):
+    kernels = sampler.kernels
+    if not (sampler.period and isinstance(kernels, Capturing)):
         return None
-    kept = holder.captured
-    if not (kept and kept.sampler is sampler and kept.chains == len(numbers)):
-        if not holder.worth_capturing(len(numbers), sweeps):
+    if not _serves(kernels.captured, sampler, len(numbers)):
+        if not kernels.worth_capturing(len(numbers), sweeps):
             return None
-        kept = holder.captured = None
+        # The old graphs go first, so that the new ones can have their memory.
+        kernels.captured = None
         graphs = _checked_graphs(sampler, sampler.period, numbers, start)
-        holder.captured = _Captured(sampler, len(numbers), graphs)
-    return holder.captured.graphs
+        kernels.captured = _Captured(sampler, len(numbers), graphs)
+    return kernels.captured.graphs
 
 
 def release_graphs(sampler: Sampler) -> None:
-    """Their memory is freed once no batch uses them."""
+    """Forget the sampler's capture. Its memory is freed once no batch uses it."""
     if isinstance(sampler.kernels, Capturing):
         sampler.kernels.captured = None
 
 
+def _serves(captured: _Captured | None, sampler: Sampler, chains: int) -> bool:
+    return captured is not None and captured.sampler is sampler and captured.chains == chains
+
+
 def _capture(sampler: Sampler, numbers: range, start: ChainState) -> Replays:
-    kernels = sampler.kernels
-    if isinstance(kernels, Branching) and (branches := kernels.branch(len(numbers))):
-        return SweepsAhead(sampler, start, branches)
+    if isinstance(sampler.kernels, Branching):
+        branches = sampler.kernels.branch(len(numbers))
+        if branches:
+            return SweepsAhead(sampler, start, branches)
     return GraphedSweeps(sampler, numbers, start)
 
 
 def _checked_graphs(
     sampler: Sampler, period: int, numbers: range, start: ChainState
 ) -> Replays | None:
-    """None, with a warning, if they fail or differ from plain sweeps."""
-    # Every phase, but not as the sweep that is captured, so a number fixed at the capture shows.
+    """Captured sweeps, or None and a warning if the capture fails or differs from plain sweeps."""
+    start = sampler.state({name: values.contiguous() for name, values in start.tensors().items()})
+    # Every phase, but a period after its capture, so that a number fixed at the capture shows.
+    trial_sweeps = {period + sampler.phase(number) for number in range(period)}
+
+    def plain(number: int) -> Tensor:
+        state, _ = sampler.sweep(start, sampler.stream(numbers, number), number)
+        return _first_values(state)
+
+    def replayed(graphs: Replays, number: int) -> Tensor:
+        state, _ = graphs(start, numbers, number)
+        return _first_values(state)
+
     # The plain sweeps come first, so that the graphs can have their memory.
-    start = sampler.state({name: value.contiguous() for name, value in start.tensors().items()})
-    expected = {
-        number: _sample(sampler.sweep(start, sampler.stream(numbers, number), number)[0])
-        for number in {period + sampler.phase(each) for each in range(period)}
-    }
-    # On the CPU a run may go between replays and plain sweeps, and its draws must not show where.
-    rtol, atol = (0, 0) if sampler.device.type == "cpu" else (1e-3, 1e-4)
+    expected = {number: plain(number) for number in trial_sweeps}
     try:
         graphs = _capture(sampler, numbers, start)
-        found = {number: _sample(graphs(start, numbers, number)[0]) for number in expected}
-        if all(torch.allclose(found[n], expected[n], rtol, atol, equal_nan=True) for n in found):
+        found = {number: replayed(graphs, number) for number in trial_sweeps}
+        if all(_agree(found[number], expected[number]) for number in trial_sweeps):
             return graphs
         fault = "a replay differed from the sweep itself"
     except (RuntimeError, TypeError, ValueError) as error:
@@ -90,7 +105,14 @@ def _checked_graphs(
     return None
 
 
-def _sample(state: ChainState) -> Tensor:
-    """The first few values of every field of every chain."""
+def _first_values(state: ChainState) -> Tensor:
+    """The first few values of every field, [chains, values]."""
     fields = state.tensors().values()
-    return torch.cat([value.flatten(1)[:, :_COMPARED].float() for value in fields], 1)
+    return torch.cat([values.flatten(1)[:, :_COMPARED].float() for values in fields], 1)
+
+
+def _agree(found: Tensor, expected: Tensor) -> bool:
+    if found.device.type == "cpu":
+        # Here a run may go between replays and plain sweeps, and its draws must not show where.
+        return torch.allclose(found, expected, rtol=0, atol=0, equal_nan=True)
+    return torch.allclose(found, expected, rtol=1e-3, atol=1e-4, equal_nan=True)

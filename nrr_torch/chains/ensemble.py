@@ -10,6 +10,10 @@ from torch import Tensor
 
 from nrr_torch.chains.sampler import Acceptance
 
+# Observers are shown the state about so many times in a run, and at most so many sweeps apart.
+_VIEWS_IN_A_RUN = 50
+_MOST_SWEEPS_BETWEEN_VIEWS = 50
+
 
 class Observer(Protocol):
     """Is shown the chains after every sweep, and changes nothing in them."""
@@ -26,14 +30,16 @@ class Position:
     tensors: dict[str, Tensor]  # the state, on the host  [chains, ...]
 
     def of(self, numbers: range) -> "Position":
-        """Some of the chains."""
-        part = {name: x[numbers.start : numbers.stop] for name, x in self.tensors.items()}
-        return Position(self.sweeps, self.seconds, part)
+        """The position of some of the chains."""
+        chains = slice(numbers.start, numbers.stop)
+        tensors = {name: values[chains] for name, values in self.tensors.items()}
+        return Position(self.sweeps, self.seconds, tensors)
 
 
 def in_view(sweeps: int, goal: int) -> bool:
     """Whether observers may read the state after this sweep. Elsewhere it may not be at hand."""
-    return sweeps == goal or sweeps % min(max(goal // 50, 1), 50) == 0
+    interval = min(max(goal // _VIEWS_IN_A_RUN, 1), _MOST_SWEEPS_BETWEEN_VIEWS)
+    return sweeps == goal or sweeps % interval == 0
 
 
 def split(chains: int, piece: int) -> list[range]:
@@ -42,7 +48,7 @@ def split(chains: int, piece: int) -> list[range]:
 
 
 def memory_order(values: Tensor) -> list[int]:
-    """Its axes, from the outermost in memory. `Tensor.dim_order` would import SymPy."""
+    """A tensor's axes, from the outermost in memory. `Tensor.dim_order` would import SymPy."""
     return sorted(range(values.ndim), key=lambda axis: -values.stride()[axis])
 
 
@@ -51,16 +57,21 @@ def arranged(values: Tensor, order: Sequence[int]) -> Tensor:
 
     Torch adds in the order of memory, so a state that is laid out anew would go on differently.
     """
-    empty = torch.empty_permuted(values.shape, [*order], dtype=values.dtype, device=values.device)
-    return empty.copy_(values)
+    copy = torch.empty_permuted(values.shape, list(order), dtype=values.dtype, device=values.device)
+    return copy.copy_(values)
 
 
 def join(parts: Sequence[Mapping[str, Tensor]]) -> dict[str, Tensor]:
-    """The tensors of several batches of chains, as one batch."""
-    return {
-        name: arranged(torch.cat([part[name] for part in parts]), memory_order(first))
-        for name, first in parts[0].items()
-    }
+    """The tensors of several batches of chains, as one batch that is laid out as they are."""
+    joined = {}
+    for name, first in parts[0].items():
+        joined[name] = arranged(torch.cat([part[name] for part in parts]), memory_order(first))
+    return joined
+
+
+def copy_to_host(tensors: Mapping[str, Tensor]) -> dict[str, Tensor]:
+    """Copies on the CPU, which no later sweep can change."""
+    return {name: values.to("cpu", copy=True) for name, values in tensors.items()}
 
 
 class Ensemble(ABC):
@@ -74,7 +85,8 @@ class Ensemble(ABC):
     """
 
     def __init__(self, start: Position | None) -> None:
-        self.sweeps = self.goal = start.sweeps if start else 0
+        self.sweeps = start.sweeps if start else 0
+        self.goal = self.sweeps
         self.seconds = start.seconds if start else 0.0
         self.acceptance: Acceptance = {}
 
@@ -92,7 +104,7 @@ class Ensemble(ABC):
 
     @abstractmethod
     def log_likelihood(self, total: Tensor | None = None) -> Tensor:
-        """[chains]. Every chain's expected edges are added to `total`, if it is given."""
+        """Each chain's log-likelihood. Their expected edges are added to `total`, if given."""
 
     @abstractmethod
     def new_total(self) -> Tensor | None:
@@ -100,12 +112,12 @@ class Ensemble(ABC):
 
     @abstractmethod
     def check(self) -> None:
-        """Refuse a state that is not finite."""
+        """Raise an error if the state is not finite."""
 
     def position(self) -> Position:
+        """A checked copy of the state, from which the chains can go on."""
         self.check()
-        tensors = {name: value.to("cpu", copy=True) for name, value in self.tensors().items()}
-        return Position(self.sweeps, self.seconds, tensors)
+        return Position(self.sweeps, self.seconds, copy_to_host(self.tensors()))
 
     def advance(self, until: int, observers: Sequence[Observer] = ()) -> None:
         """Sweep until the count reaches `until`."""

@@ -1,7 +1,8 @@
 """Sweeps that are captured once and then replayed: as CUDA graphs, or as tapes on the CPU."""
 
+import math
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -13,60 +14,97 @@ from nrr_torch.kernels.protocol import Capturing
 _ALIGNMENT = 512
 
 
+class _Slot(NamedTuple):
+    """Where one field of a state lies in a buffer."""
+
+    dtype: torch.dtype
+    shape: torch.Size
+    strides: tuple[int, ...]
+    offset: int  # in elements of `dtype`
+
+
+def _lay_out(state: ChainState) -> tuple[dict[str, _Slot], int]:
+    """A slot for each field, one after another, and the bytes that they take in all."""
+    slots = {}
+    size = 0
+    for name, values in state.tensors().items():
+        strides = values.contiguous().stride()
+        slots[name] = _Slot(values.dtype, values.shape, strides, offset=size // values.itemsize)
+        size += math.ceil(values.nbytes / _ALIGNMENT) * _ALIGNMENT
+    return slots, size
+
+
 class GraphedSweeps:
-    """The graphs read a state from a buffer, and end by writing the next one over it."""
+    """A graph for each phase of the sweeps.
+
+    A graph always works on the same addresses. So the state lies in one buffer, and each graph ends
+    by writing the next state over it. The caller gets a copy of that buffer.
+
+    Attributes:
+        state: views on the buffer, which every replay changes.
+    """
 
     @torch.inference_mode()
     def __init__(self, sampler: Sampler, numbers: range, start: ChainState) -> None:
         assert isinstance(sampler.kernels, Capturing) and sampler.period
         self._sampler = sampler
-        self._phases = [*map(sampler.phase, range(sampler.period))]
-        self._acceptance: dict[int, Acceptance] = {phase: {} for phase in self._phases}
         self._rng: Any = sampler.stream(numbers, 0)
-        self._layout, size = {}, 0
-        for name, value in start.tensors().items():
-            strides = value.contiguous().stride()
-            self._layout[name] = value.dtype, (value.shape, strides, size // value.itemsize)
-            size += -(-value.nbytes // _ALIGNMENT) * _ALIGNMENT
+        self._slots, size = _lay_out(start)
         self._buffer = torch.zeros(size, dtype=torch.uint8, device=sampler.device)
-        self.state = self._read(self._buffer)
-        self._last: ChainState | None = None
+        self.state = self._state_in(self._buffer)
         self.write(start)
-        works = {phase: partial(self._work, phase) for phase in self._phases}
-        self._replays = dict(zip(works, sampler.kernels.capture([*works.values()]), strict=True))
-        # The graphs hold the addresses of the kernels' tensors, which `observe` would free.
-        self._held = dict(vars(sampler.kernels))
+        # The state that was last handed out, while the buffer still holds the same values.
+        self._last_result: ChainState | None = None
 
-    def _read(self, buffer: Tensor) -> ChainState:
-        typed = {dtype: buffer.view(dtype) for dtype in {x for x, _ in self._layout.values()}}
-        return self._sampler.state(
-            {name: typed[dtype].as_strided(*at) for name, (dtype, at) in self._layout.items()}
-        )
+        # The phase of each sweep in a period. Sweeps of one phase share a graph.
+        self._phases = [sampler.phase(number) for number in range(sampler.period)]
+        phases = list(dict.fromkeys(self._phases))
+        # The tensors in which each graph leaves its report.
+        self._acceptance: dict[int, Acceptance] = {phase: {} for phase in phases}
+        works = [partial(self._sweep_in_place, phase) for phase in phases]
+        self._graphs = dict(zip(phases, sampler.kernels.capture(works), strict=True))
+        # The graphs hold the addresses of the kernels' tensors, which `observe` would free.
+        self._kept_alive = dict(vars(sampler.kernels))
+
+    def _state_in(self, buffer: Tensor) -> ChainState:
+        """The state whose fields are views on a buffer of bytes."""
+        dtypes = {slot.dtype for slot in self._slots.values()}
+        typed = {dtype: buffer.view(dtype) for dtype in dtypes}
+        tensors = {
+            name: typed[slot.dtype].as_strided(slot.shape, slot.strides, slot.offset)
+            for name, slot in self._slots.items()
+        }
+        return self._sampler.state(tensors)
 
     def write(self, state: ChainState) -> None:
-        for name, place in self.state.tensors().items():
-            if (value := getattr(state, name)) is not place:
-                place.copy_(value)
+        """Put a state in the buffer."""
+        for name, destination in self.state.tensors().items():
+            values = getattr(state, name)
+            if values is not destination:
+                destination.copy_(values)
 
-    def _work(self, phase: int) -> None:
-        state, shares = self._sampler.sweep(self.state, self._rng.rewound(), phase)
+    def _sweep_in_place(self, phase: int) -> None:
+        """The work that a graph captures."""
+        state, acceptance = self._sampler.sweep(self.state, self._rng.rewound(), phase)
         self.write(state)
-        self._acceptance[phase] = shares
+        self._acceptance[phase] = acceptance
 
     def replay(self, numbers: range, number: int) -> Acceptance:
         """Make sweep `number` over `state`, whose chains are `numbers`."""
+        phase = self._phases[number % len(self._phases)]
         self._rng.move_to(numbers, number)
-        self._replays[phase := self._phases[number % len(self._phases)]]()
-        return {move: x.clone() for move, x in self._acceptance[phase].items()}
+        self._graphs[phase]()
+        return {move: shares.clone() for move, shares in self._acceptance[phase].items()}
 
     @torch.inference_mode()
     def __call__(
         self, state: ChainState, numbers: range, number: int, goal: int = 0
     ) -> tuple[ChainState, Acceptance]:
-        """As `Replays` says."""
-        if state is not self._last:
+        """Make sweep `number` of the chains `numbers`. Later sweeps leave the result alone."""
+        if state is not self._last_result:
             self.write(state)
-        self._last = None
+        # A replay that fails leaves the buffer half written.
+        self._last_result = None
         acceptance = self.replay(numbers, number)
-        self._last = self._read(self._buffer.clone())
-        return self._last, acceptance
+        self._last_result = self._state_in(self._buffer.clone())
+        return self._last_result, acceptance

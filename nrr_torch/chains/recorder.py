@@ -8,12 +8,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from nrr_torch.chains.ensemble import Ensemble
+from nrr_torch.chains.ensemble import Ensemble, copy_to_host
 from nrr_torch.chains.rows import Rows
 from nrr_torch.chains.sampler import check_finite
 
-# Whole states kept for the predictive checks: so many in all, within so many bytes.
-_SNAPSHOTS, SNAPSHOT_BYTES = 128, 2**26
+# Snapshots are whole states, kept for the predictive checks: so many in all, within so many bytes.
+_SNAPSHOTS = 128
+SNAPSHOT_BYTES = 2**26
 _PAIRS_AT_ONCE = 1024
 
 
@@ -34,11 +35,15 @@ class Recorder:
     """An observer that keeps one draw in every `thin` sweeps after the warm-up."""
 
     def __init__(self, warmup: int, rows: Rows, snapshots: bool) -> None:
-        self.warmup, self.rows, self._takes_snapshots = warmup, rows, snapshots
+        self.warmup = warmup
+        self.rows = rows
+        self._takes_snapshots = snapshots
         self._snapshots: list[dict[str, Tensor]] = []
         self._snapshot_every = rows.thin
+        # The sum of the draws' expected edges [pairs, subjects], and how many draws it stands for.
         self._total: Tensor | None = None
-        self._weight, self._on_device = 0.0, False
+        self._total_weight = 0.0
+        self._total_is_on_device = False
 
     def __len__(self) -> int:
         return self.rows.count
@@ -48,37 +53,51 @@ class Recorder:
         return self.rows.thin
 
     def keeps(self, sweep: int) -> bool:
+        """Whether a draw is kept at this sweep."""
         return sweep > self.warmup and (sweep - self.warmup) % self.thin == 0
 
     def keeps_whole(self, sweep: int) -> bool:
-        """A later answer may turn from yes to no, but never the other way."""
+        """Whether a snapshot is kept at this sweep. A yes may later turn to no, but not back."""
         due = (sweep - self.warmup) % self._snapshot_every == 0
         return self._takes_snapshots and self.keeps(sweep) and due
 
     def __call__(self, chains: Ensemble) -> None:
         if not self.keeps(chains.sweeps):
             return
-        if not self._on_device:
-            with torch.inference_mode(False):
-                total = chains.new_total()
-                if total is not None and self._total is not None:
-                    total.copy_(self._total)
-            self._total, self._on_device = total, True
-        whole = chains.tensors() if self.keeps_whole(chains.sweeps) else {}
-        whole = {name: value.to("cpu", copy=True) for name, value in whole.items()}
-        draw = {name: value.cpu() for name, value in chains.draw().items()}
+        if not self._total_is_on_device:
+            self._move_total_to_device(chains)
+        snapshot = copy_to_host(chains.tensors()) if self.keeps_whole(chains.sweeps) else {}
+        draw = {name: values.cpu() for name, values in chains.draw().items()}
         draw["log_likelihood"] = chains.log_likelihood(self._total).cpu()
-        count = len(draw["log_likelihood"])
-        if not all(np.isfinite(value.numpy()).all() for value in (whole | draw).values()):
+        chain_count = len(draw["log_likelihood"])
+
+        kept = snapshot | draw
+        if not all(np.isfinite(values.numpy()).all() for values in kept.values()):
+            # The chains' own check comes first, because it finds where the fault began.
             chains.check()
-            check_finite(whole | draw, range(count), chains.sweeps)
+            check_finite(kept, range(chain_count), chains.sweeps)
+
         self.rows.append(draw)
-        self._weight += count
-        if whole:
-            self._snapshots.append(whole)
-            fitting = SNAPSHOT_BYTES // sum(tensor.nbytes for tensor in whole.values())
-            if len(self._snapshots) > max(2, min(_SNAPSHOTS // count, fitting)):
-                self._thin_snapshots()
+        self._total_weight += chain_count
+        if snapshot:
+            self._add_snapshot(snapshot, chain_count)
+
+    def _move_total_to_device(self, chains: Ensemble) -> None:
+        """Make the sum where the chains are, with any part that a checkpoint held."""
+        # `thin_out` changes it outside inference mode.
+        with torch.inference_mode(False):
+            total = chains.new_total()
+            if total is not None and self._total is not None:
+                total.copy_(self._total)
+        self._total = total
+        self._total_is_on_device = True
+
+    def _add_snapshot(self, snapshot: dict[str, Tensor], chain_count: int) -> None:
+        self._snapshots.append(snapshot)
+        most_by_count = _SNAPSHOTS // chain_count
+        most_by_size = SNAPSHOT_BYTES // sum(values.nbytes for values in snapshot.values())
+        if len(self._snapshots) > max(2, min(most_by_count, most_by_size)):
+            self._thin_snapshots()
 
     def _thin_snapshots(self) -> None:
         self._snapshots = self._snapshots[1::2]
@@ -86,35 +105,49 @@ class Recorder:
 
     def thin_out(self) -> None:
         """Drop every other draw, as though `thin` had been twice as large from the start."""
-        before, self.rows = self.rows, self.rows.halved()
-        before.close()
+        all_rows = self.rows
+        self.rows = all_rows.halved()
+        all_rows.close()
         if self._snapshot_every < self.thin:
             self._thin_snapshots()
         if self._total is not None:
             self._total /= 2
-        self._weight /= 2
+        self._total_weight /= 2
 
     def _joined_snapshots(self) -> dict[str, Tensor]:
-        names = self._snapshots[0] if self._snapshots else ()
-        return {name: torch.cat([each[name] for each in self._snapshots]) for name in names}
+        """Each field of all the snapshots, [snapshots * chains, ...]."""
+        if not self._snapshots:
+            return {}
+        return {
+            name: torch.cat([snapshot[name] for snapshot in self._snapshots])
+            for name in self._snapshots[0]
+        }
 
     def _fitted(self) -> Tensor | None:
+        """Each edge's posterior mean, [subjects, pairs]."""
         if self._total is None:
             return None
-        fitted = torch.empty(self._total.shape[::-1], dtype=torch.float32)
-        for out, total in zip(
-            fitted.split(_PAIRS_AT_ONCE, 1), self._total.split(_PAIRS_AT_ONCE), strict=True
-        ):
-            out.copy_((total / self._weight).T)
+        pairs, subjects = self._total.shape
+        fitted = torch.empty(subjects, pairs, dtype=torch.float32)
+        # In pieces, so that the float64 sum is never copied whole.
+        for first in range(0, pairs, _PAIRS_AT_ONCE):
+            piece = slice(first, first + _PAIRS_AT_ONCE)
+            fitted[:, piece].copy_((self._total[piece] / self._total_weight).T)
         return fitted
 
     def record(self, complete: bool = True) -> Record:
-        return Record(self.rows.tensors(), self._joined_snapshots(), self._fitted(), complete)
+        """All that has been kept so far."""
+        return Record(
+            draws=self.rows.tensors(),
+            snapshots=self._joined_snapshots(),
+            fitted=self._fitted(),
+            complete=complete,
+        )
 
     def memory(self) -> tuple[dict[str, Any], dict[str, Tensor]]:
-        """What it holds besides its rows, for `recall`."""
+        """What a checkpoint must hold besides the rows: some plain numbers, and some tensors."""
         facts = {
-            "weight": self._weight,
+            "weight": self._total_weight,
             "snapshot_every": self._snapshot_every,
             "snapshots": len(self._snapshots),
         }
@@ -122,8 +155,16 @@ class Recorder:
         return facts, {"total": total} | self._joined_snapshots()
 
     def recall(self, facts: Mapping[str, Any], tensors: Mapping[str, Tensor]) -> None:
-        self._weight, self._snapshot_every = facts["weight"], facts["snapshot_every"]
-        total, count = tensors["total"], facts["snapshots"]
+        """Go on from what `memory` gave."""
+        self._total_weight = facts["weight"]
+        self._snapshot_every = facts["snapshot_every"]
+        total = tensors["total"]
         self._total = total.clone() if total.numel() else None
-        parts = {name: x.clone().chunk(count) for name, x in tensors.items() if name != "total"}
-        self._snapshots = [{name: each[n] for name, each in parts.items()} for n in range(count)]
+
+        count = facts["snapshots"]
+        fields = {
+            name: joined.clone().chunk(count) for name, joined in tensors.items() if name != "total"
+        }
+        self._snapshots = [
+            {name: parts[number] for name, parts in fields.items()} for number in range(count)
+        ]

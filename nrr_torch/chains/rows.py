@@ -11,7 +11,7 @@ import warnings
 import zlib
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
-from typing import IO, Any
+from typing import IO, Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -32,9 +32,12 @@ DTYPES = {
     "BOOL": torch.bool,
 }
 DTYPE_NAMES = {dtype: name for name, dtype in DTYPES.items()}
+# Each field of a row is padded to so many bytes, so that the next can be viewed as any type.
+_ALIGNMENT = 8
 
 
 def as_bytes(values: Tensor) -> memoryview:
+    """A host tensor's bytes, in C order. For a contiguous one they are its own memory."""
     return values.numpy().ravel().view("uint8").data
 
 
@@ -64,26 +67,44 @@ class Shelf:
         return tempfile.SpooledTemporaryFile(LARGE)
 
     def failure(self, error: OSError) -> NrrError:
+        """What to tell the user when a write fails."""
         return NrrError(
             f"Cannot keep the draws in {tempfile.gettempdir()}: {error}. Give a run directory with "
             "out=, or set TMPDIR to a folder with more space."
         )
 
 
+class _Field(NamedTuple):
+    """One tensor of a row."""
+
+    name: str
+    dtype: torch.dtype
+    shape: list[int]  # [chains, ...]
+    size: int  # in bytes, without its padding
+
+
+def _padding(size: int) -> int:
+    return -size % _ALIGNMENT
+
+
 class Rows:
     """Draws in a file, which may hold stale bytes after them.
 
     Attributes:
+        thin: the sweeps from one draw to the next.
         count: the draws in each chain.
         checksum: the CRC-32 of their rows.
     """
 
     def __init__(self, shelf: Shelf, thin: int, file: IO[bytes] | None = None) -> None:
-        self._shelf, self.thin = shelf, thin
+        self._shelf = shelf
+        self.thin = thin
         with self._writing():
             self._file = file or shelf.create(thin)
+        # Each field's type and shape, in the form that a checkpoint stores.
         self._layout: dict[str, tuple[str, list[int]]] = {}
-        self.count = self.checksum = 0
+        self.count = 0
+        self.checksum = 0
 
     @contextmanager
     def _writing(self) -> Iterator[None]:
@@ -92,21 +113,28 @@ class Rows:
         except OSError as error:
             raise self._shelf.failure(error) from error
 
-    def _fields(self) -> Iterator[tuple[str, torch.dtype, list[int], int]]:
-        for name, (code, shape) in self._layout.items():
-            yield name, DTYPES[code], shape, math.prod(shape) * DTYPES[code].itemsize
+    def _fields(self) -> Iterator[_Field]:
+        for name, (dtype_name, shape) in self._layout.items():
+            dtype = DTYPES[dtype_name]
+            yield _Field(name, dtype, shape, size=math.prod(shape) * dtype.itemsize)
 
     @property
-    def _width(self) -> int:
-        # Each field is padded to 8 bytes, so that the next can be viewed as any type.
-        return sum(size + -size % 8 for *_, size in self._fields())
+    def _row_bytes(self) -> int:
+        return sum(field.size + _padding(field.size) for field in self._fields())
 
     def append(self, draw: Mapping[str, Tensor]) -> None:
         """Add one draw of every chain: tensors [chains, ...] on the host."""
         if not self._layout:
-            self._layout = {name: (DTYPE_NAMES[x.dtype], list(x.shape)) for name, x in draw.items()}
-        fields = [as_bytes(draw[name]) for name in self._layout]
-        self._write(b"".join(part for each in fields for part in (each, bytes(-len(each) % 8))))
+            self._layout = {
+                name: (DTYPE_NAMES[values.dtype], list(values.shape))
+                for name, values in draw.items()
+            }
+        parts: list[memoryview | bytes] = []
+        for name in self._layout:
+            data = as_bytes(draw[name])
+            parts.append(data)
+            parts.append(bytes(_padding(len(data))))
+        self._write(b"".join(parts))
 
     def _write(self, row: bytes) -> None:
         with self._writing():
@@ -117,8 +145,8 @@ class Rows:
         self.checksum = zlib.crc32(row, self.checksum)
 
     def _read(self, number: int) -> bytes:
-        self._file.seek(number * self._width)
-        return self._file.read(self._width)
+        self._file.seek(number * self._row_bytes)
+        return self._file.read(self._row_bytes)
 
     def halved(self) -> "Rows":
         """Every second draw, in a new file: a checkpoint may still need this one."""
@@ -130,12 +158,15 @@ class Rows:
 
     def tensors(self) -> dict[str, Tensor]:
         """Each field as [chains, draws, ...]. Large draws are strided views on the file."""
-        table = file_bytes(self._file, self.count * self._width).view(self.count, -1)
-        tensors, start = {}, 0
-        for name, dtype, shape, size in self._fields():
-            values = table[:, start : start + size].view(dtype).unflatten(1, shape).transpose(0, 1)
-            tensors[name] = values if table.numel() > LARGE else values.contiguous()
-            start += size + -size % 8
+        table = file_bytes(self._file, self.count * self._row_bytes).view(self.count, -1)
+        is_large = table.numel() > LARGE
+        tensors = {}
+        start = 0
+        for field in self._fields():
+            columns = table[:, start : start + field.size].view(field.dtype)
+            values = columns.unflatten(1, field.shape).transpose(0, 1)
+            tensors[field.name] = values if is_large else values.contiguous()
+            start += field.size + _padding(field.size)
         return tensors
 
     def sync(self) -> dict[str, Any]:
@@ -146,7 +177,9 @@ class Rows:
 
     def recognise(self, facts: Mapping[str, Any]) -> None:
         """Take up the rows that were in the file at a `sync`."""
-        self._layout, self.count, self.checksum = dict(facts["layout"]), facts["count"], 0
+        self._layout = dict(facts["layout"])
+        self.count = facts["count"]
+        self.checksum = 0
         for number in range(self.count):
             self.checksum = zlib.crc32(self._read(number), self.checksum)
         if self.checksum != facts["checksum"]:

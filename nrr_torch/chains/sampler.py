@@ -1,7 +1,9 @@
 """What a batch of chains needs of a model."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass, fields
 from typing import Generic, TypeVar
 
@@ -13,6 +15,8 @@ from nrr_torch.kernels.protocol import Kernels, Stream
 
 # What a sweep reports: for each Metropolis move that it made, the share accepted  [chains]
 Acceptance = dict[str, Tensor]
+# The chains' numbers and the sweep, while `checking_every_update` is in force.
+_CHECKED_SWEEP: ContextVar[tuple[range, int] | None] = ContextVar("checked_sweep", default=None)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -22,9 +26,15 @@ class ChainState:
     The fields' names are the keys in a checkpoint.
     """
 
+    def __post_init__(self) -> None:
+        checked = _CHECKED_SWEEP.get()
+        if checked is not None:
+            numbers, sweep = checked
+            check_finite(self.tensors(), numbers, sweep)
+
     def tensors(self) -> dict[str, Tensor]:
         """Each field that is in use, by name."""
-        values = {each.name: getattr(self, each.name) for each in fields(self)}
+        values = {field.name: getattr(self, field.name) for field in fields(self)}
         return {name: value for name, value in values.items() if value is not None}
 
 
@@ -44,7 +54,8 @@ class Sampler(ABC, Generic[AnyState]):
     period: int | None = None
 
     def __init__(self, seed: int, device: torch.device) -> None:
-        self.seed, self.device = seed, device
+        self.seed = seed
+        self.device = device
 
     def bind(self, kernels: Kernels) -> None:
         """Take the kernels to use from now on. This comes before any other call."""
@@ -55,11 +66,12 @@ class Sampler(ABC, Generic[AnyState]):
         return number % (self.period or 1)
 
     def stream(self, chains: range, sweep: int) -> Stream:
+        """The random numbers of one sweep of these chains. Sweep 0 is for their start."""
         return self.kernels.stream(self.seed, chains, sweep)
 
     @abstractmethod
     def state(self, tensors: Mapping[str, Tensor]) -> AnyState:
-        """The reverse of `ChainState.tensors`."""
+        """The state with these fields: the reverse of `ChainState.tensors`."""
 
     @abstractmethod
     def start(self, rng: Stream) -> AnyState:
@@ -75,9 +87,10 @@ class Sampler(ABC, Generic[AnyState]):
 
     @abstractmethod
     def log_likelihood(self, state: AnyState, total: Tensor | None = None) -> Tensor:
-        """[chains]. Given a `total` from `new_total`, add every chain's expected edges to it.
+        """Each chain's log-likelihood, [chains].
 
-        Add them last: a call that runs out of memory is made again.
+        Given a `total` from `new_total`, add every chain's expected edges to it. Add them last: a
+        call that runs out of memory is made again.
         """
 
     def new_total(self) -> Tensor | None:
@@ -86,26 +99,27 @@ class Sampler(ABC, Generic[AnyState]):
 
 
 def check_finite(tensors: Mapping[str, Tensor], numbers: range, sweep: int) -> None:
-    """Name the chain, the sweep and the field in which a number is not finite."""
+    """Raise an error that names the chain, the sweep and the field, if a value is not finite."""
     for name, values in tensors.items():
-        finite = values.isfinite().reshape(len(values), -1).all(1)
-        if not finite.all():
-            raise NrrError(
-                f"Chain {numbers[int((~finite).nonzero()[0])]} stopped being finite at sweep "
-                f"{sweep}, in `{name}`. Try settings nearer the defaults: the prior, the rank and "
-                "kappa."
-            )
+        chain_is_finite = values.isfinite().reshape(len(values), -1).all(1)
+        if chain_is_finite.all():
+            continue
+        first_bad = int((~chain_is_finite).nonzero()[0])
+        raise NrrError(
+            f"Chain {numbers[first_bad]} stopped being finite at sweep {sweep}, in `{name}`. "
+            "Try settings nearer the defaults: the prior, the rank and kappa."
+        )
 
 
-def guarded(state: ChainState, numbers: range, sweep: int) -> ChainState:
-    """The same state, of a class that checks itself whenever an update replaces a block.
+@contextmanager
+def checking_every_update(numbers: range, sweep: int) -> Iterator[None]:
+    """Within this block, every new state of the chains `numbers` is checked as it is made.
 
-    By the end of a sweep a NaN has spread to every later block, which hides where it began.
+    By the end of a sweep a NaN has spread to every later field, which hides where it began. But
+    states are frozen, so each update makes a new one, and the first that fails names the field.
     """
-
-    def build(self: ChainState, **blocks: Tensor) -> None:
-        plain.__init__(self, **blocks)
-        check_finite(self.tensors(), numbers, sweep)
-
-    plain = getattr(state, "_plain", type(state))
-    return type(plain.__name__, (plain,), {"__init__": build, "_plain": plain})(**vars(state))
+    token = _CHECKED_SWEEP.set((numbers, sweep))
+    try:
+        yield
+    finally:
+        _CHECKED_SWEEP.reset(token)

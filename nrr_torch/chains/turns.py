@@ -11,11 +11,11 @@ from torch import Tensor
 
 from nrr_torch.chains.batch import Chains
 from nrr_torch.chains.capture import release_graphs
-from nrr_torch.chains.ensemble import Ensemble, Observer, Position, join, split
+from nrr_torch.chains.ensemble import Ensemble, Observer, Position, copy_to_host, join, split
 from nrr_torch.chains.sampler import Sampler
 from nrr_torch.errors import NrrError
 
-Value = TypeVar("Value")
+Result = TypeVar("Result")
 # Only CUDA's allocator has an error class. The CPU's, Apple's, cuBLAS and Triton say these.
 _NO_MEMORY = re.compile("out of memory|can't allocate memory|not enough memory|ALLOC_FAILED")
 
@@ -25,18 +25,22 @@ class OutOfMemory(NrrError):
 
 
 def ran_out(error: BaseException) -> bool:
-    """Whether an allocation failed."""
+    """Whether an error says that memory ran out."""
     if isinstance(error, MemoryError | torch.cuda.OutOfMemoryError):
         return True
     return isinstance(error, RuntimeError) and bool(_NO_MEMORY.search(str(error)))
 
 
 def _joined(parts: list[dict[str, Tensor]]) -> dict[str, Tensor]:
+    """As `join`, but a single batch is not copied."""
     return join(parts) if len(parts) > 1 else parts[0]
 
 
 class InTurns(Ensemble):
-    """The chains with these numbers, `piece` at a time. `on_smaller` is told each new `piece`."""
+    """The chains with these numbers, in batches of `piece` that each make a sweep in turn.
+
+    When memory runs out, the batches are made smaller and `on_smaller` is told their new size.
+    """
 
     def __init__(
         self,
@@ -48,67 +52,71 @@ class InTurns(Ensemble):
         compile: bool = True,
     ) -> None:
         super().__init__(start)
-        self._sampler, self._numbers, self._piece = sampler, numbers, min(piece, len(numbers))
-        self._on_smaller, self._compile = on_smaller, compile
-        # The state is either in the batches or, while there are none, on the host.
+        self._sampler = sampler
+        self._numbers = numbers
+        self._batch_size = min(piece, len(numbers))
+        self._on_smaller = on_smaller
+        self._compile = compile
+        # The state is either in the batches or, while there are none, parked on the host.
         self._batches: list[Chains] = []
         self._parked = start
+        # With no work to do, this only opens batches of a size that fits.
         self._retrying(lambda: None)
 
-    def _open(self) -> None:
-        self._batches = [
-            Chains(
-                self._sampler,
-                self._numbers[places.start : places.stop],
-                self._parked and self._parked.of(places),
-                compile=self._compile and not places.start,
-            )
-            for places in split(len(self._numbers), self._piece)
-        ]
+    def _open_batches(self) -> None:
+        batches = []
+        for places in split(len(self._numbers), self._batch_size):
+            numbers = self._numbers[places.start : places.stop]
+            start = self._parked.of(places) if self._parked else None
+            is_first = places.start == 0
+            batches.append(Chains(self._sampler, numbers, start, self._compile and is_first))
+        self._batches = batches
         self._parked = None
 
-    def _on_host(self) -> Position:
-        parts = [
-            {name: x.to("cpu", copy=True) for name, x in batch.tensors().items()}
-            for batch in self._batches
-        ]
+    def _position_on_host(self) -> Position:
+        parts = [copy_to_host(batch.tensors()) for batch in self._batches]
         return Position(self.sweeps, self.seconds, _joined(parts))
 
     def _make_smaller(self) -> None:
+        """Park the state, free the device's memory, and choose a smaller size of batch."""
         release_graphs(self._sampler)
         if self._batches:
-            # Chains that have made no sweep start again, as those of a run with this piece would.
-            self._parked, self._batches = self._on_host() if self.sweeps else None, []
+            # Chains that have made no sweep start again, as they would in a run with this size.
+            self._parked = self._position_on_host() if self.sweeps else None
+            self._batches = []
         gc.collect()
         if self._sampler.device.type != "cpu":
             getattr(torch, self._sampler.device.type).empty_cache()
         # A divisor, so that each new batch lies within an old one.
-        self._piece = max(size for size in range(1, self._piece) if self._piece % size == 0)
-        self._on_smaller(self._piece)
+        old_size = self._batch_size
+        self._batch_size = max(size for size in range(1, old_size) if old_size % size == 0)
+        self._on_smaller(self._batch_size)
 
-    def _retrying(self, work: Callable[[], Value]) -> Value:
+    def _retrying(self, work: Callable[[], Result]) -> Result:
+        """Do some work with the batches open, and again with smaller ones if memory runs out."""
         while True:
             try:
                 if not self._batches:
-                    self._open()
+                    self._open_batches()
                 return work()
             except Exception as error:
-                if self._piece == 1 or not ran_out(error):
+                if self._batch_size == 1 or not ran_out(error):
                     raise
             # Not in the handler, where the traceback still holds the failed sweep's tensors.
             self._make_smaller()
 
     def _sweep(self) -> None:
-        """Of all the batches, or of none."""
-        before = [batch.state for batch in self._batches]
+        """Move every batch by one sweep or, if any fails, none."""
+        states_before = [batch.state for batch in self._batches]
         try:
             for batch in self._batches:
                 batch.goal = self.goal
                 batch.move()
             self.acceptance = _joined([batch.acceptance for batch in self._batches])
         except Exception:
-            for batch, state in zip(self._batches, before, strict=True):
-                batch.state, batch.sweeps = state, self.sweeps
+            for batch, state in zip(self._batches, states_before, strict=True):
+                batch.state = state
+                batch.sweeps = self.sweeps
             raise
 
     @torch.inference_mode()
@@ -139,9 +147,10 @@ class InTurns(Ensemble):
         scores: list[Tensor] = []
 
         def score_the_rest() -> Tensor:
+            # Chains that were scored before memory ran out are in the total already.
+            first_unscored = self._numbers.start + sum(len(part) for part in scores)
             for batch in self._batches:
-                # Those that were scored before memory ran out are in the total already.
-                if batch.numbers.start - self._numbers.start >= sum(map(len, scores)):
+                if batch.numbers.start >= first_unscored:
                     scores.append(batch.log_likelihood(total))
             return torch.cat(scores)
 
@@ -151,10 +160,14 @@ class InTurns(Ensemble):
         return self._retrying(self._sampler.new_total)
 
     def check(self) -> None:
-        self._retrying(lambda: list(map(Chains.check, self._batches)))
+        self._retrying(self._check_batches)
+
+    def _check_batches(self) -> None:
+        for batch in self._batches:
+            batch.check()
 
     def position(self) -> Position:
         if self._parked:
             return self._parked
         self.check()
-        return self._on_host()
+        return self._position_on_host()

@@ -105,6 +105,7 @@ def test_threads_end_when_their_chains_are_dropped(kernels, replays):
     Chains(sampler, FOUR, compile=False).advance(3)
     release_graphs(sampler)
     gc.collect()
+    assert len({thread for _, thread in replays}) == 2
     for _, thread in replays:
         thread.join(60)
         assert not thread.is_alive()
