@@ -21,10 +21,15 @@ from nrr_torch.kernels.choose import usable_cores
 
 _LOOPBACK = ("localhost", "127.0.0.1", "::1")
 _ANSWER_SECONDS = 10
+_QUIET: dict[str, Any] = {
+    "logging_level": logging.ERROR,
+    "configure_logging": False,
+    "log_to_driver": False,
+}
 
 
 def check_address(address: Any) -> tuple[str, int] | None:
-    """The host and the port, if the address names them."""
+    """The host and the port of a Ray address, or None for "local" and "auto"."""
     if isinstance(address, str):
         if address in ("local", "auto"):
             return None
@@ -42,31 +47,35 @@ def check_address(address: Any) -> tuple[str, int] | None:
 
 @contextmanager
 def _process_kept() -> Iterator[None]:
-    """Ray replaces SIGTERM's handler and sets variables, which its children alone need."""
-    hook, handler = sys.excepthook, signal.getsignal(signal.SIGTERM)
-    dumps, variables = faulthandler.is_enabled(), dict(os.environ)
+    """Undo what Ray changes in this process: handlers, and variables that only children need."""
+    exception_hook = sys.excepthook
+    sigterm_handler = signal.getsignal(signal.SIGTERM)
+    had_fault_handler = faulthandler.is_enabled()
+    variables = dict(os.environ)
     try:
         yield
     finally:
         for name in os.environ.keys() - variables.keys():
             del os.environ[name]
         os.environ.update(variables)
-        sys.excepthook = hook
-        if handler is not None and threading.current_thread() is threading.main_thread():
-            signal.signal(signal.SIGTERM, handler)
-        if not dumps:
+        sys.excepthook = exception_hook
+        if sigterm_handler is not None and threading.current_thread() is threading.main_thread():
+            signal.signal(signal.SIGTERM, sigterm_handler)
+        if not had_fault_handler:
             faulthandler.disable()
 
 
 def _stay_on_loopback(stack: ExitStack) -> None:
-    """Otherwise Ray finds its outward address by a socket aimed at a public DNS server, and
-    listens on every interface. This process has read the switch already; its children have not.
+    """Keep Ray to this machine.
+
+    Otherwise Ray finds its outward address by a socket aimed at a public DNS server, and listens
+    on every interface. This process has read the switch already; its children have not.
     """
     os.environ["RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER"] = "0"
     stack.enter_context(patch("ray._private.ray_constants.ENABLE_RAY_CLUSTER", False))
 
 
-def _start(ray: ModuleType, stack: ExitStack, **options: Any) -> None:
+def _start_private_cluster(ray: ModuleType, stack: ExitStack) -> None:
     _stay_on_loopback(stack)
     os.environ["RAY_USAGE_STATS_ENABLED"] = "0"
     # Workers would run at a niceness of 15, and on a busy machine hardly at all.
@@ -75,8 +84,8 @@ def _start(ray: ModuleType, stack: ExitStack, **options: Any) -> None:
     # services where it runs. No setting prevents that, and nothing here needs the server.
     stack.enter_context(patch("ray._private.node.Node.start_api_server", lambda *_, **__: None))
     # Under `uv run`, Ray would copy the working folder and build an environment for each worker.
-    uv = "ray._private.ray_constants.RAY_ENABLE_UV_RUN_RUNTIME_ENV"
-    stack.enter_context(patch(uv, False, create=True))
+    uv_switch = "ray._private.ray_constants.RAY_ENABLE_UV_RUN_RUNTIME_ENV"
+    stack.enter_context(patch(uv_switch, False, create=True))
     ray.init(
         "local",
         num_cpus=usable_cores(),
@@ -84,44 +93,57 @@ def _start(ray: ModuleType, stack: ExitStack, **options: Any) -> None:
         # Looking for TPUs can also ask a metadata service.
         resources={"TPU": 0},
         include_dashboard=False,
-        **options,
+        **_QUIET,
     )
 
 
+def _join_cluster(ray: ModuleType, stack: ExitStack, address: str) -> None:
+    host_and_port = check_address(address)
+    if host_and_port:
+        # Ray itself would go on trying for minutes.
+        socket.create_connection(host_and_port, _ANSWER_SECONDS).close()
+        host, _ = host_and_port
+        if host in _LOOPBACK:
+            _stay_on_loopback(stack)
+    ray.init(address, **_QUIET)
+
+
+def _shut_down(ray: ModuleType) -> None:
+    with _process_kept():
+        ray.shutdown()
+
+
 def _check_connected(ray: ModuleType, address: str) -> None:
-    """The caller's own session is used, unless it is plainly not the one that was asked for."""
+    """Refuse the caller's own session, if it is plainly not the one that was asked for."""
     current = ray.get_runtime_context().gcs_address
-    if address not in ("auto", current) and not (address == "local" and len(ray.nodes()) == 1):
-        raise NrrError(
-            f"This process is already connected to Ray at {current}. Give ray='auto' to use that "
-            "cluster, or call ray.shutdown() first."
-        )
+    if address in ("auto", current):
+        return
+    if address == "local" and len(ray.nodes()) == 1:
+        return
+    raise NrrError(
+        f"This process is already connected to Ray at {current}. Give ray='auto' to use that "
+        "cluster, or call ray.shutdown() first."
+    )
 
 
 @contextmanager
 def connect(address: str) -> Iterator[ModuleType]:
     """Ray, connected. It is left as it was found: running if the caller had started it."""
-    place = check_address(address)
+    check_address(address)
     with _process_kept():
         ray = import_extra("ray", "Running on Ray")
     if ray.is_initialized():
         _check_connected(ray, address)
         yield ray
         return
-    options = {"logging_level": logging.ERROR, "configure_logging": False, "log_to_driver": False}
     with ExitStack() as stack:
-        stack.callback(_process_kept()(ray.shutdown))
+        stack.callback(_shut_down, ray)
         try:
             with _process_kept():
                 if address == "local":
-                    _start(ray, stack, **options)
+                    _start_private_cluster(ray, stack)
                 else:
-                    if place:
-                        # Ray itself would go on trying for minutes.
-                        socket.create_connection(place, _ANSWER_SECONDS).close()
-                        if place[0] in _LOOPBACK:
-                            _stay_on_loopback(stack)
-                    ray.init(address, **options)
+                    _join_cluster(ray, stack, address)
         except (
             OSError,
             RuntimeError,

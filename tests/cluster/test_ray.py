@@ -92,7 +92,7 @@ def test_a_validation_that_loses_a_worker_has_the_tables_of_one_process(cluster,
     )
     monkeypatch.setattr(Pool, "_replace", lambda *given: (lost.append(given[2]), replace(*given)))
     on_ray = nrr.validate(runs.elaborate(), ray="local", **options)
-    assert len(killed) == len(lost) == 1 and lost[0].outcome
+    assert len(killed) == len(lost) == 1 and lost[0].done
     inline.assert_same_validation(on_ray, alone)
 
 
