@@ -14,22 +14,36 @@ def folders(controller: str, root: Path) -> Iterator[tuple[Path, int]]:
     with suppress(OSError, ValueError):
         for line in (root / "proc/self/cgroup").read_text().splitlines():
             _, controllers, name = line.split(":", 2)
-            if controllers and controller not in controllers.split(","):
+            # Version 2 names no controller, and version 1 has a folder for each.
+            if not controllers:
+                mount = root / "sys/fs/cgroup"
+                version = 2
+            elif controller in controllers.split(","):
+                mount = root / "sys/fs/cgroup" / controller
+                version = 1
+            else:
                 continue
-            mount, version = (controller, 1) if controllers else ("", 2)
-            own = Path(name.lstrip("/"))
-            for each in (own, *own.parents):
-                yield root / "sys/fs/cgroup" / mount / each, version
+            cgroup = Path(name.lstrip("/"))
+            for level in (cgroup, *cgroup.parents):
+                yield mount / level, version
 
 
 def cpu_quota(root: Path = Path("/")) -> float:
     """How many cores' worth of time the process may have, as from `docker run --cpus`."""
     least = math.inf
     for folder, version in folders("cpu", root):
-        names = ["cpu.max"] if version == 2 else ["cpu.cfs_quota_us", "cpu.cfs_period_us"]
-        # No quota is "max" in version 2, and -1 in version 1.
+        # No quota is "max" in version 2, which is no number, and -1 in version 1.
         with suppress(OSError, ValueError):
-            quota, period = (int(x) for name in names for x in (folder / name).read_text().split())
+            quota, period = _quota_and_period(folder, version)
             if quota > 0:
                 least = min(least, quota / period)
     return least
+
+
+def _quota_and_period(folder: Path, version: int) -> tuple[int, int]:
+    if version == 2:
+        quota, period = (folder / "cpu.max").read_text().split()
+    else:
+        quota = (folder / "cpu.cfs_quota_us").read_text()
+        period = (folder / "cpu.cfs_period_us").read_text()
+    return int(quota), int(period)

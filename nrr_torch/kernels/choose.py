@@ -46,21 +46,46 @@ def usable_cores() -> int:
 def choose_backend(backend: str, device: torch.device) -> str:
     """The backend that will run: the fastest that works for "auto", or else the one asked for."""
     if backend == "polyagamma":
+        # This raises an error if the library is not installed.
         LibraryKernels(device)
     if backend == "numba" and device.type != "cpu":
         raise NrrError(f"The numba backend runs on the CPU, not on {device}. Use backend torch.")
     if backend == "triton" or (backend == "auto" and device.type == "cuda"):
         return _triton_or_torch(backend, device)
-    if device.type == "mps" and (fault := torch_fault(device)):
-        raise NrrError(
-            f"Torch {torch.__version__} cannot make the sampler's draws on {device} ({fault}). "
-            "Upgrade torch to 2.12 or later, or use --device cpu (device='cpu')."
-        )
+    if device.type == "mps":
+        _check_torch_on(device)
     if backend not in ("auto", "numba"):
         return backend
     if device.type != "cpu":
         return "torch"
-    if (fault := _numba_fault()) is None:
+    return _numba_or_torch(backend)
+
+
+def choose_integrals(backend: str, device: torch.device) -> Integrals:
+    """The code for `logistic_mean`: Numba's, if the fit had that backend and it works here.
+
+    The machine that opens a run may lack the backend that made it.
+    """
+    if backend != "numba" or device.type != "cpu" or _numba_fault():
+        return IN_TORCH
+    from nrr_torch.kernels.numba.logistic_mean import by_expansion, by_inversion
+
+    return Integrals(by_expansion, by_inversion)
+
+
+def _check_torch_on(device: torch.device) -> None:
+    fault = torch_fault(device)
+    if fault:
+        raise NrrError(
+            f"Torch {torch.__version__} cannot make the sampler's draws on {device} ({fault}). "
+            "Upgrade torch to 2.12 or later, or use --device cpu (device='cpu')."
+        )
+
+
+def _numba_or_torch(backend: str) -> str:
+    """Numba if it works. Otherwise "auto" falls back to torch, and "numba" is an error."""
+    fault = _numba_fault()
+    if fault is None:
         return "numba"
     if backend == "numba":
         raise NrrError(f"{fault} Run pip install -U numba, or use backend torch.")
@@ -69,6 +94,7 @@ def choose_backend(backend: str, device: torch.device) -> str:
 
 
 def _numba_fault() -> str | None:
+    """What goes wrong when Numba is asked for one random number, or None."""
     try:
         _numba_kernels(1).stream(0, range(1), 0).normal(1)
     except Exception as error:
@@ -76,16 +102,8 @@ def _numba_fault() -> str | None:
     return None
 
 
-def choose_integrals(backend: str, device: torch.device) -> Integrals:
-    """For the curves of a fit with this backend, which the machine that opens the run may lack."""
-    if backend != "numba" or device.type != "cpu" or _numba_fault():
-        return IN_TORCH
-    from nrr_torch.kernels.numba.logistic_mean import by_expansion, by_inversion
-
-    return Integrals(by_expansion, by_inversion)
-
-
 def _triton_or_torch(backend: str, device: torch.device) -> str:
+    """Triton if it works. Otherwise "auto" falls back to torch, and "triton" is an error."""
     if device.type != "cuda":
         # The interpreter is for testing the kernels, which a self-check would only get ahead of.
         if device.type == "cpu" and _interpreted():
@@ -94,7 +112,8 @@ def _triton_or_torch(backend: str, device: torch.device) -> str:
             f"The triton backend runs on a CUDA GPU, not on {device}. Use --device cuda "
             "(device='cuda'), or backend auto."
         )
-    if (fault := triton_fault(device)) is None:
+    fault = triton_fault(device)
+    if fault is None:
         return "triton"
     fault = f"The Triton kernels failed their self-check on {device} ({fault})."
     if backend == "triton":
@@ -117,15 +136,16 @@ def triton_fault(device: torch.device) -> str | None:
     try:
         kernels = _triton_kernels(device)
     except Exception as error:
-        absent = isinstance(error, ModuleNotFoundError) and error.name == "triton"
-        return "Triton is not installed: pip install triton" if absent else describe(error)
+        if isinstance(error, ModuleNotFoundError) and error.name == "triton":
+            return "Triton is not installed: pip install triton"
+        return describe(error)
     with full_precision():
         return find_fault(kernels, device)
 
 
 @cache
 def torch_fault(device: torch.device) -> str | None:
-    """Likewise for plain torch, which lacks some operations on some devices."""
+    """What is wrong with plain torch, which lacks some operations on some devices, or None."""
     with full_precision():
         return find_fault(TorchKernels(device), device)
 
@@ -163,16 +183,21 @@ def torch_settings() -> Iterator[None]:
 @contextmanager
 def open_kernels(backend: str, device: torch.device, threads: int | None) -> Iterator[Kernels]:
     """A backend's kernels, with the threads that they need."""
-    backend, threads = choose_backend(backend, device), threads or usable_cores()
+    backend = choose_backend(backend, device)
+    threads = threads or usable_cores()
+    threads_for_torch = threads
     if backend == "numba":
+        kernels = _numba_kernels(threads)
         # Torch's idle threads would spin on the cores that the kernels need.
-        kernels, threads = _numba_kernels(threads), 1
+        threads_for_torch = 1
     elif backend == "triton":
         kernels = _triton_kernels(device)
+    elif backend == "polyagamma":
+        kernels = LibraryKernels(device)
     else:
-        kernels = (LibraryKernels if backend == "polyagamma" else TorchKernels)(device)
+        kernels = TorchKernels(device)
     try:
-        with torch_threads(threads), full_precision():
+        with torch_threads(threads_for_torch), full_precision():
             yield kernels
     finally:
         kernels.close()

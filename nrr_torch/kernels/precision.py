@@ -6,46 +6,52 @@ from contextlib import ExitStack, contextmanager
 import torch
 
 # Since 2.9 torch has these switches beside its old setting. One at "none" follows those before it.
-_SWITCHES = [
-    ("generic", "all"),
-    *((backend, part) for part in ("all", "matmul") for backend in ("cuda", "mkldnn")),
-]
+_MATMUL_SWITCHES = [("cuda", "matmul"), ("mkldnn", "matmul")]
+_SWITCHES = [("generic", "all"), ("cuda", "all"), ("mkldnn", "all"), *_MATMUL_SWITCHES]
+
+
+def _has_switches() -> bool:
+    return hasattr(torch.backends, "fp32_precision")
 
 
 def _clear_switches() -> dict[tuple[str, str], str]:
-    """Gives each one's own value, which can be read only when those before it are clear.
+    """Set every switch to "none", and give the values that they had.
 
-    Torch's public names cannot do this: that of ("mkldnn", "all") sets ("generic", "all").
+    A switch's own value can be read only when those before it are clear. Torch's public names
+    cannot do this: that of ("mkldnn", "all") sets ("generic", "all").
     """
-    own = {}
-    if hasattr(torch.backends, "fp32_precision"):
+    old_values = {}
+    if _has_switches():
         for switch in _SWITCHES:
-            own[switch] = torch._C._get_fp32_precision_getter(*switch)
+            old_values[switch] = torch._C._get_fp32_precision_getter(*switch)
             torch._C._set_fp32_precision_setter(*switch, "none")
-    return own
+    return old_values
 
 
-def _reduced() -> bool:
-    if not hasattr(torch.backends, "fp32_precision"):
+def _precision_is_reduced() -> bool:
+    if not _has_switches():
         return torch.get_float32_matmul_precision() != "highest"
-    return any(torch._C._get_fp32_precision_getter(*x) in ("tf32", "bf16") for x in _SWITCHES[-2:])
+    values = [torch._C._get_fp32_precision_getter(*switch) for switch in _MATMUL_SWITCHES]
+    return "tf32" in values or "bf16" in values
 
 
 @contextmanager
 def full_precision() -> Iterator[None]:
-    """Training scripts often allow TF32 or bfloat16, which keep 10 or 7 bits of each factor.
+    """Within this block float32 is the default type, and its products keep all their bits.
 
-    Others make float64 the default dtype.
+    Training scripts often allow TF32 or bfloat16, which keep 10 or 7 bits of each factor. Others
+    make float64 the default.
     """
     with ExitStack() as stack:
         stack.callback(torch.set_default_dtype, torch.get_default_dtype())
         torch.set_default_dtype(torch.float32)
-        if _reduced():
+        if _precision_is_reduced():
             for switch, value in _clear_switches().items():
                 stack.callback(torch._C._set_fp32_precision_setter, *switch, value)
             # The old setting cannot be read while a switch disagrees with it, and sets two of them.
             stack.callback(torch.set_float32_matmul_precision, torch.get_float32_matmul_precision())
             torch.set_float32_matmul_precision("highest")
-        for device in filter(torch.is_autocast_enabled, ("cpu", "cuda", "mps")):
-            stack.enter_context(torch.autocast(device, enabled=False))
+        for device in ("cpu", "cuda", "mps"):
+            if torch.is_autocast_enabled(device):
+                stack.enter_context(torch.autocast(device, enabled=False))
         yield

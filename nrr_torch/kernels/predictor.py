@@ -25,7 +25,7 @@ class GroupTerm(NamedTuple):
 
 @dataclass(frozen=True)
 class LinearPredictor:
-    """Held as its factors, which are far smaller than its [chains, pairs, subjects] values.
+    """The predictor as its factors, which are far smaller than its [chains, pairs, subjects].
 
     For the pair l of the nodes v and u, and subject i, it is the sum of
     - the pair term, pair_effects[:, l] . features[:, i], plus any group term;
@@ -63,48 +63,55 @@ class LinearPredictor:
 
     def part(self, chains: slice, subjects: slice | Tensor) -> "LinearPredictor":
         """The linear predictor of some chains and subjects."""
-        noise, grouped = self.noise, self.grouped
+        noise = None
+        if self.noise:
+            noise = Noise(self.noise.precision[chains], self.noise.counted)
+        grouped = None
+        if self.grouped:
+            grouped = GroupTerm(self.grouped.effects[chains], self.grouped.group[subjects])
         return replace(
             self,
             coordinates=self.coordinates[chains, ..., subjects],
             pair_effects=self.pair_effects[chains],
             features=self.features[:, subjects],
             cell_effects=self.cell_effects[chains, :, subjects],
-            noise=noise and Noise(noise.precision[chains], noise.counted),
-            grouped=grouped and GroupTerm(grouped.effects[chains], grouped.group[subjects]),
+            noise=noise,
+            grouped=grouped,
         )
 
     def pair_term(self) -> Tensor:
-        """[chains, pairs, subjects]"""
+        """The pair effects' and the groups' part, [chains, pairs, subjects]."""
         term = self.pair_effects.mT @ self.features
         if self.grouped:
             term += self.grouped.effects.index_select(1, self.grouped.group).mT
         return term
 
     def cell_term(self) -> Tensor:
-        """[chains, pairs or 1, subjects]"""
+        """The cell effects' part, [chains, pairs or 1, subjects]."""
         if self.cell_effects.shape[1] == 1:
             return self.cell_effects
         return self.cell_effects.index_select(1, self.cell)
 
     def latent_term(self) -> Tensor:
-        """S  [chains, pairs, subjects]"""
-        nodes, (source, target) = self.coordinates.shape[1], self.ends()
-        rows = self.coordinates.permute(0, 3, 1, 2).contiguous()
+        """S, the products of the two nodes' coordinates, [chains, pairs, subjects]."""
+        chains, nodes, _, subjects = self.coordinates.shape
+        source, target = self.ends()
+        rows = self.coordinates.permute(0, 3, 1, 2).contiguous()  # [chains, subjects, nodes, rank]
         # index_select is several times faster on two axes than on three.
         products = (rows @ rows.mT).view(-1, nodes * nodes)
-        return products.index_select(1, source * nodes + target).unflatten(0, rows.shape[:2]).mT
+        return products.index_select(1, source * nodes + target).unflatten(0, (chains, subjects)).mT
 
     def values(self) -> Tensor:
-        """[chains, pairs, subjects]"""
+        """The linear predictor of every edge, [chains, pairs, subjects]."""
         return self.pair_term().add_(self.cell_term()).add_(self.latent_term())
 
     def at(self, pair: Tensor, subject: Tensor) -> Tensor:
         """The linear predictor of some edges only, [chains, edges]."""
-        (source, target), rows = self.ends(), self.coordinates.transpose(2, 3)
-        return (
-            (rows[:, source[pair], subject] * rows[:, target[pair], subject]).sum(-1)
-            + (self.pair_effects[:, :, pair] * self.features[:, subject]).sum(1)
-            + self.cell_effects[:, self.cell[pair], subject]
-            + (self.grouped.effects[:, self.grouped.group[subject], pair] if self.grouped else 0)
-        )
+        source, target = self.ends()
+        rows = self.coordinates.transpose(2, 3)
+        total = (rows[:, source[pair], subject] * rows[:, target[pair], subject]).sum(-1)
+        total = total + (self.pair_effects[:, :, pair] * self.features[:, subject]).sum(1)
+        total = total + self.cell_effects[:, self.cell[pair], subject]
+        if self.grouped:
+            total = total + self.grouped.effects[:, self.grouped.group[subject], pair]
+        return total

@@ -40,10 +40,15 @@ class Groups:
 
     @classmethod
     def numbered(cls, group: Tensor, device: torch.device) -> "Groups":
+        """The groups of subjects whose group numbers, counted from 0, are these."""
         sizes = group.bincount()
         starts = torch.nn.functional.pad(sizes.cumsum(0), (1, 0))
-        parts = (group, group.argsort(stable=True), starts, sizes.float())
-        return cls(*(part.to(device) for part in parts))
+        return cls(
+            of=group.to(device),
+            members=group.argsort(stable=True).to(device),
+            starts=starts.to(device),
+            sizes=sizes.float().to(device),
+        )
 
     def __len__(self) -> int:
         return len(self.sizes)
@@ -98,7 +103,7 @@ class Kernels(Protocol[Augmented]):
         """
 
     def weigh(self, values: Any, precision: Tensor) -> Augmented:
-        """The terms for the values of `impute`, with a noise precision [chains, pairs]."""
+        """The weights and linear terms of `impute`'s values, at a precision [chains, pairs]."""
 
     def unpack(self, augmented: Augmented) -> tuple[Tensor, Tensor]:
         """The weights and the linear terms, each [chains or 1, pairs, subjects]."""
@@ -125,10 +130,16 @@ class Kernels(Protocol[Augmented]):
         """
 
     def cell_sums(self, augmented: Augmented, predictor: LinearPredictor) -> tuple[Tensor, Tensor]:
-        """The same for the cell effects: two tensors [chains, cells, subjects]."""
+        """What the edges say of the cell effects, given the pair and the latent terms.
+
+        A precision and a linear term, each [chains, cells, subjects].
+        """
 
     def edge_sums(self, augmented: Augmented, predictor: LinearPredictor) -> tuple[Tensor, Tensor]:
-        """The same for each edge's pair term by itself: two tensors [chains, subjects, pairs]."""
+        """What each edge says of its own pair term, given the cell and the latent terms.
+
+        A precision and a linear term, each [chains, subjects, pairs].
+        """
 
     def sum_groups(self, values: Tensor, groups: Groups) -> Tensor:
         """Add up [chains, subjects, items] to [chains, groups, items]."""
@@ -235,7 +246,7 @@ class Capturing(Protocol):
     captured: Any  # where the sampler keeps its graphs of these kernels
 
     def worth_capturing(self, chains: int, sweeps: int) -> bool:
-        """For a batch of so many chains, which is known to have so many sweeps ahead of it."""
+        """Whether a capture pays for so many chains, with so many sweeps known to lie ahead."""
 
     def capture(self, works: Sequence[Work]) -> list[Work]:
         """Record each piece of work, and give the functions that replay them.

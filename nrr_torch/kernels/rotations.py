@@ -26,24 +26,36 @@ def plane_rounds(rank: int, device: torch.device) -> list[Tensor]:
 
 
 def turn(along: Any, across: Any, draws: list[Any], log: Callable, where: Callable) -> tuple:
-    """The cosine and sine of an angle with the log density `along` cos + `across` sin.
+    """Draw the cosine and sine of an angle with the log density `along` cos + `across` sin.
 
     `draws` are two normals and a uniform. This works on tensors and on traced values, given their
     `log` and `where`.
     """
+    first_normal, second_normal, uniform = draws
     along = where(abs(along) < 1e-12, 1e-12, along)
     concentration = (along * along + across * across).sqrt()
-    mode, width = (along / concentration, across / concentration), 1.0 / (concentration * 3.0 + 1.0)
-    # The ratio of two normals is Cauchy, and serves as the tangent of half the angle.
-    x, y = abs(draws[0]) + 1e-12, draws[1] * width.sqrt()
-    size = x * x + y * y
-    proposed = (x * x - y * y) / size, x * y * 2.0 / size
+    mode_cosine = along / concentration
+    mode_sine = across / concentration
 
-    def weight(cosine: Any, sine: Any) -> Any:
+    # The proposal is an angle from the mode. The ratio of two normals is Cauchy, and y / x serves
+    # as the tangent of half that angle.
+    width = 1.0 / (concentration * 3.0 + 1.0)
+    x = abs(first_normal) + 1e-12
+    y = second_normal * width.sqrt()
+    size = x * x + y * y
+    proposed_cosine = (x * x - y * y) / size
+    proposed_sine = x * y * 2.0 / size
+
+    def log_weight(cosine: Any, sine: Any) -> Any:
+        """The log of the target's density over the proposal's, at an angle from the mode."""
         # This is 1 - cosine, without the subtraction's loss of digits.
         fall = ((1.0 - cosine) * (1.0 - cosine) + sine * sine) * 0.5
         return log((2.0 - fall) * width + fall) - concentration * fall
 
-    accepted = log(draws[2]) < weight(*proposed) - weight(*mode)
-    cosine, sine = (where(accepted, new, old) for new, old in zip(proposed, mode, strict=True))
-    return mode[0] * cosine - mode[1] * sine, mode[1] * cosine + mode[0] * sine
+    # The present angle is 0, which is as far from the mode as its mirror image is.
+    gain = log_weight(proposed_cosine, proposed_sine) - log_weight(mode_cosine, mode_sine)
+    accepted = log(uniform) < gain
+    cosine = where(accepted, proposed_cosine, mode_cosine)
+    sine = where(accepted, proposed_sine, mode_sine)
+    # The sum of the mode's angle and the one that was drawn.
+    return mode_cosine * cosine - mode_sine * sine, mode_sine * cosine + mode_cosine * sine

@@ -22,16 +22,17 @@ def in_threads(work: Callable[[Piece], Result], pieces: Iterable[Piece]) -> Iter
     if threads == 1:
         yield from map(work, pieces)
         return
-    ahead, size = deque[Future[Result]](), min(threads, _MOST_THREADS)
+    workers = min(threads, _MOST_THREADS)
+    pending: deque[Future[Result]] = deque()
     torch.set_num_threads(1)
     try:
-        with ThreadPoolExecutor(size, "nrr") as pool:
+        with ThreadPoolExecutor(workers, "nrr") as pool:
             for piece in pieces:
-                ahead.append(pool.submit(work, piece))
-                if len(ahead) > 2 * size:
-                    yield ahead.popleft().result()
-            while ahead:
-                yield ahead.popleft().result()
+                pending.append(pool.submit(work, piece))
+                if len(pending) > 2 * workers:
+                    yield pending.popleft().result()
+            while pending:
+                yield pending.popleft().result()
     finally:
         # After an error this can come late, when the caller has put back a count of its own.
         if torch.get_num_threads() == 1:

@@ -20,7 +20,7 @@ WHOLE, NONE = "with the replay", "with no replay"
 SWITCHES = {
     WHOLE: None,
     "not running ahead": ("nrr_torch.kernels.numba.backend.branch_count", 0),
-    "not lowering torch's calls": ("nrr_torch.kernels.numba.lowering._exact", None),
+    "not lowering torch's calls": ("nrr_torch.kernels.numba.lowering._as_kernels", None),
     NONE: ("nrr_torch.kernels.numba.backend.NumbaKernels.worth_capturing", False),
 }
 

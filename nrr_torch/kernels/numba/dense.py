@@ -17,14 +17,21 @@ def _rows(first: Value, count: Value) -> list[Value]:
     return [at_most(first + offset, count - 1) for offset in range(_ROWS)]
 
 
+def _of_chain(matrices: Array, chain: Value) -> Array:
+    """A chain's matrix. A first axis of one serves every chain."""
+    return matrices.part(chain % matrices.shape[0])
+
+
 @kernel
 def multiply(left: Array, right: Array, out: Array) -> None:
-    """left @ right. A first axis of one serves every chain."""
-    for chain in span(out.shape[0]):
-        a, b = left.part(chain % left.shape[0]), right.part(chain % right.shape[0])
-        for column in span(out.shape[2], step=LANES):
-            for first in span(out.shape[1], step=_ROWS):
-                rows = _rows(first, out.shape[1])
+    """left @ right, with the result's columns as the lanes."""
+    chains, row_count, column_count = out.shape
+    for chain in span(chains):
+        a = _of_chain(left, chain)
+        b = _of_chain(right, chain)
+        for column in span(column_count, step=LANES):
+            for first in span(row_count, step=_ROWS):
+                rows = _rows(first, row_count)
                 sums = [Variable(constant(0.0, out.kind)) for _ in rows]
                 for k in span(a.shape[1]):
                     shared = b.load_within(k, column)
@@ -36,12 +43,14 @@ def multiply(left: Array, right: Array, out: Array) -> None:
 
 @kernel
 def multiply_transposed(left: Array, right: Array, out: Array) -> None:
-    """left @ right.mT"""
-    for chain in span(out.shape[0]):
-        a, b = left.part(chain % left.shape[0]), right.part(chain % right.shape[0])
-        for first in span(out.shape[1], step=_ROWS):
-            rows = _rows(first, out.shape[1])
-            for column in span(out.shape[2]):
+    """left @ right.mT, with the terms of each sum as the lanes."""
+    chains, row_count, column_count = out.shape
+    for chain in span(chains):
+        a = _of_chain(left, chain)
+        b = _of_chain(right, chain)
+        for first in span(row_count, step=_ROWS):
+            rows = _rows(first, row_count)
+            for column in span(column_count):
                 sums = [Variable(constant(0.0, out.kind)) for _ in rows]
                 for k in span(a.shape[1], step=LANES):
                     shared = b.load_within(column, k)
@@ -53,21 +62,19 @@ def multiply_transposed(left: Array, right: Array, out: Array) -> None:
 
 @kernel
 def sum_rows(values: Array, out: Array) -> None:
-    """From [matrices, rows, columns] to [matrices, columns]."""
+    """Add up [matrices, rows, columns] to [matrices, columns]."""
     for matrix in span(out.shape[0]):
         for column in span(out.shape[1], step=LANES):
             total = Variable(values.load_within(matrix, 0, column))
-            for row in span(values.shape[1], 1):
+            for row in span(1, values.shape[1]):
                 total.value = total.value + values.load_within(matrix, row, column)
             out.store_within(total.value, matrix, column)
 
 
-def _eliminate(
-    start: Value, count: Value, left: Array, right: Array, begin: Value | int = 0
-) -> Value:
-    """start - left[begin:count] . right[begin:count]"""
-    rest = Variable(start.to(DOUBLE))
-    for k in span(count, begin):
+def _minus_dot(given: Value, left: Array, right: Array, start: Value | int, stop: Value) -> Value:
+    """given - left[start:stop] . right[start:stop], in float64."""
+    rest = Variable(given.to(DOUBLE))
+    for k in span(start, stop):
         rest.value = fma(-left.load(k), right.load(k), rest.value)
     return rest.value
 
@@ -78,34 +85,47 @@ def solve(
 ) -> None:
     """L'^-1 (L^-1 linear + noise), with a system in each lane, in float64.
 
-    With a `noise` of no rows, stop at L^-1 linear and give L's diagonal in `roots` instead.
-    `work` is [d + 2, d, LANES]: the factor in both triangles, its inverse diagonal, one side.
+    With a `noise` of no rows, stop at L^-1 linear. `roots` takes L's diagonal. `work` is
+    [d + 2, d, LANES]: the factor in both triangles, its inverse diagonal, and one side.
     """
     chains, size, sides, batch = linear.shape
-    work = work.tiled()
-    inverse, vector = work.part(size), work.part(size + 1)
+    factor = work.tiled()
+    inverse_diagonal = factor.part(size)
+    vector = factor.part(size + 1)
+
+    def factorise(chain: Value, first: Value) -> None:
+        for r in span(size):
+            for s in span(r):
+                given = precision.load_within(chain, r, s, first)
+                rest = _minus_dot(given, factor.part(r), factor.part(s), 0, s)
+                entry = rest * inverse_diagonal.load(s)
+                factor.store(entry, r, s)
+                factor.store(entry, s, r)
+            given = precision.load_within(chain, r, r, first)
+            root = _minus_dot(given, factor.part(r), factor.part(r), 0, r).sqrt()
+            inverse_diagonal.store(1.0 / root, r)
+            roots.store_within(root, chain, r, first)
+
+    def solve_lower(chain: Value, side: Value, first: Value) -> None:
+        for r in span(size):
+            given = linear.load_within(chain, r, side, first)
+            rest = _minus_dot(given, factor.part(r), vector, 0, r)
+            vector.store(rest * inverse_diagonal.load(r), r)
+
+    def add_noise_and_solve_upper(chain: Value, side: Value, first: Value) -> None:
+        for step in span(size):
+            r = size - 1 - step
+            given = vector.load(r) + noise.load_within(chain, r, side, first).to(DOUBLE)
+            rest = _minus_dot(given, factor.part(r), vector, r + 1, size)
+            vector.store(rest * inverse_diagonal.load(r), r)
+
     for chain in span(chains):
         for first in span(batch, step=LANES):
-            for r in span(size):
-                for s in span(r):
-                    given = precision.load_within(chain, r, s, first)
-                    entry = _eliminate(given, s, work.part(r), work.part(s)) * inverse.load(s)
-                    work.store(entry, r, s)
-                    work.store(entry, s, r)
-                given = precision.load_within(chain, r, r, first)
-                root = _eliminate(given, r, work.part(r), work.part(r)).sqrt()
-                inverse.store(1.0 / root, r)
-                roots.store_within(root, chain, r, first)
+            factorise(chain, first)
             for side in span(sides):
-                for r in span(size):
-                    given = linear.load_within(chain, r, side, first)
-                    vector.store(_eliminate(given, r, work.part(r), vector) * inverse.load(r), r)
+                solve_lower(chain, side, first)
                 with when(noise.shape[0] > 0):
-                    for step in span(size):
-                        r = size - 1 - step
-                        given = vector.load(r) + noise.load_within(chain, r, side, first).to(DOUBLE)
-                        rest = _eliminate(given, size, work.part(r), vector, r + 1)
-                        vector.store(rest * inverse.load(r), r)
+                    add_noise_and_solve_upper(chain, side, first)
                 for r in span(size):
                     out.store_within(vector.load(r), chain, r, side, first)
 
@@ -113,12 +133,12 @@ def solve(
 @kernel
 def draw_indicators(threshold: Array, coupling: Array, indicators: Array) -> None:
     """Set each indicator in turn, in place, by the pull of those that are on."""
-    for chain in span(indicators.shape[0]):
-        for v in span(indicators.shape[1]):
+    chains, nodes = indicators.shape
+    for chain in span(chains):
+        for node in span(nodes):
             pull = Variable(constant(0.0))
-            for u in span(indicators.shape[1], step=LANES):
-                row = coupling.load_within(chain, v, u)
-                pull.value = fma(row, indicators.load_within(chain, u), pull.value)
-            indicators.store(
-                where(pull.value.total() > threshold.item(chain, v), 1.0, 0.0), chain, v
-            )
+            for other in span(nodes, step=LANES):
+                row = coupling.load_within(chain, node, other)
+                pull.value = fma(row, indicators.load_within(chain, other), pull.value)
+            is_on = pull.value.total() > threshold.item(chain, node)
+            indicators.store(where(is_on, 1.0, 0.0), chain, node)

@@ -22,18 +22,22 @@ from nrr_torch.kernels.numba.values import (
     lane_numbers,
 )
 
+_PHILOX_MULTIPLIERS = (0xD2511F53, 0xCD9E8D57)
+_PHILOX_KEY_STEPS = (0x9E3779B9, 0xBB67AE85)
+
 
 def philox(counter: list[Value], key: list[Value]) -> list[Value]:
     """Four random words for a counter of four words and a key of two."""
     for _ in range(10):
-        first, second = counter[0].to(INDEX) * 0xD2511F53, counter[2].to(INDEX) * 0xCD9E8D57
+        first = counter[0].to(INDEX) * _PHILOX_MULTIPLIERS[0]
+        second = counter[2].to(INDEX) * _PHILOX_MULTIPLIERS[1]
         counter = [
             (second >> 32).to(WORD) ^ counter[1] ^ key[0],
             second.to(WORD),
             (first >> 32).to(WORD) ^ counter[3] ^ key[1],
             first.to(WORD),
         ]
-        key = [key[0] + 0x9E3779B9, key[1] + 0xBB67AE85]
+        key = [key[0] + _PHILOX_KEY_STEPS[0], key[1] + _PHILOX_KEY_STEPS[1]]
     return counter
 
 
@@ -44,12 +48,17 @@ class Generator:
     """
 
     def __init__(self, key: Array, chain: Value, unit: Value, width: int = LANES) -> None:
-        place = [key.item(2) + chain.to(WORD), key.item(3), key.item(4)]
-        element = lane_numbers(width) + unit.to(WORD) * width
-        counter = [element, *(word.spread(width) for word in place)]
-        self._state = [Variable(word) for word in philox(counter, [key.item(0), key.item(1)])]
+        seed_low, seed_high, first_chain, sweep, call = (key.item(word) for word in range(5))
+        counter = [
+            lane_numbers(width) + unit.to(WORD) * width,
+            (first_chain + chain.to(WORD)).spread(width),
+            sweep.spread(width),
+            call.spread(width),
+        ]
+        self._state = [Variable(word) for word in philox(counter, [seed_low, seed_high])]
 
     def word(self) -> Value:
+        """32 random bits, by one step of xoshiro128++."""
         a, b, c, d = (variable.value for variable in self._state)
         following = (a ^ d ^ b, b ^ c ^ a, c ^ a ^ (b << 9), rotate(d ^ b, 11))
         for variable, value in zip(self._state, following, strict=True):
@@ -57,21 +66,22 @@ class Generator:
         return rotate(a + d, 7) + a
 
     def uniform(self) -> Value:
-        """In (0, 1], and as fine as 2^-31 near 0, where a logarithm magnifies the spacing."""
+        """A uniform in (0, 1], as fine as 2^-31 near 0, where a logarithm magnifies the spacing."""
         return fma((self.word() >> 1).to(FLOAT), 2.0**-31, 2.0**-32)
 
     def angle(self) -> Value:
-        """From -pi/2 to pi/2."""
+        """A uniform angle from -pi/2 to pi/2."""
         return _as_angle(self.word())
 
     def normals(self) -> tuple[Value, Value]:
         """Two independent normal vectors, by the Box-Muller transform."""
         radius = (abs(elementary.log(self.uniform())) * 2.0).sqrt()
+        # The angle covers half a circle. The word's last bit, as the cosine's sign, gives the rest.
         word = self.word()
         angle = _as_angle(word & -2)
         cosine = elementary.sin(math.pi / 2 - abs(angle))
-        either_side = (cosine.bits_as(WORD) ^ (word << 31)).bits_as(FLOAT)
-        return radius * elementary.sin(angle), radius * either_side
+        signed_cosine = (cosine.bits_as(WORD) ^ (word << 31)).bits_as(FLOAT)
+        return radius * elementary.sin(angle), radius * signed_cosine
 
 
 def _as_angle(word: Value) -> Value:
@@ -79,6 +89,10 @@ def _as_angle(word: Value) -> Value:
 
 
 def squared_normals(uniform: Value, angle: Value) -> Value:
-    """The squares of a Box-Muller pair, side by side. They need no root and no cosine."""
-    half, share = elementary.log(uniform), elementary.sin(angle)
-    return abs(join(fma(half, share, half), fma(-half, share, half)))
+    """The squares of a Box-Muller pair, side by side. They need no root and no cosine.
+
+    They are -log(uniform) (1 + sin(angle)) and -log(uniform) (1 - sin(angle)).
+    """
+    log_uniform = elementary.log(uniform)
+    sine = elementary.sin(angle)
+    return abs(join(fma(log_uniform, sine, log_uniform), fma(-log_uniform, sine, log_uniform)))

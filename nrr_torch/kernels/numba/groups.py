@@ -1,18 +1,31 @@
-"""Sums over the subjects of each group. The lanes are items, such as pairs."""
+"""Sums over the subjects of each group. The lanes are items, such as pairs.
+
+`members` and `starts` are those of `Groups`.
+"""
+
+from collections.abc import Iterator
 
 from nrr_torch.kernels.numba.compiling import kernel
-from nrr_torch.kernels.numba.tracing import Array, Variable, claim, span
-from nrr_torch.kernels.numba.values import LANES, constant, fma
+from nrr_torch.kernels.numba.tracing import Array, Variable, claim_pieces, pieces_of, span
+from nrr_torch.kernels.numba.values import LANES, Value, constant, fma
+
+
+def _subjects(group: Value, members: Array, starts: Array) -> Iterator[Value]:
+    """A loop over the subjects of a group."""
+    for place in span(starts.item(group), starts.item(group + 1)):
+        yield members.item(place)
 
 
 @kernel
 def sum_groups(values: Array, members: Array, starts: Array, out: Array) -> None:
-    for chain in span(out.shape[0]):
-        for group in span(out.shape[1]):
-            for first in span(out.shape[2], step=LANES):
+    """Add up [chains, subjects, items] to [chains, groups, items]."""
+    chains, groups, items = out.shape
+    for chain in span(chains):
+        for group in span(groups):
+            for first in span(items, step=LANES):
                 total = Variable(constant(0.0))
-                for at in span(starts.item(group + 1), starts.item(group)):
-                    total.value = total.value + values.load_within(chain, members.item(at), first)
+                for subject in _subjects(group, members, starts):
+                    total.value = total.value + values.load_within(chain, subject, first)
                 out.store_within(total.value, chain, group, first)
 
 
@@ -30,44 +43,54 @@ def collapse(
     side: Array,
     size: int,
 ) -> None:
-    """As `Kernels.collapse`. `features` is [subjects, size].
+    """As `Kernels.collapse`, into `square` and `side`. `features` is [subjects, size].
 
     Each subject's features lose a share of their group's mean, and the precision is then a plain
     sum of squares. A difference of two sums would cancel when the groups' effects are large.
+
+    Let a group have the prior precision p, the total precision t = p + sum w, and the pull
+    m = sum w x. The linear term takes x - m / t, and the precision x - m / (t + sqrt(p t)).
     """
     chains, _, items = weight.shape
-    pieces, terms, rows = (items + (LANES - 1)) // LANES, range(size), scratch.tiled()
-    centred, sides, squares = rows, rows.after(size), rows.after(2 * size)
-    for unit in claim(counter, chains * pieces):
-        chain, first = unit // pieces, unit % pieces * LANES
+    centred = scratch.tiled()  # one subject's features  [size]
+    sides = centred.after(size)  # [size]
+    squares = sides.after(size)  # [size * size]
+    for chain, piece in claim_pieces(counter, chains, pieces_of(items, LANES)):
+        first = piece * LANES
         prior = precision.load_within(chain, first)
+        # This clears the squares too.
         for row in span(size * (size + 1)):
             sides.store(constant(0.0), row)
+
         for group in span(starts.shape[0] - 1):
-            limits = starts.item(group + 1), starts.item(group)
-            total, pulls = Variable(prior), [Variable(constant(0.0)) for _ in terms]
-            for at in span(*limits):
-                subject = members.item(at)
-                own = weight.load_within(chain, subject, first)
+            total = Variable(prior)
+            pulls = [Variable(constant(0.0)) for _ in range(size)]
+            for subject in _subjects(group, members, starts):
+                subject_weight = weight.load_within(chain, subject, first)
                 weight.prefetch(chain, subject, first + LANES)
                 linear.prefetch(chain, subject, first + LANES)
-                total.value = total.value + own
+                total.value = total.value + subject_weight
                 for j, pull in enumerate(pulls):
-                    pull.value = fma(own, features.item(subject, j), pull.value)
-            whole, part = 1.0 / total.value, 1.0 / (total.value + (prior * total.value).sqrt())
-            for at in span(*limits):
-                subject = members.item(at)
-                own, pushed = (x.load_within(chain, subject, first) for x in (weight, linear))
+                    pull.value = fma(subject_weight, features.item(subject, j), pull.value)
+
+            share_in_side = 1.0 / total.value
+            share_in_square = 1.0 / (total.value + (prior * total.value).sqrt())
+            for subject in _subjects(group, members, starts):
+                subject_weight = weight.load_within(chain, subject, first)
+                subject_linear = linear.load_within(chain, subject, first)
                 for j, pull in enumerate(pulls):
                     feature = features.item(subject, j)
-                    centred.store(fma(-pull.value, part, feature), j)
-                    sides.store(fma(pushed, fma(-pull.value, whole, feature), sides.load(j)), j)
-                    weighted = own * centred.load(j)
+                    centred.store(fma(-pull.value, share_in_square, feature), j)
+                    centred_for_side = fma(-pull.value, share_in_side, feature)
+                    sides.store(fma(subject_linear, centred_for_side, sides.load(j)), j)
+                    weighted = subject_weight * centred.load(j)
                     for k in span(j + 1):
-                        row = k + j * size
-                        squares.store(fma(weighted, centred.load(k), squares.load(row)), row)
+                        entry = k + j * size
+                        squares.store(fma(weighted, centred.load(k), squares.load(entry)), entry)
+
         for row in span(size):
             side.store_within(sides.load(row), chain, row, first)
-            for k in span(row + 1):
-                for entry in ((row, k), (k, row)):
-                    square.store_within(squares.load(row * size + k), chain, *entry, first)
+            for column in span(row + 1):
+                value = squares.load(row * size + column)
+                square.store_within(value, chain, row, column, first)
+                square.store_within(value, chain, column, row, first)

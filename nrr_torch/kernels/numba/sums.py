@@ -1,10 +1,11 @@
 """What the edges say of the pair terms and of the cell terms."""
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 from nrr_torch.kernels.numba.compiling import kernel
-from nrr_torch.kernels.numba.tile import Terms, Tile
-from nrr_torch.kernels.numba.tracing import Array, claim, span, when
+from nrr_torch.kernels.numba.tile import Terms, Tile, claim_tiles
+from nrr_torch.kernels.numba.tracing import Array, claim_pieces, pieces_of, span, when
 from nrr_torch.kernels.numba.values import (
     LANES,
     Value,
@@ -16,28 +17,39 @@ from nrr_torch.kernels.numba.values import (
 )
 
 
-def _transposed(
-    counter: Array, scratch: Array, weight: Array, linear: Array, stride: Value, predictor: tuple
-) -> Iterator[tuple[Value, Value, Value, Terms, Array]]:
-    """A loop over squares of LANES pairs by LANES subjects, `stride` pairs to a unit of work.
+class _Patch(NamedTuple):
+    """The edges of LANES pairs in one tile. The first rows of `tile.spare` have their residuals."""
 
-    It gives the chain, the tile's number, the first pair, the terms, and a row of residuals for
-    each pair.
-    """
-    chains, (_, tiles, padded, _) = weight.shape[0], linear.shape
-    pieces = (padded + stride - 1) // stride
-    for unit in claim(counter, chains * pieces):
-        chain, begin = unit // pieces, unit % pieces * stride
+    tile: Tile
+    terms: Terms
+    first_pair: Value
+
+    def weights(self) -> list[Value]:
+        """A vector for each subject, with the pairs as its lanes."""
+        return transpose([self.terms.weight(self.first_pair + row) for row in range(LANES)])
+
+    def residuals(self) -> list[Value]:
+        """The linear terms, given the cell and the latent terms, laid out as the weights are."""
+        return transpose([self.tile.spare.load(row) for row in range(LANES)])
+
+
+def _patches(
+    counter: Array, scratch: Array, weight: Array, linear: Array, stride: Value, predictor: tuple
+) -> Iterator[_Patch]:
+    """A loop over patches. A unit of work is `stride` pairs of one chain, for all the tiles."""
+    _, tiles, padded_pairs, _ = linear.shape
+    for chain, piece in claim_pieces(counter, weight.shape[0], pieces_of(padded_pairs, stride)):
+        start = piece * stride
         for number in span(tiles):
             tile = Tile(predictor, chain, number, scratch)
             terms = Terms(weight, linear, tile)
-            for first in span(at_most(begin + stride, padded), begin, LANES):
-                for lane in span(LANES):
-                    terms.prefetch(first + lane + 2 * LANES)
-                    pair = at_most(first + lane, tile.pair_count - 1)
+            for first_pair in span(start, at_most(start + stride, padded_pairs), LANES):
+                for row in span(LANES):
+                    terms.prefetch(first_pair + row + 2 * LANES)
+                    pair = at_most(first_pair + row, tile.pair_count - 1)
                     known = tile.add_latent_term(pair, tile.cell_term(pair))
-                    tile.spare.store(terms.residual(first + lane, known), lane)
-                yield chain, number, first, terms, tile.spare
+                    tile.spare.store(terms.residual(first_pair + row, known), row)
+                yield _Patch(tile, terms, first_pair)
 
 
 @kernel
@@ -52,26 +64,34 @@ def sum_pairs(
     side: Array,
     *predictor: Array,
 ) -> None:
-    """`products` [tiles, features, features + 1, LANES] is features (x) (features, 1)."""
+    """As `Kernels.pair_sums`, into `square` and `side`.
+
+    `products` [tiles, features, features + 1, LANES] has each feature times each feature, and then
+    times 1. With pairs as the lanes, a sum over subjects needs no sum across a vector.
+    """
     features = side.shape[1]
-    squares = _transposed(counter, scratch, weight, linear, stride, predictor)
-    for chain, number, first, terms, rows in squares:
-        factors = products.tiled().part(number)
-        # With pairs as the lanes, a sum over subjects needs no sum across a vector.
-        weights = transpose([terms.weight(first + lane) for lane in range(LANES)])
+    subjects = range(LANES)
+    for patch in _patches(counter, scratch, weight, linear, stride, predictor):
+        chain = patch.tile.chain
+        number = patch.tile.number
+        first = patch.first_pair
+        tile_products = products.tiled().part(number)
+
+        weights = patch.weights()
         for j in span(features):
             for k in span(j + 1):
-                column = [factors.item(j, k, i) for i in range(LANES)]
-                before = where(number > 0, square.load_within(chain, j, k, first), 0.0)
-                total = before + dot(weights, column)
+                product = [tile_products.item(j, k, i) for i in subjects]
+                earlier_tiles = where(number > 0, square.load_within(chain, j, k, first), 0.0)
+                total = earlier_tiles + dot(weights, product)
                 square.store_within(total, chain, j, k, first)
                 with when(number.equals(products.shape[0] - 1)):
                     square.store_within(total, chain, k, j, first)
-        residuals = transpose([rows.load(lane) for lane in range(LANES)])
+
+        residuals = patch.residuals()
         for j in span(features):
-            column = [factors.item(j, features, i) for i in range(LANES)]
-            before = where(number > 0, side.load_within(chain, j, first), 0.0)
-            side.store_within(before + dot(residuals, column), chain, j, first)
+            feature = [tile_products.item(j, features, i) for i in subjects]
+            earlier_tiles = where(number > 0, side.load_within(chain, j, first), 0.0)
+            side.store_within(earlier_tiles + dot(residuals, feature), chain, j, first)
 
 
 @kernel
@@ -84,34 +104,36 @@ def list_edges(
     out: Array,
     *predictor: Array,
 ) -> None:
-    """`out` [2, chains, subjects, pairs] takes the weights, then the residuals."""
-    squares = _transposed(counter, scratch, weight, linear, stride, predictor)
-    for chain, number, first, terms, rows in squares:
-        weights = [terms.weight(first + lane) for lane in range(LANES)]
-        for part, values in enumerate((weights, [rows.load(lane) for lane in range(LANES)])):
-            for lane, value in enumerate(transpose(values)):
-                rows.store(value, LANES + lane)
-            for own in span(at_most(out.shape[2] - number * LANES, LANES)):
-                out.store_within(rows.load(LANES + own), part, chain, number * LANES + own, first)
+    """Fill `out` [2, chains, subjects, pairs] with the weights, and then the residuals."""
+    subjects = out.shape[2]
+    for patch in _patches(counter, scratch, weight, linear, stride, predictor):
+        tile = patch.tile
+        # A run-time loop cannot index a Python list, so the vectors go through the scratch.
+        by_subject = tile.spare.after(LANES)
+        for part, vectors in enumerate((patch.weights, patch.residuals)):
+            for offset, vector in enumerate(vectors()):
+                by_subject.store(vector, offset)
+            for row in span(at_most(subjects - tile.first, LANES)):
+                vector = by_subject.load(row)
+                out.store_within(vector, part, tile.chain, tile.first + row, patch.first_pair)
 
 
 @kernel
 def sum_cells(
     counter: Array, scratch: Array, weight: Array, linear: Array, out: Array, *predictor: Array
 ) -> None:
-    """`out` [2, chains, cells, subjects] takes the precisions, then the linear terms."""
-    chains, tiles = weight.shape[0], linear.shape[1]
-    for unit in claim(counter, chains * tiles):
-        chain, number = unit // tiles, unit % tiles
-        tile = Tile(predictor, chain, number, scratch)
+    """Fill `out` [2, chains, cells, subjects] with the precisions, and then the linear terms."""
+    for tile in claim_tiles(counter, scratch, predictor, weight.shape[0], linear.shape[1]):
         terms = Terms(weight, linear, tile)
-        for row in span(tile.cells * 2):
-            tile.spare.store(constant(0.0), row)
-        for pair in span(tile.pair_count):
-            known = tile.add_latent_term(pair, tile.add_pair_term(pair, 0.0))
-            for part, term in enumerate((terms.weight(pair), terms.residual(pair, known))):
-                row = tile.cell(pair) * 2 + part
-                tile.spare.store(tile.spare.load(row) + term, row)
+        sums = tile.spare.reshaped(tile.cells, 2, LANES)
         for cell in span(tile.cells):
             for part in range(2):
-                out.store_within(tile.spare.load(cell * 2 + part), part, chain, cell, tile.first)
+                sums.store(constant(0.0), cell, part)
+        for pair in span(tile.pair_count):
+            known = tile.add_latent_term(pair, tile.add_pair_term(pair, 0.0))
+            cell = tile.cell(pair)
+            for part, term in enumerate((terms.weight(pair), terms.residual(pair, known))):
+                sums.store(sums.load(cell, part) + term, cell, part)
+        for cell in span(tile.cells):
+            for part in range(2):
+                out.store_within(sums.load(cell, part), part, tile.chain, cell, tile.first)

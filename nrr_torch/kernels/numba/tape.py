@@ -20,6 +20,7 @@ from nrr_torch.kernels.numba.lowering import in_place, lower_numpy, lower_torch
 from nrr_torch.kernels.numba.memory import Pool
 from nrr_torch.kernels.protocol import Work
 
+# Torch's methods that hand a value to Python, which could then branch on it.
 _READS = {"__bool__", "__float__", "__index__", "__int__", "item", "tolist"}
 _RECORDING: ContextVar["_Recorder | None"] = ContextVar("recording", default=None)
 
@@ -35,67 +36,86 @@ def perform(function: Callable[..., object], *arguments: Any) -> None:
 
     Torch's calls are recorded by themselves. Any other work on values must go through here.
     """
-    if recorder := _RECORDING.get():
+    recorder = _RECORDING.get()
+    if recorder:
         recorder.calls += lower_numpy(function, recorder.pool.unowned(arguments))
     function(*arguments)
 
 
 def record(works: Sequence[Work]) -> list[Work]:
     """Do each piece of work, and give the functions that replay them, as `Capturing` asks."""
-    pool, replays = Pool(), list[Work]()
+    pool = Pool()
+    tapes: list[Work] = []
     for work in works:
-        token = _RECORDING.set(recorder := _Recorder(pool))
+        recorder = _Recorder(pool)
+        token = _RECORDING.set(recorder)
         try:
             with recorder:
                 work()
         finally:
             _RECORDING.reset(token)
-        replays.append(Tape(recorder.calls))
-    return replays
+        tapes.append(Tape(recorder.calls))
+    return tapes
 
 
 class Tape:
     """Calls in their order. Each run of kernels among them becomes one call of `play`."""
 
     def __init__(self, calls: Sequence[partial]) -> None:
-        # The calls keep the arrays alive.
-        self.calls, self._steps = calls, list[Callable[[], object]]()
-        for native, run in groupby(calls, lambda call: isinstance(call.func, Kernel)):
-            steps = [*run]
-            self._steps += [_together(steps)] if native else steps
+        # A note has only addresses, so the calls are kept to keep their arrays alive.
+        self.calls = calls
+        self._steps: list[Callable[[], object]] = []
+        for are_kernels, consecutive in groupby(calls, lambda call: isinstance(call.func, Kernel)):
+            if are_kernels:
+                self._steps.append(_as_one_call(list(consecutive)))
+            else:
+                self._steps.extend(consecutive)
 
     def __call__(self) -> None:
         for step in self._steps:
             step()
 
 
-def _together(calls: Sequence[Any]) -> Callable[[], None]:
-    notes = [call.func.note(*call.args) for call in calls]
-    return partial(play, np.concatenate(notes), np.cumsum([0, *map(len, notes[:-1])]))
+def _as_one_call(kernel_calls: Sequence[Any]) -> Callable[[], None]:
+    notes = [call.func.note(*call.args) for call in kernel_calls]
+    lengths = [len(note) for note in notes]
+    starts = np.cumsum([0, *lengths[:-1]])
+    return partial(play, np.concatenate(notes), starts)
 
 
 class _Recorder(TorchFunctionMode):
+    """While it is entered, torch sends it every call. It makes each, and keeps those that write."""
+
     def __init__(self, pool: Pool) -> None:
         super().__init__()
-        self.pool, self.calls = pool, list[partial]()
+        self.pool = pool
+        self.calls: list[partial] = []
 
     def __torch_function__(
         self, function: Any, types: Any, args: Any = (), kwargs: Any = None
     ) -> Any:
-        name, options = function.__name__, kwargs or {}
+        name = function.__name__
         if name in _READS:
             raise RuntimeError(f"{name} reads a value that a replay would not read again")
+        options = kwargs or {}
         result = function(*args, **options)
         if in_place(name):
-            out = args[0]
+            written = args[0]
         elif isinstance(result, Tensor) and not _is_view(result, args):
-            values = result.numpy()
-            home = self.pool.take(values.shape, values.dtype, values.strides)
-            out = result = torch.from_numpy(home).copy_(result)
+            result = self._moved_to_pool(result)
+            written = result
         else:
+            # A view or a shape needs no replay.
             return result
-        self.calls += lower_torch(function, *self.pool.unowned([args, options, out]))
+        args, options, written = self.pool.unowned([args, options, written])
+        self.calls += lower_torch(function, args, options, written)
         return result
+
+    def _moved_to_pool(self, tensor: Tensor) -> Tensor:
+        """A copy with the same strides, at the address where every replay will put it."""
+        values = tensor.numpy()
+        home = self.pool.take(values.shape, values.dtype, values.strides)
+        return torch.from_numpy(home).copy_(tensor)
 
 
 def _is_view(result: Tensor, args: Sequence[Any]) -> bool:

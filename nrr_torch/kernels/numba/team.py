@@ -28,8 +28,11 @@ def branch_count(threads: int, chains: int, edges: int) -> int:
 
     It is the most that leave no more than a quarter of the threads idle.
     """
-    for count in range(min(threads, chains, math.isqrt(chains * edges // _WORTH_A_BRANCH)), 1, -1):
-        if chains % count == 0 and threads % count <= threads / 4:
+    # Each of n branches has chains * edges / n edges, and needs n * _WORTH_A_BRANCH.
+    most_worthwhile = math.isqrt(chains * edges // _WORTH_A_BRANCH)
+    for count in range(min(threads, chains, most_worthwhile), 1, -1):
+        idle_threads = threads % count
+        if chains % count == 0 and idle_threads <= threads / 4:
             return count
     return 0
 
@@ -41,9 +44,9 @@ class Team:
         self.threads = threads
         self._pool = ThreadPoolExecutor(max(threads - 1, 1), "nrr")
         self._scratch = [aligned(0, LANES)] * threads
-        self._errand: Callable[[], None] | None = None
-        self._away = False
         self._helpers: list[Future[None]] = []
+        self._errand: Callable[[], None] | None = None
+        self._on_errand = False
 
     def with_errand(self, work: Callable[[], Main], errand: Callable[[], None]) -> Main:
         """Do `work`. The calling thread runs `errand` while the helpers start on its first kernel.
@@ -57,44 +60,54 @@ class Team:
             self._errand = None
 
     def run(self, kernel: Kernel, edges: int, rows: int, *arguments: Any) -> None:
-        """Run a kernel over some number of edges, with at least `rows` vectors of scratch."""
+        """Run a kernel over some number of edges, with at least `rows` vectors of scratch.
+
+        Every thread makes the same call. Before `arguments`, the kernel takes a counter from which
+        to claim units of work, and its thread's scratch.
+        """
         if len(self._scratch[0]) < rows:
             self._scratch = [aligned(rows, LANES) for _ in range(self.threads)]
-        own, *others = self._scratch[: 1 + edges // _WORTH_SHARING]
+        own_scratch, *helpers_scratch = self._scratch[: 1 + edges // _WORTH_SHARING]
         counter = np.zeros(1, np.int64)
         # During an errand, the helpers are taken.
-        shared = bool(others) and not self._away
+        shared = bool(helpers_scratch) and not self._on_errand
+        # Either way the counter is cleared through `perform`, so that a replay clears it too.
         if shared:
-            perform(self._start, kernel, counter, others, arguments)
+            perform(self._start_helpers, kernel, counter, helpers_scratch, arguments)
         else:
             perform(np.copyto, counter, 0)
         try:
             if self._errand:
                 self._run_errand(self._errand)
-            perform(kernel, counter, own, *arguments)
+            perform(kernel, counter, own_scratch, *arguments)
         finally:
             if shared:
-                perform(self._wait)
+                perform(self._wait_for_helpers)
 
-    def _start(
+    def _start_helpers(
         self, kernel: Kernel, counter: np.ndarray, scratches: list[np.ndarray], arguments: Any
     ) -> None:
         # A replay that failed may have left them at work.
-        self._wait()
+        self._wait_for_helpers()
         counter[0] = 0
-        self._helpers = [self._pool.submit(kernel, counter, x, *arguments) for x in scratches]
+        self._helpers = [
+            self._pool.submit(kernel, counter, scratch, *arguments) for scratch in scratches
+        ]
 
-    def _wait(self) -> None:
+    def _wait_for_helpers(self) -> None:
         while self._helpers:
-            if not (helper := self._helpers.pop()).cancel():
+            helper = self._helpers.pop()
+            # One that has not yet started would find no work left.
+            if not helper.cancel():
                 helper.result()
 
     def _run_errand(self, errand: Callable[[], None]) -> None:
-        self._errand, self._away = None, True
+        self._errand = None
+        self._on_errand = True
         try:
             errand()
         finally:
-            self._away = False
+            self._on_errand = False
 
     def close(self) -> None:
         self._pool.shutdown()
