@@ -8,8 +8,8 @@ fit whatever registers the machine has.
 from collections.abc import Callable, Sequence
 from contextvars import ContextVar
 
-from llvmlite import binding, ir
-from numba.core import cgutils, config
+from llvmlite import ir
+from numba.core import cgutils, codegen, config
 
 LANES = 16
 BYTE = ir.IntType(8)
@@ -25,7 +25,7 @@ BUILDER: ContextVar[ir.IRBuilder] = ContextVar("builder")
 def _target_features() -> str:
     """The instruction sets that Numba compiles for, such as "+avx2,-avx512f"."""
     chosen = config.CPU_FEATURES  # type: ignore[attr-defined]
-    return binding.get_host_cpu_features().flatten() if chosen is None else chosen
+    return codegen.get_host_cpu_features() if chosen is None else chosen
 
 
 # A machine with AVX-512 has 32 registers of 16 lanes. Any other is taken to have 16 of 8 lanes.
