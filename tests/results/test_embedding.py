@@ -22,7 +22,7 @@ QUICK = {"draws": 2, "sweeps": 4}
 
 
 def predictors_from_the_prior(fit, traits, count, rng):
-    """[count, pairs] for a subject in a new group, by the formulas of docs/model.md."""
+    """[count, pairs] for a subject in a new group, by the formulas of docs/calibrated.md."""
     problem = analysis_of(fit).posterior.problem
     draw = {
         name: x[0].double().numpy() for name, x in analysis_of(fit).posterior.thinned(1).items()

@@ -57,7 +57,8 @@ def _decode(raw: bytes, place: str, reading: Reading) -> str:
     """
     named = reading.options.encoding
     # The standard library's rule for telling UTF-8, UTF-16 and UTF-32 by their first four bytes.
-    text = _text_in(json.detect_encoding(raw), raw)
+    # UTF-16 with no byte-order mark may begin with a letter that hides it, but ends with a newline.
+    text = _text_in(json.detect_encoding(raw), raw) or _text_in(json.detect_encoding(raw[-2:]), raw)
     if text is None and named is not None:
         text = _text_in(named, raw)
         reading.note(f"the text was decoded as {named}.", place)

@@ -70,11 +70,10 @@ def test_the_encoding_named_for_one_file_does_not_garble_another(tmp_path):
 
 @pytest.mark.parametrize("encoding", ["utf-16-le", "utf-16-be"])
 @pytest.mark.parametrize(("language", "header"), [("russian", "Центр"), ("japanese", "施設")])
-def test_unmarked_utf16_that_begins_past_latin1_must_be_named(tmp_path, language, header, encoding):
+def test_unmarked_utf16_that_begins_past_latin1_is_read(tmp_path, language, header, encoding):
     path = text(tmp_path / "t.csv", table(language, f"{header},age").encode(encoding))
-    for wrong in (None, "cp1252"):
-        refused("--encoding utf-16-le", STACK, path, encoding=wrong)
-    assert load(path, encoding=encoding).traits[header].tolist() == SITES[language]
+    for named in (None, "cp1252", encoding):
+        assert load(path, encoding=named).traits[header].tolist() == SITES[language]
 
 
 @pytest.mark.parametrize("named", [None, "cp1252"])
