@@ -2,7 +2,8 @@
 
 A page's examples run in order, in a folder and a namespace of their own. A page for look-up may
 take for granted the files of tests/docs/study.py, `nrr`, `cohort`, `fit`, and any run that it reads
-and does not make. Only the amount of sampling differs from what a reader would get.
+and does not make. Only the amount of sampling differs from what a reader would get. The gallery's
+examples run at full length when the site is built.
 """
 
 import os
@@ -31,11 +32,11 @@ ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 EXAMPLES = [example for page in PAGES for example in examples(page)]
 COMMANDS = typer.main.get_command(app).commands
-# A newcomer starts at these, with nothing imported. At the second they have no files either.
-README, FIRST = PAGES[0], ROOT / "docs/first-analysis.md"
+# A newcomer starts at these, with no files and nothing imported.
+STARTING_PAGES = (ROOT / "README.md", ROOT / "docs/first-analysis.md")
 DRAWS = 4
 # Their fits are those of other pages, stopped or moved, so their reports would show nothing new.
-UNREPORTED = ("runs.md", "gpu.md", "clusters.md", "performance.md")
+UNREPORTED = ("index.md", "runs.md", "gpu.md", "clusters.md", "performance.md")
 
 pytestmark = pytest.mark.filterwarnings("ignore::nrr_torch.NrrWarning")
 
@@ -66,19 +67,22 @@ def short_sampling():
 
 @pytest.fixture(scope="module")
 def run_page(short_sampling, tmp_path_factory):
-    files, run = tmp_path_factory.mktemp("study"), tmp_path_factory.mktemp("runs") / "age"
+    files = tmp_path_factory.mktemp("study")
+    ready_run = tmp_path_factory.mktemp("runs") / "age"
     write_study(files)
     tables = files / "participants.tsv", files / "regions.csv"
     with pytest.MonkeyPatch.context() as patch:
         without_reports(patch)
-        nrr.fit(nrr.load(files / "connectomes", *tables, density=0.2), "age", out=run)
+        nrr.fit(nrr.load(files / "connectomes", *tables, density=0.2), "age", out=ready_run)
 
     def run_page(page):
-        folder, names = tmp_path_factory.mktemp("page"), {}
-        if page != FIRST:
+        folder = tmp_path_factory.mktemp("page")
+        for_look_up = page not in STARTING_PAGES
+        names = {}
+        if for_look_up:
             shutil.copytree(files, folder, dirs_exist_ok=True)
-        if page not in (README, FIRST):
-            names = {"nrr": nrr, "fit": (fit := nrr.open_run(run)), "cohort": fit.cohort}
+            fit = nrr.open_run(ready_run)
+            names = {"nrr": nrr, "fit": fit, "cohort": fit.cohort}
         with pytest.MonkeyPatch.context() as patch, torch.random.fork_rng([]):
             patch.chdir(folder)
             if page.name in UNREPORTED:
@@ -86,24 +90,27 @@ def run_page(short_sampling, tmp_path_factory):
             torch.manual_seed(0)
             made_in_python = {}
             for example in examples(page):
-                if not example.needs:
-                    prepare_runs(example, made_in_python, None if page in (README, FIRST) else run)
-                    execute(example, names)
+                if example.needs:
+                    continue
+                if for_look_up:
+                    prepare_runs(example, made_in_python, ready_run)
+                execute(example, names)
         plt.close("all")
         return folder
 
     return run_page
 
 
-def prepare_runs(example, made_in_python, ready):
+def prepare_runs(example, made_in_python, ready_run):
+    """Supply the runs that an example reads, and free those that it makes a second way."""
     for out in re.findall(r"""(?:--out[ =]|\bout=)["']?([\w./-]+)""", example.text):
         # A reader runs either a command or the same thing in Python.
         if made_in_python.get(out, example.python) != example.python:
             shutil.rmtree(out)
         made_in_python[out] = example.python
     for name in set(re.findall(r"\bruns/[\w-]+", example.text)) - set(made_in_python):
-        if ready and not Path(name).exists():
-            shutil.copytree(ready, name)
+        if not Path(name).exists():
+            shutil.copytree(ready_run, name)
 
 
 def compiled(example):
@@ -120,6 +127,8 @@ def arguments(example):
 def execute(example, names):
     if example.python:
         exec(compiled(example), names)
+    elif example.words[0] == "cd":
+        os.chdir(example.words[1])
     else:
         assert main(arguments(example)) == 0, f"{example} failed: {example.text}"
 
@@ -137,8 +146,9 @@ def parse(example):
 )
 def test_a_page_s_examples_run(page, run_page):
     folder = run_page(page)
-    if page in (README, FIRST):
-        assert "</html>" in next(folder.glob("runs/*/report.html")).read_text("utf-8")
+    if page in STARTING_PAGES:
+        for run in ("runs/demo", "runs/demo/simulated/runs/age"):
+            assert "</html>" in (folder / run / "report.html").read_text("utf-8")
 
 
 @pytest.mark.parametrize("example", [x for x in EXAMPLES if x.needs], ids=str)
@@ -155,6 +165,11 @@ def test_commands_in_sentences_and_tables_have_real_flags():
                 options = COMMANDS[name].params
                 real = {flag for x in options for flag in (*x.opts, *x.secondary_opts)}
                 assert set(re.findall(r" (--[\w-]+)", text)) <= {*real, "--help"}, (page.name, text)
+
+
+def test_the_front_page_lists_every_page():
+    listed = re.findall(r"^\| \[.+?\]\((.+?\.md)\)", (ROOT / "docs/index.md").read_text(), re.M)
+    assert sorted([*listed, "index.md"]) == sorted(page.name for page in ROOT.glob("docs/*.md"))
 
 
 def test_relative_links_resolve():

@@ -12,6 +12,8 @@ _NEEDS = {
     "a cluster": r"--ray\b|\bray=|\bray\.init",
     "a download": r"\bdatasets\.\w+\(|NRR_DATA",
 }
+# A command, with any continuation lines.
+_COMMAND = re.compile(r"^[ $]*((?:nrr |scripts/demo\b|cd runs/)(?:.*\\\n)*.*)", re.MULTILINE)
 
 
 class Example(NamedTuple):
@@ -43,7 +45,7 @@ def _inline(page, kind):
 
 
 def examples(page):
-    """Each block of Python, and each `nrr` command of any other block."""
+    """Each block of Python, and in any other block each `nrr` command and `cd` into a run."""
     for block in tokens(page):
         if block.type not in ("fence", "code_block"):
             continue
@@ -51,9 +53,11 @@ def examples(page):
         if block.info.strip() in ("python", "py"):
             yield Example(page, first, True, block.content)
             continue
-        for found in re.finditer(r"^[ $]*(nrr (?:.*\\\n)*.*)", block.content, re.MULTILINE):
+        for found in _COMMAND.finditer(block.content):
             line = first + block.content.count("\n", 0, found.start())
-            yield Example(page, line, False, found[1].replace("\\\n", " "))
+            # scripts/demo installs the package, and then runs `nrr demo`.
+            command = found[1].replace("\\\n", " ").replace("scripts/demo", "nrr demo")
+            yield Example(page, line, False, command)
 
 
 def mentioned_commands(page):

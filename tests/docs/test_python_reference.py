@@ -1,7 +1,6 @@
-"""docs/python.md has every public name with its true signature, and no other.
+"""docs/python.md lists every public name and no other, and no public signature changes unnoticed.
 
-An entry is a line of a `text` block with its indented continuation, or code in a heading or in the
-first cell of a table's row.
+The page holds autodoc's directives, which are read here without building the site.
 """
 
 import inspect
@@ -13,96 +12,113 @@ import pytest
 
 import nrr_torch as nrr
 from nrr_torch import datasets, report
-from tests.docs.pages import tokens
 
 PAGE = Path(__file__).parents[2] / "docs/python.md"
+SIGNATURES = Path(__file__).with_name("signatures.txt")
+DIRECTIVE = re.compile(r"^\.\. \w+:: nrr_torch\.([\w.]+).*((?:\n +:.*)*)", re.MULTILINE)
+# Every member of these is public. Of any other class, only those that the page names are.
+WHOLLY_PUBLIC = ("Cohort", "Fit")
 
 
-def entries(page):
-    found, parsed = [], tokens(page)
-    for at, token in enumerate(parsed):
-        if token.type == "fence" and token.info == "text":
-            found += re.split(r"\n(?=\S)", token.content.strip())
-        first_cell = token.type == "td_open" and parsed[at - 1].type == "tr_open"
-        if first_cell or token.type == "heading_open":
-            found += [x.content for x in parsed[at + 1].children if x.type == "code_inline"]
-    return [" ".join(entry.removeprefix("nrr.").split()) for entry in found]
+def methods_and_properties(owner):
+    members = inspect.getmembers(owner, lambda x: inspect.isfunction(x) or isinstance(x, property))
+    return {name: member for name, member in members if not name.startswith("_")}
 
 
-def spelt(name, member):
-    """As the page has it: a function with its parameters and defaults, anything else by name."""
-    # Cohort is the one class that a user calls.
-    if not (inspect.isfunction(member) or member is nrr.Cohort):
-        return name
-    signature = inspect.signature(member)
-    bare = [
-        x.replace(annotation=x.empty) for x in signature.parameters.values() if x.name != "self"
-    ]
-    return name + str(inspect.Signature(bare)).replace("'", '"')
-
-
-def members(owner):
-    names = {*dir(owner), *getattr(owner, "__dataclass_fields__", ())}
-    if owner is nrr.Cohort:
-        names |= set(vars(nrr.Cohort(np.ones((3, 4, 4)), {"x": [1, 2, 3]})))
-    named = {f"{owner.__name__}.{x}": getattr(owner, x, None) for x in names if x[0] != "_"}
-    return {name: spelt(name, member) for name, member in named.items()}
-
-
-def interface():
-    """By name, the entries that the page must have, and those that it may."""
+def public_objects():
+    """By name: what the package exports, the types that those return, and their members."""
     public = {name: getattr(nrr, name) for name in nrr.__all__}
     for module, prefix in ((report, "report"), (datasets, "datasets")):
         public |= {f"{prefix}.{name}": getattr(module, name) for name in module.__all__}
-    on_fit = [x.fget if isinstance(x, property) else x for _, x in inspect.getmembers(nrr.Fit)]
-    for function in filter(inspect.isfunction, [*public.values(), *on_fit]):
-        kind = inspect.signature(function).return_annotation
-        if function.__name__[0] != "_" and getattr(kind, "__module__", "").startswith("nrr_torch"):
-            public[kind.__name__] = kind
-    required = {name: spelt(name, member) for name, member in public.items()}
-    required |= members(nrr.Fit) | members(nrr.Cohort)
-    allowed = {}
-    for kind in filter(inspect.isclass, public.values()):
-        allowed |= members(kind)
-    return required, allowed | required
+    for owner in WHOLLY_PUBLIC:
+        for name, member in methods_and_properties(public[owner]).items():
+            public[f"{owner}.{name}"] = member
+    for member in list(public.values()):
+        function = member.fget if isinstance(member, property) else member
+        if inspect.isfunction(function):
+            returned = inspect.signature(function).return_annotation
+            if getattr(returned, "__module__", "").startswith("nrr_torch"):
+                public[returned.__name__] = returned
+    return public
 
 
-def faults(page):
-    (required, allowed), written = interface(), entries(page)
-    named = {entry.partition("(")[0] for entry in written}
-    found = [f"Add: {entry}" for name, entry in required.items() if name not in named]
-    # A class's heading gives its name alone, and its signature stands below.
-    for entry in set(written) - {"Cohort"} if required["Cohort"] in written else written:
-        if (name := entry.partition("(")[0]) not in allowed:
-            found.append(f"Remove, since it is not public: {entry}")
-        elif entry != allowed[name]:
-            found.append(f"Correct {name} to: {allowed[name]}")
-    return found
+def listed_names(text):
+    """The names that autodoc documents, given a page's text."""
+    names = set()
+    for name, options in DIRECTIVE.findall(text):
+        names.add(name)
+        members = re.search(r":members:(.*)", options)
+        if members is None:
+            continue
+        chosen = re.findall(r"\w+", members[1])
+        if not chosen:
+            owner = getattr(nrr, name)
+            inherits = ":inherited-members:" in options
+            chosen = [x for x in methods_and_properties(owner) if inherits or x in vars(owner)]
+        names |= {f"{name}.{member}" for member in chosen}
+    return names
 
 
-def test_the_page_agrees_with_the_code():
-    if found := faults(PAGE):
-        pytest.fail("\n".join(["docs/python.md is out of date.", *found]), pytrace=False)
+def faults(text):
+    public = public_objects()
+    listed = listed_names(text)
+    found = [f"Add: {name}" for name in public.keys() - listed]
+    for name in listed - public.keys():
+        owner, _, member = name.rpartition(".")
+        if owner not in public or member.startswith("_") or not hasattr(public[owner], member):
+            found.append(f"Remove, since it is not public: {name}")
+    return sorted(found)
+
+
+def signatures():
+    """A line for each public function, with its parameters and their defaults."""
+    lines = []
+    for name, member in public_objects().items():
+        # Cohort is the one class that a user calls.
+        if inspect.isfunction(member) or member is nrr.Cohort:
+            parameters = inspect.signature(member).parameters.values()
+            bare = [x.replace(annotation=x.empty) for x in parameters if x.name != "self"]
+            lines.append(f"{name}{inspect.Signature(bare)}")
+    return sorted(lines)
+
+
+def test_the_page_lists_the_public_names_and_no_other():
+    assert faults(PAGE.read_text("utf-8")) == []
+
+
+def test_the_public_signatures_are_the_recorded_ones():
+    """A program may rely on each line of signatures.txt. Edit one only if it would still run."""
+    recorded = set(SIGNATURES.read_text("utf-8").splitlines())
+    present = set(signatures())
+    changes = [f"- {line}" for line in sorted(recorded - present)]
+    changes += [f"+ {line}" for line in sorted(present - recorded)]
+    if changes:
+        pytest.fail("\n".join([f"The code differs from {SIGNATURES}:", *changes]), pytrace=False)
+
+
+def test_every_public_name_has_a_docstring():
+    """Autodoc would leave out a member that has none."""
+    assert [name for name, member in public_objects().items() if not inspect.getdoc(member)] == []
+
+
+def test_a_cohort_s_attributes_are_in_its_docstring():
+    cohort = nrr.Cohort(np.ones((3, 4, 4)), {"x": [1, 2, 3]})
+    entries = re.findall(r"^ +([\w, ]+):", inspect.getdoc(nrr.Cohort), re.MULTILINE)
+    described = {name for entry in entries for name in entry.split(", ")}
+    assert {name for name in vars(cohort) if not name.startswith("_")} <= described
 
 
 @pytest.mark.parametrize(
-    ("right", "wrong", "message"),
+    ("right", "wrong", "fault"),
     [
-        ("`Fit.fitted()`", "Fitted", "Add: Fit.fitted()"),
-        (
-            "`Fit.fitted()`",
-            "`Fit.fitted()`, `Fit.gone()`",
-            "Remove, since it is not public: Fit.go",
-        ),
-        ("`Update.goal`", "`Update.gaol`", "Remove, since it is not public: Update.gaol"),
-        ("### `Prediction`", "### Predictions", "Add: Prediction"),
-        ("nrr.open_run(path)", "nrr.open_run(folder)", "Correct open_run to: open_run(path"),
-        ("nrr.Cohort(networks, ", "nrr.Cohort(", "Correct Cohort to: Cohort(networks, "),
-        ("Fit.trends(fdr=0.05", "Fit.trends(fdr=0.1", "Correct Fit.trends to: Fit.trends(fdr=0.05"),
-        ("plot_trait(fit, *, ", "plot_trait(fit, ", "Correct report.plot_trait to:"),
+        (".. autofunction:: nrr_torch.resume\n", "", "Add: resume"),
+        (".. autoclass:: nrr_torch.Prediction()\n", "", "Add: Prediction"),
+        ("   :inherited-members:\n", "", "Add: Fit.fitted"),
+        ("report.plot_trait", "report.style.plain", "not public: report.style.plain"),
+        (":members: summary", ":members: summary, gone", "not public: Validation.gone"),
+        (":members: traits", ":members: __post_init__", "not public: Settings.__post_init__"),
     ],
 )
-def test_a_missing_or_stale_entry_is_named(right, wrong, message, tmp_path):
-    page = tmp_path / "python.md"
-    page.write_text(PAGE.read_text("utf-8").replace(right, wrong), "utf-8")
-    assert any(fault.startswith(message) for fault in set(faults(page)) - set(faults(PAGE)))
+def test_a_missing_or_private_entry_is_named(right, wrong, fault):
+    edited = PAGE.read_text("utf-8").replace(right, wrong)
+    assert any(found.endswith(fault) for found in faults(edited))
