@@ -4,6 +4,7 @@ The pages are plain Markdown, so that they also read well on a forge. The functi
 what only the site needs.
 """
 
+import os
 import re
 import warnings
 
@@ -27,8 +28,8 @@ html_css_files = ["site.css"]
 html_show_copyright = False
 html_copy_source = False
 highlight_language = "text"
-# Smart quotes would turn the two hyphens of a flag into a dash.
-smartquotes = False
+# Dashes only: a curled quote would spoil a value such as "binary" for copying.
+smartquotes_action = "D"
 
 myst_enable_extensions = ["dollarmath"]
 myst_heading_anchors = 4
@@ -38,7 +39,6 @@ myst_fence_as_directive = ["math"]
 
 # Docstrings put code between single backticks.
 default_role = "literal"
-autodoc_member_order = "bysource"
 autodoc_typehints = "none"
 napoleon_use_param = False
 napoleon_use_rtype = False
@@ -54,11 +54,16 @@ sphinx_gallery_conf = {
     "write_computation_times": False,
     "min_reported_time": 600,
     "show_signature": False,
-    "capture_repr": ("_repr_html_",),
+    "capture_repr": (),
+    "thumbnail_size": (640, 300),
     "image_srcset": ["2x"],
 }
 # So an example that does not converge fails the build.
 warnings.filterwarnings("error", category=nrr_torch.NrrWarning)
+# A fit takes every core that it may use. On a busy machine the threads of these small fits mostly
+# wait for each other, which makes the build several times slower.
+if hasattr(os, "sched_setaffinity"):
+    os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})
 
 
 def add_contents(app: Sphinx, page: str, source: list[str]) -> None:

@@ -88,7 +88,7 @@ edges = fit.trends(fdr=0.05)
 found = edges[edges["found"]]
 correct = affected[found["source"], found["target"]].sum()
 print(f"{len(found)} edges are found, and {correct} of them truly differ.")
-found[["source_name", "target_name", "effect", "low", "high"]].head().round(3)
+print(found[["source_name", "target_name", "effect", "low", "high"]].head().round(3))
 
 # %%
 # Draw the findings on a brain, and the mean of the affected edges in each group.

@@ -66,9 +66,9 @@ plt.show()
 
 blocks = fit.blocks()
 columns = ["source", "target", "shape", "peak", "peak_low", "peak_high"]
-blocks.loc[blocks["found"], columns].round(1)
+print(blocks.loc[blocks["found"], columns].round(1))
 
 # %%
 # The expected counts at chosen ages come from ``trajectory``.
 
-fit.trajectory("frontal", "frontal", at=[10, 40, 80]).round(1)
+print(fit.trajectory("frontal", "frontal", at=[10, 40, 80]).round(1))

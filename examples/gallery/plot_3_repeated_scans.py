@@ -61,7 +61,7 @@ print(fit.omnibus())
 
 interaction = fit.select("years:diagnosis")
 blocks = interaction.blocks()
-blocks[["source", "target", "effect", "low", "high", "found"]].round(3)
+print(blocks[["source", "target", "effect", "low", "high", "found"]].round(3))
 
 # %%
 # Its figures have a line for each group. The groups part in the temporal lobe, and not in the

@@ -35,7 +35,7 @@ for site, mean_age, noise in [("A", 35, 0.06), ("B", 45, 0.08), ("C", 60, 0.11)]
         people.append({"age": age, "site": site})
 
 cohort = nrr.Cohort(np.array(networks), pd.DataFrame(people), regions=regions)
-cohort.traits.groupby("site")["age"].agg(["count", "min", "mean", "max"]).round()
+print(cohort.traits.groupby("site")["age"].agg(["count", "min", "mean", "max"]).round())
 
 # %%
 # Fit it with and without the site

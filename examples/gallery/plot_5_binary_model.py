@@ -63,8 +63,8 @@ plt.show()
 # Check the fit
 # -------------
 # On the left, the four chains overlap, as they should. On the right is a posterior predictive
-# check: networks drawn from the model are as assortative as each person's own. The baseline, which
-# fits each edge alone, misses how people differ.
+# check: how assortative each person's network is, against networks drawn from the fit. Points
+# near the diagonal are good. The baseline fits each edge alone.
 
 figure, axes = plt.subplots(1, 2, figsize=(8, 3.6), layout="constrained")
 report.plot_trace(fit, "left", "right", ax=axes[0])
