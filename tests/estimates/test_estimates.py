@@ -51,7 +51,7 @@ def test_estimates_move_to_another_device_whole(regression):
 
 def test_standardised_estimates_times_their_unit_give_back_the_observed_edges():
     rng = np.random.default_rng(0)
-    edges = torch.tensor(rng.normal(size=(30, 5)) * [1, 2, 3, 4, 5])
+    edges = torch.tensor(rng.normal(size=(30, 5)) * [3, 4, 5, 6, 7])
     edges[:4, 2] = torch.nan
     basis = span(torch.tensor(rng.normal(size=(30, 3))))
     estimates = least_squares(edges, basis).standardised()
