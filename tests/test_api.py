@@ -20,6 +20,8 @@ from nrr_torch.results.results import analysis_of
 from tests import small
 from tests.results.kinds import people
 
+pytestmark = pytest.mark.slow
+
 BACKENDS = ["numba", "torch", "polyagamma"]
 
 

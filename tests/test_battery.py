@@ -12,6 +12,7 @@ from scripts.battery.__main__ import main
 from scripts.battery.trial import OURS
 
 pytestmark = [
+    pytest.mark.slow,
     pytest.mark.skipif(not os.environ.get("NRR_DATA"), reason="NRR_DATA is not set"),
     pytest.mark.filterwarnings("ignore::nrr_torch.NrrWarning"),
 ]

@@ -38,7 +38,7 @@ DRAWS = 4
 # Their fits are those of other pages, stopped or moved, so their reports would show nothing new.
 UNREPORTED = ("index.md", "runs.md", "gpu.md", "clusters.md", "performance.md")
 
-pytestmark = pytest.mark.filterwarnings("ignore::nrr_torch.NrrWarning")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::nrr_torch.NrrWarning")]
 
 
 @pytest.fixture(scope="module")

@@ -16,7 +16,10 @@ from nrr_torch.results.results import analysis_of
 from nrr_torch.validation.shuffles import shuffle_traits
 from tests.design.studies import cohort, problem, traits
 
-pytestmark = pytest.mark.filterwarnings("ignore:NOT CONVERGED|The omnibus|This fit treats")
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.filterwarnings("ignore:NOT CONVERGED|The omnibus|This fit treats"),
+]
 SHORT = {"chains": 2, "warmup": 20, "draws": 20, "thin": 1, "backend": "torch", "threads": 1}
 TABLE = traits()
 PATIENT = (TABLE["dx"] == "patient").to_numpy()

@@ -24,7 +24,7 @@ import nrr_torch as nrr
 from nrr_torch import datasets, report
 from nrr_torch.cli import main
 
-pytestmark = pytest.mark.filterwarnings("ignore::nrr_torch.NrrWarning")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::nrr_torch.NrrWarning")]
 
 N, V = 16, 6
 IDS = [f"sub-{n:02}" for n in range(1, N + 1)]

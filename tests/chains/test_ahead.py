@@ -56,6 +56,7 @@ def assert_identical(found, expected):
     torch.testing.assert_close(found, expected, rtol=0, atol=0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", KINDS)
 def test_observers_see_the_plain_sweeps_and_may_keep_them(kind, kernels, replays):
     chains = Chains(sampler_on(small_problem(kind), kernels), FOUR, compile=False)
@@ -63,6 +64,7 @@ def test_observers_see_the_plain_sweeps_and_may_keep_them(kind, kernels, replays
     assert len({thread for _, thread in replays} - {threading.current_thread()}) == 2
 
 
+@pytest.mark.slow
 def test_branches_with_teams_of_their_own_make_the_plain_sweeps(monkeypatch):
     expected = plain_course("default", 20)
     monkeypatch.setattr(team, "_WORTH_SHARING", 1)
@@ -92,6 +94,7 @@ def test_chains_that_are_put_back_drop_the_sweeps_that_were_made_ahead(kernels):
     assert_identical(course(chains, 12), plain_course("default", 12)[2:])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("numbers", "shares"), [(FOUR, 4), (range(3), 3)])
 def test_batches_that_take_turns_waste_no_sweep(kernels, replays, numbers, shares):
     turns = InTurns(sampler_on(small_problem("default"), kernels), numbers, 2, None, pytest.fail)

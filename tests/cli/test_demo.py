@@ -10,6 +10,8 @@ from nrr_torch.cli import main
 from nrr_torch.cli.demo import recovery
 from nrr_torch.cohort.functional_simulation import simulate_correlations
 
+pytestmark = pytest.mark.slow
+
 SHORT = ["--chains", "2", "--warmup", "4", "--draws", "8", "--threads", "1", "--no-progress"]
 SHORT += ["--backend", "torch"]
 RAW = Path("runs/demo/simulated")
@@ -30,7 +32,7 @@ def assert_the_raw_files_hold(cohort):
 
 
 def test_the_default_demo_converges_and_finds_most_of_the_known_effect(capsys):
-    assert main(["demo", "--no-progress"]) == 0
+    assert main(["demo", "--no-progress", "--threads", "1"]) == 0
     fit = nrr.open_run("runs/demo")
     assert (fit.cohort.family, fit.settings.model) == ("continuous", "marginal")
     assert fit.settings.fisher and fit.diagnostics().converged

@@ -13,6 +13,8 @@ from nrr_torch.cli import main
 from nrr_torch.results import gate
 from tests import small
 
+pytestmark = pytest.mark.slow
+
 SHORT = [word for name, value in small.SHORT.items() for word in (f"--{name}", str(value))]
 FIT = ["fit", "networks.npy", "--traits", "traits.csv", "--by-position", "--out", "run", *SHORT]
 COMMAND = [sys.executable, "-c", "import sys; from nrr_torch.cli import main; sys.exit(main())"]

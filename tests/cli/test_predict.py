@@ -9,6 +9,8 @@ import nrr_torch as nrr
 from nrr_torch.cli import main
 from tests import small
 
+pytestmark = pytest.mark.slow
+
 NAMES = ["=SUM(A1)", "1", "0", "front", *"efgh"]
 BAND = ["mean", "low", "high"]
 

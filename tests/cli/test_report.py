@@ -5,6 +5,8 @@ import pytest
 from nrr_torch.cli import main
 from tests import small
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def run(tmp_path_factory):

@@ -14,7 +14,7 @@ from tests import small
 from tests.results.test_levels import AGE, ARM, SHORT, edges
 from tests.run.test_released import RELEASED
 
-pytestmark = pytest.mark.filterwarnings("ignore:NOT CONVERGED")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore:NOT CONVERGED")]
 NAMES = ["007", "1e3", "NA", "left, upper", 'a "b"', "<x>&", "é", "area #1", "=1+1", "TRUE"]
 PLACES = np.arange(30.0).reshape(10, 3) - 9.5
 

@@ -27,6 +27,7 @@ def run(tmp_path, monkeypatch, capsys):
     return run
 
 
+@pytest.mark.slow
 def test_json_csv_and_text_give_the_same_figures(run, tmp_path):
     flags = "--ranks 2 --splits 1 --scheme hard --shuffles 1"
     status, out, err = run(f"{flags} --json --out tables")

@@ -21,7 +21,7 @@ from tests.run import runs
 
 ray = pytest.importorskip("ray")
 psutil = pytest.importorskip("psutil")
-pytestmark = [runs.posix, runs.quiet]
+pytestmark = [pytest.mark.slow, runs.posix, runs.quiet]
 
 
 def process_state():

@@ -141,6 +141,7 @@ ENTRIES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("entry", ENTRIES)
 def test_a_fit_refuses_a_code_and_warns_once_of_repeats_and_of_used_columns_only(entry):
     traits = {"iq": [*IQ, 95, 120, 101, -9999], "age": [*range(20, 29), 88]}

@@ -27,6 +27,7 @@ def test_mrn114(data):
     assert list(cohort.regions) == ["name", "hemisphere", "lobe", "x", "y", "z"]
 
 
+@pytest.mark.slow
 def test_mrn114_counts(data):
     root = data / "mrn114_counts"
     cohort = nrr.load(root / "graphs", root / "MRN114.csv", data / "atlas/Desikan.csv")
@@ -66,6 +67,7 @@ def test_mice(data):
     assert cohort.regions["hemisphere"].tolist() == ["L"] * 166 + ["R"] * 166
 
 
+@pytest.mark.slow
 def test_celegans(data):
     book = data / "celegans/synapse_count_matrices.xlsx"
     cohort = nrr.load(book, data / "celegans/ages.csv", transpose=True, shared_labels=True)

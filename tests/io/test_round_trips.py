@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 import nrr_torch as nrr
 from tests.io.writers import FILE_EACH, ONE_FILE, networks, write_all, write_one
 
-pytestmark = pytest.mark.filterwarnings("error")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("error")]
 
 seeded = settings(max_examples=8, derandomize=True, deadline=None, database=None)
 cohorts = st.fixed_dictionaries(

@@ -33,6 +33,7 @@ def kernels(backend, device):
 
 
 # At a precision of 1e-4 the groups' effects take up nearly all that the level's column says.
+@pytest.mark.slow
 @pytest.mark.parametrize(("terms", "items", "scale"), [(1, 1, 1), (4, 19, 1), (1, 33, 1e-4)])
 def test_groups_are_summed_and_their_effects_integrated_out(kernels, device, terms, items, scale):
     case, group = Case(ANY_SIZE, device), np.array([2, 0, 1, 2, 3, 0, 2, 2, 1])
@@ -129,6 +130,7 @@ def rotated(kernels, case, rows, target):
     return kernels.draw_rotated(rows, case.tensor(target), rounds, noise, uniform)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("rank", "strength"), [(1, 1), (3, 0), (3, 1), (6, 1), (6, 1e4)])
 def test_a_rotation_keeps_every_product_of_a_subjects_rows(kernels, device, rank, strength):
     case = Case(ANY_SIZE, device)

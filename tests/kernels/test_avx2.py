@@ -28,10 +28,13 @@ SIZE = Size(chains=2, regions=37, rank=5, subjects=33, features=1, cells=3)
 # Every choice of lanes  [2^16, LANES]
 MASKS = (np.arange(2**LANES)[:, None] >> np.arange(LANES)) & 1
 
-pytestmark = pytest.mark.skipif(
-    not {"+avx2", "+fma"} <= set(get_host_cpu_features().split(",")),
-    reason="This processor cannot run AVX2",
-)
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.skipif(
+        not {"+avx2", "+fma"} <= set(get_host_cpu_features().split(",")),
+        reason="This processor cannot run AVX2",
+    ),
+]
 
 
 @kernel

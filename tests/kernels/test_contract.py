@@ -15,6 +15,8 @@ from tests.kernels.cases import Case, Size, assert_close, dense
 from tests.kernels.devices import needs_gpu, needs_interpreter
 from tests.kernels.test_streams import assert_independent, assert_uniform
 
+pytestmark = pytest.mark.slow
+
 # Numba compiles anew for each rank and number of features, and for groups. So these have three
 # kinds between them, of which the paper's model and the self-check need one each anyway.
 SIZES = {

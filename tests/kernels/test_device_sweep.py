@@ -15,6 +15,8 @@ from tests.kernels.devices import needs_triton
 from tests.kernels.meta import META, MetaKernels
 from tests.kernels.sweeps import CHAINS, KINDS, one_sweep, small_problem, start_on
 
+pytestmark = pytest.mark.slow
+
 
 class Watch(TorchDispatchMode):
     """Lists each operation but views and allocations, with its arguments that are not tensors."""

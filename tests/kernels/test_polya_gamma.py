@@ -66,6 +66,7 @@ def library_p(omega, psi):
     return stats.ks_2samp(omega, theirs, method="asymp").pvalue
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("psi", TILTS)
 def test_draws_follow_the_polya_gamma_law(kernels, psi):
     omega = sample(kernels, psi)

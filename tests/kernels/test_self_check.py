@@ -38,6 +38,7 @@ def spoiled(name, spoil):
     return type("Spoiled", (TorchKernels,), {name: method})(CPU)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("backend", ["torch", pytest.param("triton", marks=needs_interpreter)])
 def test_right_kernels_pass_and_leave_torchs_generator_alone(backend):
     before = torch.get_rng_state()
@@ -46,6 +47,7 @@ def test_right_kernels_pass_and_leave_torchs_generator_alone(backend):
     assert torch.equal(torch.get_rng_state(), before)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("factor", [1.001, torch.nan])
 @pytest.mark.parametrize("name", KERNELS)
 def test_a_kernel_that_is_off_by_a_thousandth_is_named(name, factor):

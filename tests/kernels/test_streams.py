@@ -46,6 +46,7 @@ def test_the_first_draw_of_many_short_streams_has_it_too(kernels, kind):
     assert_independent(firsts[::2], firsts[1::2])
 
 
+@pytest.mark.slow
 def test_a_uniform_is_never_zero_or_one(kernels):
     # Rounding to float32 would give an end about once in 2^25 draws.
     rng = kernels.stream(3, range(1), 0)

@@ -15,6 +15,8 @@ from nrr_torch.models.latent.sweep import PERIOD
 from nrr_torch.results.results import analysis_of
 from tests.kernels.sweeps import CHAINS, KINDS, assert_same, sampler_on, small_problem
 
+pytestmark = pytest.mark.slow
+
 WORK = {
     "numbers on either side": lambda x: (1 - x) * 0.3 + 2 / x - x / 7,
     "views and copies": lambda x: x.mT.flatten().view(-1, 4)[1:].contiguous().square().neg_(),

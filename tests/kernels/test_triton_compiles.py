@@ -12,7 +12,7 @@ import pytest
 from tests.kernels.devices import needs_triton
 from tests.kernels.sweeps import DEFAULT_RANKS
 
-pytestmark = needs_triton
+pytestmark = [pytest.mark.slow, needs_triton]
 ROOT = Path(__file__).parents[2]
 
 

@@ -47,6 +47,7 @@ def fewer_draws(monkeypatch):
         monkeypatch.setattr(weights, "COUNT", 2 * COUNT)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("psi", [0, -2, 8, -101, 10_000])
 def test_draws_follow_the_polya_gamma_law(kernels, psi):
     weights.test_draws_follow_the_polya_gamma_law(kernels, psi)

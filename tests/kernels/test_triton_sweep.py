@@ -11,7 +11,7 @@ from tests.kernels.cases import Case, assert_close, dense
 from tests.kernels.devices import TRITON_DEVICE, needs_interpreter, needs_triton
 from tests.kernels.sweeps import CPU, KINDS, assert_same, one_sweep, small_problem, start_on
 
-pytestmark = needs_triton
+pytestmark = [pytest.mark.slow, needs_triton]
 
 
 class SameNumbers(TorchKernels):

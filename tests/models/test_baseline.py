@@ -44,6 +44,7 @@ def dense_posterior(edges, trait, kappa):
     return first[group], np.sqrt(second - first**2)[group]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("backend", "draws"), [("numba", 4000), ("torch", 800)])
 def test_posterior_matches_a_dense_quadrature(backend, draws):
     edges = random_edges()
@@ -55,6 +56,7 @@ def test_posterior_matches_a_dense_quadrature(backend, draws):
     assert spread.mean() == pytest.approx(sd.mean(), rel=0.1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", MODELS)
 @pytest.mark.parametrize("kappa", [1e-3, 0.3, 100.0])
 def test_prior_covariance_is_ten_times_the_kernel_whatever_the_model(model, kappa):
@@ -66,6 +68,7 @@ def test_prior_covariance_is_ten_times_the_kernel_whatever_the_model(model, kapp
     assert len(features) <= {1e-3: 4, 0.3: 25, 100.0: 40}[kappa]
 
 
+@pytest.mark.slow
 def test_dozens_of_functions_let_each_subject_have_its_own_probability():
     edges = np.tile([[1.0, 0.0] * 5, [0.0, 1.0] * 5], (20, 1))
     result = fit_baseline(problem_of(edges, np.arange(40.0), kappa=100.0))

@@ -8,6 +8,8 @@ from nrr_torch.models import choose_model
 from tests import small
 from tests.results.kinds import people
 
+pytestmark = pytest.mark.slow
+
 SHORT = {"chains": 1, "warmup": 0, "draws": 2, "thin": 1, "threads": 1, "backend": "torch"}
 
 

@@ -28,7 +28,11 @@ from tests.cluster import inline
 from tests.results.kinds import people
 from tests.run import runs
 
-pytestmark = [runs.quiet, pytest.mark.filterwarnings("ignore:The fit was stopped")]
+pytestmark = [
+    pytest.mark.slow,
+    runs.quiet,
+    pytest.mark.filterwarnings("ignore:The fit was stopped"),
+]
 OPTIONS = {"trait": "age", "model": "toy", "backend": "torch", "draws": 40, "thin": 1}
 
 

@@ -71,6 +71,7 @@ def test_adjustment_is_the_step_down_maximum_over_every_permutation(monkeypatch)
     np.testing.assert_allclose(p_of(columns.T, trait, count=719), expected, atol=1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("gaps", ["none", "scattered", "following the trait"])
 def test_with_no_effect_the_smallest_p_value_is_uniform(gaps):
     """Subjects differ in ways that move all their edges, and the trait is skewed and tied."""

@@ -3,12 +3,15 @@ largest in an eighth of null cohorts. An uncorrected test passes in nearly all o
 """
 
 import numpy as np
+import pytest
 import torch
 from scipy import stats
 
 from nrr_torch.permutation.edges import permutation_p
 from nrr_torch.permutation.exchangeability import Flipper
 from nrr_torch.permutation.omnibus import _strong_edges
+
+pytestmark = pytest.mark.slow
 
 COHORTS, SUBJECTS, PAIRS = 250, 40, 300
 TRAIT = (torch.arange(SUBJECTS) < 4).double()

@@ -44,6 +44,7 @@ def rng(monkeypatch):
     return np.random.default_rng(0)
 
 
+@pytest.mark.slow
 def test_a_skewed_trait_and_rare_edges_give_no_small_p_values(rng):
     """Flips are conservative here, and the larger p-value is taken."""
     edges = (noise(rng, 40) > 2).float()
@@ -61,6 +62,7 @@ def test_a_small_group_that_is_noisier_at_some_edges_does_not_pass(rng):
     assert passed <= stats.binom.isf(1e-4, 60, 0.05)
 
 
+@pytest.mark.slow
 def test_a_confound_with_a_huge_effect_is_not_credited_to_a_trait_that_follows_it(rng):
     age = rng.uniform(0, 4, 80)
     edges = noise(rng, 80) + torch.tensor(np.outer(age**2, rng.normal(size=66))).float()
@@ -68,6 +70,7 @@ def test_a_confound_with_a_huge_effect_is_not_credited_to_a_trait_that_follows_i
     assert_uniform(Omnibus(edges, powers(age)), lambda: powers(age + rng.normal(0, 0.3, 80)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("adjusted", [True, False])
 def test_a_trait_whose_spread_follows_the_sites_noise_does_not_pass(rng, adjusted):
     site = torch.arange(120) % 3
@@ -78,6 +81,7 @@ def test_a_trait_whose_spread_follows_the_sites_noise_does_not_pass(rng, adjuste
     assert_uniform(test, lambda: powers(spread * rng.normal(adjusted, 1, 120), 1))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["between", "random slopes", "both", "few groups"])
 def test_scans_of_one_subject_do_not_count_as_several(rng, kind):
     groups = 5 if kind == "few groups" else 30

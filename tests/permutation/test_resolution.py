@@ -25,6 +25,7 @@ def problem(given, **options):
     return prepare(given, read_settings({"model": "marginal"} | options), learn=False)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:NOT CONVERGED")
 def test_a_curve_with_three_sites_keeps_its_turn_and_the_methods_say_how():
     from nrr_torch.report.methods import methods

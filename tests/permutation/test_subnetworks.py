@@ -103,6 +103,7 @@ def test_groups_give_the_paired_t_or_that_of_their_means(rng):
     np.testing.assert_allclose(make(edges, person < 8, group=person).t, apart, atol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["confound and gaps", "noisy few", "between", "random slopes"])
 def test_noise_gives_a_component_no_more_often_than_it_should(rng, kind):
     p, person = [], np.arange(60) // 3

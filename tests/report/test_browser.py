@@ -6,7 +6,7 @@ import pytest
 from nrr_torch.report import explorer
 from tests.report.cases import AWKWARD, without_figures
 
-pytestmark = pytest.mark.filterwarnings("ignore:NOT CONVERGED")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore:NOT CONVERGED")]
 WIDE, NARROW = {"width": 1280, "height": 720}, {"width": 360, "height": 640}
 # The heights of the curves' ends, and of the axis's ticks with their values.
 READ_CHART = """svg => [

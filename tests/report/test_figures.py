@@ -31,6 +31,7 @@ def line(ax, label):
     return found.get_xydata()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", report.__all__)
 def test_each_figure_draws_on_the_axes_given_and_saves_as_svg_and_pdf(name, study):
     ax, other = Figure(figsize=(10, 5)).subplots(1, 2)
@@ -93,6 +94,7 @@ def test_a_trajectory_shows_the_fits_curve_and_the_subjects_own_values(study):
     np.testing.assert_allclose(line(ax, "subjects"), np.c_[study.cohort.traits["x"], own], 1e-6)
 
 
+@pytest.mark.slow
 def test_an_interaction_is_drawn_as_a_curve_for_each_group(crossed):
     ax = report.plot_trajectory(crossed, "a", "back", by="group")
     assert [text.get_text().strip() for text in ax.get_legend().texts] == ["</script>ill", "well"]
@@ -119,6 +121,7 @@ def has_outline(ax):
     return any(isinstance(x, PathCollection) and len(x.get_paths()) > 1 for x in ax.collections)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("view", "direction"), [("top", "z"), ("side", "x"), ("back", "y")])
 def test_the_outline_lies_where_nilearn_draws_it(view, direction, study):
     glass = pytest.importorskip("nilearn.plotting.glass_brain")
@@ -132,6 +135,7 @@ def test_the_outline_lies_where_nilearn_draws_it(view, direction, study):
     assert has_outline(report.plot_brain(study, view=view))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "move",
     [lambda p: p / 10, lambda p: p + 90, lambda p: p * [-1, 1, 1], lambda p: p * [1, 1, 0]],
@@ -171,6 +175,7 @@ def test_of_two_labels_that_would_touch_the_weightier_stays():
     assert keep_apart(places, priority, 0.05, period=1.0) == [2, 3]
 
 
+@pytest.mark.slow
 def test_no_labels_in_the_report_overlap_or_are_cut_off(nothing, monkeypatch):
     drawn, usual = [], Text.draw
 
@@ -196,6 +201,7 @@ def test_no_labels_in_the_report_overlap_or_are_cut_off(nothing, monkeypatch):
             assert drawn
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:Glyph")
 def test_dollar_signs_in_a_name_are_not_a_formula(awkward_run):
     ax = report.plot_trajectory(nrr.open_run(awkward_run), AWKWARD[2], 0)

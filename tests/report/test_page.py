@@ -16,6 +16,8 @@ from nrr_torch.results.results import analysis_of
 from tests import small
 from tests.report.cases import AWKWARD, with_findings, without_figures
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture
 def words(monkeypatch):

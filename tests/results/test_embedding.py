@@ -55,6 +55,7 @@ def predictors_from_the_prior(fit, traits, count, rng):
     return predictor + (y[:, source] * y[:, target]).sum(-1), draw.get("noise_precision", 1) ** -0.5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [kind for kind in LATENT if kind != "correlations"])
 def test_unobserved_edges_are_those_of_importance_sampling(kind):
     """Each of some 80 means is held to 5 standard errors: a false alarm in under 1 of 10,000."""
@@ -99,6 +100,7 @@ def study(family, model="calibrated"):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The network of subject")
 @pytest.mark.parametrize(
     "kind", [("binary",), ("continuous",), ("count", "marginal")], ids=" ".join
@@ -116,6 +118,7 @@ def test_ordinary_subjects_are_seldom_unusual_and_their_hidden_edges_are_found(k
     assert own < usual
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", [(), ("marginal",)], ids=str)
 def test_a_damaged_region_and_a_wrong_age_are_flagged(model):
     fit, (edges, traits) = study("continuous", *model), people(50, 14, "continuous", seed=1)
@@ -129,6 +132,7 @@ def test_a_damaged_region_and_a_wrong_age_are_flagged(model):
     assert aspects.idxmax(axis=1).tolist()[1:] == ["regions", "traits"]
 
 
+@pytest.mark.slow
 def test_features_are_principal_components_whatever_the_rotation():
     fit, (edges, traits) = study("continuous"), people(3, 14, "continuous", seed=2)
     found = fit.embed(edges, traits)
@@ -152,6 +156,7 @@ def test_features_are_principal_components_whatever_the_rotation():
     assert moved[:, :4].abs().max() < 0.1 * found.features[:, :4].std()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", KINDS)
 def test_every_kind_of_fit_embeds_a_subject_and_one_with_no_edge_observed(kind):
     fit = fitted(kind)

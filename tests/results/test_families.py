@@ -10,6 +10,8 @@ from nrr_torch.results.effects import measure_effects
 from nrr_torch.results.results import analysis_of
 from tests import small
 
+pytestmark = pytest.mark.slow
+
 SUBJECTS, REGIONS = 60, 10
 X = np.linspace(-1, 1, SUBJECTS)
 SPAN = np.ptp(np.percentile(X, [10, 90]))

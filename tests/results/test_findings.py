@@ -8,7 +8,7 @@ from scipy import special, stats
 
 import nrr_torch as nrr
 
-pytestmark = pytest.mark.filterwarnings("ignore:NOT CONVERGED")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore:NOT CONVERGED")]
 
 SUBJECTS, REGIONS = 160, 14
 AGE = np.linspace(10, 70, SUBJECTS)

@@ -56,6 +56,7 @@ def test_the_test_does_not_see_held_out_edges():
     assert p_of(cohort, "arm") < before == p_of(cohort, "arm", hidden)
 
 
+@pytest.mark.slow
 def test_a_shut_gate_withholds_every_finding_and_says_so(monkeypatch):
     monkeypatch.setattr(gate, "omnibus_p", lambda *_, **__: 0.08)
     fit = small.fit(study(), trait="age", model="marginal", **SHORT | {"draws": 200})
@@ -75,6 +76,7 @@ def test_only_a_gated_model_waits_and_the_least_p_passes_at_any_rate():
     assert OmnibusTest("age", 0.002, 999, gated=True).shut(1e-4)
 
 
+@pytest.mark.slow
 def test_a_run_saves_each_traits_p(tmp_path, monkeypatch):
     monkeypatch.setattr(nrr.Fit, "report", lambda *_: None)
     fit = small.fit(study(), trait=["age", "arm"], model="calibrated", out=tmp_path, **SHORT)

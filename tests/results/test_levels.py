@@ -40,6 +40,7 @@ def fitted():
     return small.fit(cohort, trait=["age", "arm"], **SHORT)
 
 
+@pytest.mark.slow
 def test_a_hub_is_found_and_one_whose_edges_go_both_ways_still_shows():
     regions = fitted().select("age").regions()
     assert regions["shape"][0] == "rise" and regions["edges_rising"][0] == 9
@@ -61,6 +62,7 @@ def test_a_regions_effect_is_that_on_the_mean_of_its_edges(kind):
     np.testing.assert_allclose(fit.regions()["effect"], means[1] - means[0], atol=2e-3)
 
 
+@pytest.mark.slow
 def test_a_standardised_effect_is_in_residual_sds_and_counts_are_on_their_log_scale():
     counts = np.exp(3 + edges() / 2).round()
     cohort = nrr.Cohort(to_matrices(torch.tensor(counts)), {"arm": ARM})
@@ -99,6 +101,7 @@ def test_a_course_takes_the_sure_run_that_changes_most():
     assert [row[name] for name in COLUMNS[4:7]] == pytest.approx([3.5 + 5 / 9, 3.5, 5])
 
 
+@pytest.mark.slow
 def test_subnetworks_and_the_edges_table_agree():
     fit = fitted().select("arm")
     found, members, table = fit.subnetworks(), fit.subnetworks(by_edge=True), fit.trends()
@@ -156,6 +159,7 @@ def test_a_released_runs_subnetwork_joins_the_edges_that_pass_scipys_t():
     assert nx.utils.edges_equal(nx.from_pandas_edgelist(edges).edges, passing.edges)
 
 
+@pytest.mark.slow
 def test_the_published_components_are_found(data):
     folder = data / "schizophrenia"
     cohort = nrr.load(folder / "networks.npz", folder / "subjects.csv", vector_order="lower")

@@ -14,7 +14,7 @@ from nrr_torch.report import levels, wording
 SOURCE, TARGET = (end.numpy() for end in pair_ends(8))
 REGIONS = pd.DataFrame({"name": list("abcdefgh"), "lobe": list("xxxxyyzz")})
 SHORT = {"chains": 2, "warmup": 30, "draws": 100, "progress": False, "threads": 1}
-pytestmark = pytest.mark.filterwarnings("ignore::nrr_torch.NrrWarning")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::nrr_torch.NrrWarning")]
 
 
 def fit(edges, x, **options):

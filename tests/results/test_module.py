@@ -20,6 +20,7 @@ def assert_true_gradients(networks, ages):
     torch.testing.assert_close(slopes, rises / 2e-3, atol=1e-8, rtol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:age = ")
 @pytest.mark.parametrize("kind", KINDS)
 def test_the_module_gives_the_fit_s_predictions(kind):
@@ -69,6 +70,7 @@ def test_a_tensor_holds_the_traits_in_order_and_levels_as_codes():
     assert torch.equal(module(torch.tensor([20.0, 50])), module({"age": [20, 50]}))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["correlations", "marginal correlations"])
 def test_another_fit_s_state_gives_that_fit_s_networks(kind):
     first, second = (fitted(kind, seed).to_module() for seed in (0, 1))

@@ -34,6 +34,7 @@ def problem(family, model, regions, group=None):
     return prepare(cohort, Settings("x", model=model, rank=rank, group=group, backend="torch"))
 
 
+@pytest.mark.slow
 @needs_triton
 @pytest.mark.parametrize(
     ("backend", "family", "model", "group"),
@@ -59,6 +60,7 @@ def no_float64(monkeypatch):
     monkeypatch.setattr(reference, "_WITHOUT_FLOAT64", ("mps", "meta", "cpu"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("family", "model", "device"),
     [("binary", "paper", META), ("binary", "calibrated", META), ("count", "marginal", META)],

@@ -17,7 +17,12 @@ from nrr_torch.run import driver
 from tests import small
 from tests.run import runs
 
-pytestmark = [runs.posix, runs.quiet, pytest.mark.filterwarnings("ignore:The fit was stopped")]
+pytestmark = [
+    pytest.mark.slow,
+    runs.posix,
+    runs.quiet,
+    pytest.mark.filterwarnings("ignore:The fit was stopped"),
+]
 
 
 @pytest.fixture(autouse=True)

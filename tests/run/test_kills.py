@@ -15,7 +15,7 @@ from nrr_torch.results.results import analysis_of
 from tests import small
 from tests.run import runs
 
-pytestmark = [runs.posix, runs.quiet]
+pytestmark = [pytest.mark.slow, runs.posix, runs.quiet]
 
 # A checkpoint makes five changes to files, so these steps fall on each in turn. 1 tries them all.
 STEP = int(os.environ.get("NRR_KILL_STEP", "9"))

@@ -49,6 +49,7 @@ def leave_room_for(monkeypatch, at_once, **options):
     return sizes
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", ["paper", "calibrated"])
 def test_chains_that_take_turns_make_the_same_draws(monkeypatch, model):
     together = small.fit(chains=4, model=model)
@@ -57,6 +58,7 @@ def test_chains_that_take_turns_make_the_same_draws(monkeypatch, model):
     assert sizes == {2}
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The fit was stopped")
 def test_turns_on_the_torch_backend_are_warned_of_and_kept_on_resuming(monkeypatch, tmp_path):
     options = {"backend": "torch", "model": "calibrated", "warmup": 2, "thin": 1}
@@ -155,6 +157,7 @@ def test_memory_that_is_unknown_holds_every_chain(monkeypatch, tmp_path):
     assert memory.fitting_on_device(given, free) == memory.chains_at_once(given, 12) == 3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("saved", [False, True])
 def test_draws_on_disk_are_those_in_memory(monkeypatch, tmp_path, saved):
     runs.never_converging(monkeypatch)
@@ -187,6 +190,7 @@ def test_a_temporary_folder_that_cannot_take_the_draws_is_named(monkeypatch, tmp
         small.fit()
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="It reads /proc")
 def test_memory_is_flat_as_the_draws_are_kept_saved_and_opened(monkeypatch, tmp_path):
     """Each draw is half a megabyte, so ten times the draws would take 90 MB more."""

@@ -13,7 +13,7 @@ from tests.cluster import inline
 from tests.kernels.sweeps import CPU, small_problem, start_on
 from tests.run import runs
 
-pytestmark = runs.quiet
+pytestmark = [pytest.mark.slow, runs.quiet]
 OPTIONS = {"chains": 4, "model": "calibrated"}
 
 

@@ -27,7 +27,7 @@ CORRECTED = {"found", "shape", "q", "p", "p_one_sided", "p_permutation", "omnibu
 CORRECTED |= {"edges_found", "edges_rising", "edges_falling", "edges_turning"}
 CORRECTED |= {"findings", "block_findings", "region_findings"}
 
-pytestmark = pytest.mark.filterwarnings("ignore::nrr_torch.NrrWarning")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::nrr_torch.NrrWarning")]
 
 
 def read_json(path):

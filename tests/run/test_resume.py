@@ -11,7 +11,11 @@ from nrr_torch.results.results import analysis_of
 from tests import small
 from tests.run import runs
 
-pytestmark = [runs.quiet, pytest.mark.filterwarnings("ignore:The fit was stopped")]
+pytestmark = [
+    pytest.mark.slow,
+    runs.quiet,
+    pytest.mark.filterwarnings("ignore:The fit was stopped"),
+]
 
 
 @pytest.fixture(autouse=True)

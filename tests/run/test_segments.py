@@ -9,7 +9,11 @@ from tests import small
 from tests.cluster import inline
 from tests.run import runs
 
-pytestmark = [runs.quiet, pytest.mark.filterwarnings("ignore:The fit was stopped")]
+pytestmark = [
+    pytest.mark.slow,
+    runs.quiet,
+    pytest.mark.filterwarnings("ignore:The fit was stopped"),
+]
 # The sums of the fitted edges are added in another order, and travel as float32.
 FITTED = 1e-6
 

@@ -15,6 +15,8 @@ from nrr_torch.run.driver import fit_in_memory
 from tests.models.latent.tiny import tiny_problem
 from tests.results.kinds import people
 
+pytestmark = pytest.mark.slow
+
 
 def test_an_easy_fit_stops_as_soon_as_its_diagnostics_pass():
     results = nrr.Fit(fit_in_memory(tiny_problem("paper", warmup=100, thin=1)))

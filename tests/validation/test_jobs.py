@@ -27,6 +27,7 @@ def events(monkeypatch):
     return seen
 
 
+@pytest.mark.slow
 def test_a_search_of_ranks_gives_the_tables_of_one_process():
     options = SHORT | {"ranks": [2, 5], "splits": 2, "shuffles": 1, "seed": 3}
     found = nrr.validate(small.cohort(), ray="local", **options)

@@ -61,6 +61,7 @@ def test_the_summary_pools_findings_and_drops_an_error_that_most_lack():
     assert row["other_sign"] == pytest.approx(8 / 40) and np.isnan(row["error"])
 
 
+@pytest.mark.slow
 def test_planted_effects_replicate_and_the_rival_is_plain_regression():
     cohort, edges = study()
     result = nrr.validate(cohort, "age", splits=0, replications=1, progress=False, **SHORT)
@@ -77,6 +78,7 @@ def test_planted_effects_replicate_and_the_rival_is_plain_regression():
     assert rows["error"]["model"] < 0.3 and rows["coverage"]["curved regression"] > 0.8
 
 
+@pytest.mark.slow
 def test_the_command_prints_and_saves_each_contrast(tmp_path, capsys):
     cohort = study()[0]
     np.save(tmp_path / "networks.npy", cohort.networks.numpy())

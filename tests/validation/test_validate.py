@@ -22,6 +22,8 @@ from nrr_torch.validation import validate as validation
 from nrr_torch.validation.shuffles import shuffle_traits
 from nrr_torch.validation.tables import Trial, tabulate
 
+pytestmark = pytest.mark.slow
+
 SHORT = {"model": "paper", "warmup": 60, "draws": 40, "thin": 1, "threads": 1, "kappa": 0.01}
 
 

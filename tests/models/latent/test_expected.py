@@ -59,6 +59,7 @@ def simulate(problem, state, draw, x, subjects=200_000):
     return special.expit(predictor + (y @ y.mT)[:, source, target]).mean(0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", ["paper", "calibrated"])
 @pytest.mark.parametrize("rank", [1, 5])
 def test_expected_edges_match_simulated_subjects(model, rank):

@@ -23,6 +23,8 @@ from nrr_torch.models.latent.step import Step
 from nrr_torch.models.latent.sweep import Schedule, Update, sweep
 from tests.models.latent.tiny import spoil, tiny_problem
 
+pytestmark = pytest.mark.slow
+
 CPU = torch.device("cpu")
 FALSE_ALARM = 5e-4
 

@@ -7,6 +7,8 @@ from nrr_torch.design.settings import Settings
 from nrr_torch.run.driver import fit_in_memory
 from nrr_torch.run.prepare import prepare
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def cohort():

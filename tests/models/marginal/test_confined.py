@@ -31,6 +31,7 @@ def fitted(mask):
     return nrr.fit(cohort, formula="x", **short), slope
 
 
+@pytest.mark.slow
 def test_an_effect_on_some_regions_rows_is_not_carried_to_the_rest():
     mask = (SOURCE % 3 == 0) | (TARGET % 3 == 0)
     fit, slope = fitted(mask)
@@ -42,6 +43,7 @@ def test_an_effect_on_some_regions_rows_is_not_carried_to_the_rest():
     assert edges["found"].equals(edges["q"] <= 0.05)
 
 
+@pytest.mark.slow
 def test_an_effect_on_every_edge_is_not_taken_as_confined():
     fit, _ = fitted(np.ones(len(SOURCE)))
     assert analysis_of(fit).posterior.model.learned.active is None

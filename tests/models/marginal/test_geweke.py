@@ -20,6 +20,8 @@ from nrr_torch.models.marginal.sampler import MarginalSampler, State
 from nrr_torch.models.marginal.smooth import SmoothParts
 from tests.models.marginal.tiny import CPU, tiny_model, tiny_sampler
 
+pytestmark = pytest.mark.slow
+
 FALSE_ALARM, CHAINS, SWEEPS = 5e-4, 1000, 6
 
 

@@ -15,7 +15,7 @@ from tests.models.marginal.tiny import covariance
 
 REGIONS, PAIRS = 12, 66
 SHORT = {"chains": 2, "warmup": 30, "draws": 100, "progress": False, "threads": 1}
-pytestmark = pytest.mark.filterwarnings("ignore:NOT CONVERGED")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore:NOT CONVERGED")]
 
 
 def noise(rng, subjects):

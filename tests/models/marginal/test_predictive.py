@@ -11,9 +11,12 @@ from nrr_torch.results.results import analysis_of
 from tests import small
 from tests.results.kinds import people
 
-pytestmark = pytest.mark.filterwarnings(
-    "ignore:Only . independent", "ignore:The omnibus", "ignore:NOT CONVERGED"
-)
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.filterwarnings(
+        "ignore:Only . independent", "ignore:The omnibus", "ignore:NOT CONVERGED"
+    ),
+]
 
 
 def fit(edges, traits, **options):

@@ -13,6 +13,7 @@ from tests.design.studies import cohort, traits
 from tests.models.marginal.per_edge import by_statsmodels, regressed, unshrunk
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("formula", "adjust", "theirs"),
     [

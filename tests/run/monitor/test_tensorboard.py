@@ -12,6 +12,8 @@ from nrr_torch.run.monitor.tensorboard import tensorboard_log
 from tests import small
 from tests.run import runs
 
+pytestmark = pytest.mark.slow
+
 # So short a run is logged at every sweep, and each of these is a draw.
 EVERY_SWEEP = {"warmup": 10, "draws": 20, "thin": 1}
 

@@ -13,6 +13,8 @@ from nrr_torch.run.store import directory
 from tests import small
 from tests.run import runs
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def original(tmp_path_factory):
