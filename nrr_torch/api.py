@@ -11,7 +11,8 @@ import torch
 from nrr_torch.cohort.cohort import Cohort
 from nrr_torch.design.settings import Prior, options_among
 from nrr_torch.errors import names_nearest_keyword, warn
-from nrr_torch.models import choose_model, settings_for
+from nrr_torch.kernels.choose import torch_settings
+from nrr_torch.models import choose_model, find_model, settings_for
 from nrr_torch.results.analysis import Analysis
 from nrr_torch.results.results import Results
 from nrr_torch.run.driver import Driver, begin
@@ -27,6 +28,7 @@ from nrr_torch.run.store.export import export
 class Fit(Results):
     """A fitted model. Make one with `fit` or `open_run`."""
 
+    @torch_settings()
     def report(self, path: str | PathLike[str]) -> Path:
         """Write the report: one HTML file that opens offline. docs/report.md describes it.
 
@@ -41,6 +43,7 @@ class Fit(Results):
 
         return write_report(self, Path(path).expanduser())
 
+    @torch_settings()
     def export(self, folder: str | PathLike[str], fdr: float = 0.05) -> list[Path]:
         """Write the effects, findings and subnetworks for other programs.
 
@@ -57,6 +60,7 @@ class Fit(Results):
 
 
 @names_nearest_keyword
+@torch_settings()
 def fit(
     cohort: Cohort,
     trait: str | Sequence[str] | None = None,
@@ -66,6 +70,7 @@ def fit(
     categorical: str | Sequence[str] | None = None,
     group: str | None = None,
     fisher: bool = False,
+    log: bool | float | None = None,
     drop_missing: bool = False,
     model: str | None = None,
     rank: int | None = None,
@@ -102,6 +107,8 @@ def fit(
         categorical: columns whose numbers name levels.
         group: the column that a person's scans, or relatives, share.
         fisher: fit correlations as Fisher's z.
+        log: fit continuous weights as log(1 + weight / u). A number is that u, and True takes a
+            weak edge's weight. Default: only if they are skewed as fibre counts are.
         drop_missing: leave out the subjects who lack a value in any of those columns.
         model: "marginal", "calibrated" or "paper". Default: "marginal" for weighted edges and
             thresholded correlations, and "calibrated" for other binary edges or if `rank`,
@@ -148,7 +155,9 @@ def fit(
         problem = learn_noise(problem, regression)  # the noise
         del regression  # the sampler needs its memory
 
-        problem = executor.for_sampling(problem, settings, any_device=device is None)
+        problem = executor.for_sampling(
+            problem, settings, any_device=device is None and find_model(model).prefers_gpu
+        )
         driver = begin(problem, executor, folder, overwrite, held)
         with driver.listening():
             analysis = driver.sample(monitors)  # the draws
@@ -166,6 +175,7 @@ def _finish(analysis: Analysis, driver: Driver) -> None:
             warn(str(analysis.tables.diagnostics))
 
 
+@torch_settings()
 def resume(
     path: str | PathLike[str],
     *,
@@ -203,6 +213,7 @@ def resume(
         return Fit(run.result())
 
 
+@torch_settings()
 def open_run(path: str | PathLike[str]) -> Fit:
     """Open a run directory. An unfinished run gives its draws so far, marked as incomplete."""
     return Fit(directory.read(Path(path).expanduser()))

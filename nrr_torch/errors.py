@@ -106,7 +106,8 @@ def is_whole(value: object) -> bool:
 def check_whole(name: str, value: Any, least: int = 1, most: int = _LARGEST_INT32) -> None:
     """Refuse an option that is not a whole number within its limits."""
     if not is_whole(value) or not least <= int(value) <= most:
-        limit = "up" if most == _LARGEST_INT32 else f"to {most}"
+        too_large = is_whole(value) and int(value) > most
+        limit = "up" if most == _LARGEST_INT32 and not too_large else f"to {most}"
         raise NrrError(f"{name} must be a whole number from {least} {limit}, not {value!r}.")
 
 

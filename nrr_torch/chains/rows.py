@@ -41,9 +41,13 @@ def as_bytes(values: Tensor) -> memoryview:
     return values.numpy().ravel().view("uint8").data
 
 
+# Windows can neither replace nor remove a file while it is mapped.
+_CAN_REPLACE_MAPPED = os.name != "nt"
+
+
 def file_bytes(file: IO[bytes], size: int) -> Tensor:
     """The start of a file: a copy if it is small, or else a map that outlives the open file."""
-    if size <= LARGE:
+    if size <= LARGE or not _CAN_REPLACE_MAPPED:
         data = torch.empty(size, dtype=torch.uint8)
         file.seek(0)
         if file.readinto(as_bytes(data)) != size:  # type: ignore[attr-defined]

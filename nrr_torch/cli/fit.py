@@ -13,6 +13,8 @@ from nrr_torch.cli.options import explain, takes_fit_options
 from nrr_torch.errors import NrrWarning
 
 if TYPE_CHECKING:
+    import pandas as pd
+
     from nrr_torch.api import Fit
     from nrr_torch.cohort.cohort import Cohort
     from nrr_torch.results.results import Results
@@ -134,25 +136,26 @@ def _tell_terms(result: "Fit", chains_differ: bool) -> None:
 
 def _tell_findings(selection: "Results", chains_differ: bool) -> None:
     """Print how much is found at each level, for a fit that is narrowed to one contrast."""
-    from nrr_torch.results.findings import held_by_every_chain
+    from nrr_torch.results.findings import analysed, held_by_every_chain
     from nrr_torch.results.results import analysis_of
 
-    edges = selection.trends()["found"]
-    blocks = selection.blocks()["found"]
-    regions = selection.regions()["found"]
+    def found_of_all(table: "pd.DataFrame") -> str:
+        return f"{table['found'].sum():,} of {analysed(table):,}"
+
+    edges = selection.trends()
+    blocks = selection.blocks()
     subnetworks = selection.subnetworks()["found"]
 
-    counts = f"{edges.sum():,} of {len(edges):,} edges"
+    counts = f"{found_of_all(edges)} edges"
     if len(blocks):
-        counts += f" and {blocks.sum()} of {len(blocks)} blocks"
+        counts += f" and {found_of_all(blocks)} blocks"
     contrast = analysis_of(selection).contrast
     claim = contrast.claim if contrast.by else f"change with {contrast}"
     print(f"{counts} {claim}, at a false discovery rate of 5%.")
-    if edges.any() and chains_differ:
-        supported = held_by_every_chain(selection.trends())
-        print(f"  Every chain alone supports {supported:,} of those edges.")
+    if edges["found"].any() and chains_differ:
+        print(f"  Every chain alone supports {held_by_every_chain(edges):,} of those edges.")
     print(
-        f"  Regions found: {regions.sum():,} of {len(regions):,}. Subnetworks found by NBS, at a "
+        f"  Regions found: {found_of_all(selection.regions())}. Subnetworks found by NBS, at a "
         f"familywise rate of 5%: {subnetworks.sum()}."
     )
 

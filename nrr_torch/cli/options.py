@@ -43,6 +43,12 @@ def _options(
     fisher: Annotated[
         bool | None, _model("Fit correlations on Fisher's z scale.", None, "--fisher")
     ] = None,
+    log: Annotated[
+        bool | None,
+        _model(
+            "Fit weights on a log scale. Default: if skewed like counts.", None, "--log/--no-log"
+        ),
+    ] = None,
     drop_missing: Annotated[
         bool | None, _model("Drop the subjects who lack a value.", None, "--drop-missing")
     ] = None,

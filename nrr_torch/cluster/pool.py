@@ -15,6 +15,7 @@ from types import ModuleType
 from typing import Any, Generic, NamedTuple, TypeVar
 
 from nrr_torch.errors import NrrError, NrrWarning, warn
+from nrr_torch.kernels.precision import full_precision
 
 Value = TypeVar("Value")
 _POLL_SECONDS = 0.2
@@ -48,7 +49,8 @@ def _fetch(reference: Any) -> Any:
 class _Worker:
     def run(self, work: Callable[[], Any]) -> tuple[Any, list[str]]:
         """The work's result, and the package's warnings, which the driver gives again."""
-        with warnings.catch_warnings(record=True, action="always", category=NrrWarning) as caught:
+        noting = warnings.catch_warnings(record=True, action="always", category=NrrWarning)
+        with noting as caught, full_precision():
             value = work()
         return value, [str(warning.message) for warning in caught if warning.category is NrrWarning]
 

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 from torch.utils.data import Dataset
 
+from nrr_torch.cohort.empty_regions import blank_empty_regions, empty_regions_note
 from nrr_torch.cohort.families import FAMILIES, SUPPORTS
 from nrr_torch.cohort.missing import as_numbers
 from nrr_torch.cohort.objects.item import Choices
@@ -21,7 +22,7 @@ from nrr_torch.cohort.replication import repeated_subjects, repeats_note
 from nrr_torch.cohort.rows import choose_rows
 from nrr_torch.cohort.stacking import as_stack
 from nrr_torch.cohort.trait_table import check_repeats, trait_table
-from nrr_torch.errors import NrrError, check_choice, listing
+from nrr_torch.errors import NrrError, check_choice, listing, warn
 
 # As a share of a network's largest value: one unit in the last of six printed digits.
 _ROUNDING = 1e-5
@@ -57,9 +58,11 @@ class Cohort:
         repeats: The column that says whose each scan is, or None.
         real: The trait values that were declared real, as a tuple.
         notes: Every inference made in reading, as sentences.
+        preparation: What `nrr.load` did to the edges, as sentences for a paper's Methods.
     """
 
     notes: list[str]
+    preparation: tuple[str, ...] = ()
     real: tuple[float, ...] = ()
 
     def __init__(
@@ -85,7 +88,12 @@ class Cohort:
                 directed = unpacked.directed
             reading_notes = unpacked.notes
         stack = as_stack(networks, reading_notes)
+        empty = blank_empty_regions(stack.numpy())
         self._build(stack, traits, regions, directed=directed, family=family, repeats=repeats)
+        if empty.any():
+            note = empty_regions_note(empty, list(self.traits.index), list(self.regions["name"]))
+            reading_notes.append(note)
+            warn(note)
         self.notes = [*reading_notes, *self.notes]
         self.real = as_numbers(real, "real")
 
@@ -173,7 +181,7 @@ class Cohort:
         self._check_parts()
         positions = choose_rows(self.traits, self.repeats, rows)
         chosen = copy(self)
-        chosen.networks = self.networks[torch.tensor(positions)]
+        chosen.networks = self.networks[torch.tensor(positions, device="cpu")]
         chosen.traits = self.traits.iloc[positions].copy()
         chosen.regions = self.regions.copy()
         chosen.notes = list(self.notes)

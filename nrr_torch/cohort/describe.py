@@ -5,8 +5,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from nrr_torch.cohort.atlas_fit import atlas_fits
 from nrr_torch.cohort.cohort import Cohort
-from nrr_torch.cohort.missing import find_codes, spelt
+from nrr_torch.cohort.missing import find_codes, find_non_answers, spelt
 from nrr_torch.cohort.quality import tally_edges, unusual_subjects
 from nrr_torch.cohort.regions import COORDINATES, groupings
 
@@ -17,13 +18,14 @@ def describe(cohort: Cohort) -> dict[str, Any]:
     """Sizes, edges, missing values, traits, unusual subjects and notes, ready for JSON.
 
     An edge is present when it is not zero. Pairs are ordered if the cohort is directed. A figure
-    that cannot be computed is None. With repeats, "subjects" counts the scans.
+    that cannot be computed is None. With repeats, "subjects" counts the scans. "missing" leaves
+    out the pairs that were never observed.
     """
     subjects, pairs = tally_edges(cohort)
     ever_observed = pairs["observed"] > 0
     never_present = ever_observed & (pairs["present"] == 0)
     always_present = ever_observed & (pairs["present"] == pairs["observed"])
-    unobserved = len(pairs) - subjects["observed"]  # in each subject
+    unobserved = ever_observed.sum() - subjects["observed"]  # in each subject
     traits = [_trait(str(name), column, cohort.real) for name, column in cohort.traits.items()]
     return {
         "subjects": len(cohort),
@@ -33,9 +35,11 @@ def describe(cohort: Cohort) -> dict[str, Any]:
         "region_names": cohort.regions["name"].tolist(),
         "groupings": list(groupings(cohort.regions)),
         "coordinates": all(axis in cohort.regions for axis in COORDINATES),
+        "atlas_fit": [fit._asdict() for fit in atlas_fits(cohort)],
         "family": cohort.family,
         "directed": cohort.directed,
         "pairs": len(pairs),
+        "never_observed": int((~ever_observed).sum()),
         "edges": int(pairs["present"].sum()),
         "never_present": int(never_present.sum()),
         "always_present": int(always_present.sum()),
@@ -62,7 +66,7 @@ def _trait(name: str, column: pd.Series, real: tuple[float, ...]) -> dict[str, A
         "name": name,
         "missing": int(column.isna().sum()),
         "distinct": int(column.nunique()),
-        "likely_codes": [spelt(code) for code in find_codes(column, real)],
+        "likely_codes": [*map(spelt, find_codes(column, real)), *find_non_answers(column)],
     }
     if pd.api.types.is_any_real_numeric_dtype(column):
         return {**facts, "kind": "number", **_mean_and_range(column)}

@@ -30,7 +30,8 @@ SUPPORTS = {
     "count": Support(
         outside=_not_count,
         rule="whole numbers from 0 up",
-        way_out="For other weights, give --family continuous (family='continuous')",
+        way_out="For other weights, give --family continuous (family='continuous'). Fractional "
+        "fibre counts are then fitted on a log scale",
     ),
     "continuous": Support(
         outside=np.isinf,

@@ -1,6 +1,6 @@
-"""Numbers that stand for a missing trait value, such as -9999 or 777.
+"""Numbers and words that stand for a missing trait value, such as -9999, 777 or "refused".
 
-A value is taken for such a code if it is spelt like one, and stands apart from the trait's other
+A number is taken for such a code if it is spelt like one, and stands apart from the trait's other
 values. Below, `rest` is those other values, distinct and sorted.
 """
 
@@ -23,6 +23,30 @@ _CODE = re.compile(
 _OFTEN_REAL = (9, -10, -100)
 # The answers to a question: yes, no, and 9 for "don't know".
 _YES_NO_UNKNOWN = ({0, 1, 9}, {1, 2, 9})
+# What programs write for no value: Stata's . and .a, SAS's ._, SPSS's #NULL! and Excel's errors.
+_MARK = re.compile(r"\.[a-z_]?|\?+|-+|n\.a\.?|#(null!|value!|div/0!|ref!|num!)", re.I)
+# What people write. Each may be a level on purpose.
+_NON_ANSWER = re.compile(
+    r"missing|unknown|unk|n/?[dkr]|refused|declined|(do not|don.?t) know|prefer not.*|no (data"
+    r"|answer|response)|not (known|available|applicable|reported|recorded|collected|assessed)",
+    re.I,
+)
+
+
+def missing_marks(texts: Iterable[str]) -> set[str]:
+    """Those of a column's texts that are a program's mark for no value."""
+    distinct = set(texts)
+    marks = set(filter(_MARK.fullmatch, distinct))
+    if any(text.startswith("+") for text in distinct):
+        marks -= {"-", "--"}
+    return marks
+
+
+def find_non_answers(column: pd.Series) -> list[str]:
+    """The texts in a column that probably say that there is no value."""
+    texts = [cell for cell in column.dropna().astype(object).unique() if isinstance(cell, str)]
+    marks = missing_marks(texts)
+    return [text for text in texts if text in marks or _NON_ANSWER.fullmatch(text)]
 
 
 def as_numbers(given: Any, keyword: str) -> tuple[float, ...]:
@@ -60,7 +84,14 @@ def find_codes(column: pd.Series, real: Iterable[float] = ()) -> dict[float, boo
     cells = column.dropna().astype(object).unique()
     numbers = pd.to_numeric(pd.Series(cells, dtype=object), errors="coerce").to_numpy(float)
     values = np.unique(numbers[np.isfinite(numbers)])
-    codes = _candidates(values, declared_real=set(map(spelt, real)))
+    declared_real = set(map(spelt, real))
+    below_scale = [code for code in _below_the_scale(values) if spelt(code) not in declared_real]
+    return dict.fromkeys(below_scale, False) | _standing_apart(values, cells, declared_real)
+
+
+def _standing_apart(values: np.ndarray, cells: Any, declared_real: set[str]) -> dict[float, bool]:
+    """Those of a column's distinct numbers that lie outside the rest, and whether each lies far."""
+    codes = _candidates(values, declared_real)
     rest = np.setdiff1d(values, codes)
     if not len(rest):
         has_text = any(not isinstance(cell, Real) for cell in cells)
@@ -96,6 +127,24 @@ def _candidates(values: np.ndarray, declared_real: set[str]) -> list[float]:
     if others in _YES_NO_UNKNOWN and "9" not in declared_real:
         codes = [9.0, *codes]
     return codes
+
+
+def _below_the_scale(values: np.ndarray) -> list[float]:
+    """The negative values, if they are a few codes under a scale that starts at 0 or above.
+
+    Surveys write -1 and -3 so. A score with a sign runs on below zero as it does above.
+    """
+    negatives = values[values < 0].tolist()
+    scale = values[values >= 0]
+    if not 1 <= len(negatives) <= 5 or len(scale) < 2 or not all(map(_looks_like_code, negatives)):
+        return []
+    mirrors_scale = negatives[0] == -scale[-1]
+    runs_on_from_zero = negatives == list(range(-len(negatives), 0))
+    if mirrors_scale or (runs_on_from_zero and scale[-1] <= 3 * len(negatives)):
+        return []
+    # Gaps among the negatives mean nothing in a sample so small that the scale has them too.
+    has_few_gaps = len(scale) >= 0.75 * min(np.ptp(scale) + 1, 12)
+    return negatives if has_few_gaps else []
 
 
 def _gap(code: float, rest: np.ndarray) -> float:

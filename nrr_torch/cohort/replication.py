@@ -12,6 +12,11 @@ _BIDS_SUBJECT = re.compile(r"(?<![^\W_])(sub-[^\W_]*\d[^\W_]*)[\W_]", re.I)
 _BEFORE_VISIT = re.compile(
     r"^(.*\d[^\W_]*?)[\W_]+(?:ses|session|visit|wave|timepoint|run)[\W_]?\d", re.I
 )
+# As in 0001_2 and s7-v2_fc: the last number of a name, after another and a separator.
+_NUMBERED_VISIT = re.compile(
+    r"(?P<head>.*\d[^\W_]*)[-_./][vts]?(?P<visit>\d{1,2})(?P<tail>\D*)", re.I
+)
+_MOST_VISITS = 12
 _INDIVIDUAL_HEADER = re.compile(r"(person|individual|rat|monkey|volunteer)(id|no|number|code)?")
 
 
@@ -29,6 +34,24 @@ def repeats_subjects(column: pd.Series, fewest: int = 3) -> bool:
     return bool(len(scans_per_value) >= fewest and scans_per_value.max() > 1)
 
 
+def numbered_visits(names: list[str]) -> tuple[list[str], list[str]] | None:
+    """Each name without its visit, and that visit, if they are like 0001_1, 0001_2 and 0002_1.
+
+    In 1_07, 1_08 and 2_07 it is the subjects who are numbered, within sites. So the visits must be
+    fewer than the subjects, most of whom must have the first.
+    """
+    matches = [match for match in map(_NUMBERED_VISIT.fullmatch, names) if match]
+    if len(matches) < len(names) or len({match["tail"] for match in matches}) != 1:
+        return None
+    subjects = [match["head"] + match["tail"] for match in matches]
+    visits = [match["visit"] for match in matches]
+    numbers = list(map(int, visits))
+    people = len(set(subjects))
+    are_few = 2 <= len(set(numbers)) <= min(people, _MOST_VISITS)
+    most_have_first = min(numbers) <= 1 and 2 * numbers.count(min(numbers)) > people
+    return (subjects, visits) if people < len(names) and are_few and most_have_first else None
+
+
 def repeated_subjects(traits: pd.DataFrame) -> pd.Series | None:
     """Whose each network seems to be, if some are the same subject's.
 
@@ -44,7 +67,8 @@ def repeated_subjects(traits: pd.DataFrame) -> pd.Series | None:
         subjects = [match[1] for match in matches if match]
         if len(subjects) == len(matches) and len(set(subjects)) < len(subjects):
             return pd.Series(subjects, traits.index, object)
-    return None
+    numbered = numbered_visits([str(scan) for scan in traits.index])
+    return None if numbered is None else pd.Series(numbered[0], traits.index, object)
 
 
 def repeats_note(subjects: pd.Series) -> str:

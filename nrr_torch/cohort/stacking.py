@@ -10,18 +10,23 @@ from torch import Tensor
 from nrr_torch.cohort.triangles import could_be_vector, fill, infer_order, likeliest_order
 from nrr_torch.errors import NrrError
 
+COMPLEX = (
+    "complex numbers, as coherency has. Save their magnitude (numpy.abs, or abs in MATLAB), or "
+    "their real or imaginary part, and give that."
+)
+
 
 def _as_tensor(values: Any) -> Tensor:
     """A float32 copy on the host."""
     if isinstance(values, Tensor):
         if values.is_complex():
-            raise NrrError("The networks hold complex numbers. Give real edge values.")
+            raise NrrError(f"The networks hold {COMPLEX}")
         return values.detach().to_dense().to("cpu", torch.float32, copy=True).contiguous()
     if hasattr(values, "toarray"):
         values = values.toarray()
     try:
         if np.iscomplexobj(values):
-            raise TypeError("complex numbers")
+            raise NrrError(f"The networks hold {COMPLEX}")
         if isinstance(values, np.ma.MaskedArray):
             values = np.ma.filled(values.astype(np.float32), np.nan)
         return torch.from_numpy(np.array(values, dtype=np.float32, order="C"))

@@ -11,7 +11,8 @@ from torch import Tensor
 
 from nrr_torch.cohort.cohort import Cohort
 from nrr_torch.cohort.labels import level_name
-from nrr_torch.cohort.missing import find_codes, spelt
+from nrr_torch.cohort.levels import respellings
+from nrr_torch.cohort.missing import find_codes, find_non_answers, spelt
 from nrr_torch.cohort.replication import repeated_subjects, repeats_note
 from nrr_torch.errors import NrrError, counted, listing, unknown, warn
 
@@ -58,11 +59,12 @@ def check_codes(cohort: Cohort, names: Iterable[str], as_levels: Collection[str]
     """Refuse a column that a fit uses, if a code for a missing value lies far outside the rest.
 
     A code that lies nearer gets a warning. So does one that would be fitted as a level, as it is
-    in the columns `as_levels`.
+    in the columns `as_levels`, and so does a word such as "refused".
     """
     warnings = []
     for name in dict.fromkeys(names):
         column = cohort.traits[name]
+        warnings += [_about_non_answer(column, word) for word in find_non_answers(column)]
         is_far_by_code = find_codes(column, cohort.real)
         if not is_far_by_code:
             continue
@@ -73,6 +75,15 @@ def check_codes(cohort: Cohort, names: Iterable[str], as_levels: Collection[str]
         warnings.append(message)
     for message in warnings:
         warn(message)
+
+
+def _about_non_answer(column: pd.Series, word: str) -> str:
+    subjects = counted(int((column == word).sum()), "subject")
+    return (
+        f"The trait {column.name!r} is {word!r} for {subjects}. "
+        f"If that marks a missing value, give --missing {shlex.quote(word)} (missing=[{word!r}] in "
+        "nrr.load) and --drop-missing."
+    )
 
 
 def _about_codes(cohort: Cohort, name: str, codes: list[float]) -> str:
@@ -155,7 +166,7 @@ def read_trait(cohort: Cohort, name: str, categorical: bool = False) -> Trait:
     if categorical or mostly_words or (has_categories and len(words)):
         trait = _as_levels(name, column, numbers if words.empty else None)
         if not categorical and not has_categories:
-            _warn_of_case(trait)
+            _warn_of_spellings(trait.name, column)
         return trait
 
     if len(words):
@@ -209,11 +220,13 @@ def _as_levels(name: str, column: pd.Series, numbers: pd.Series | None) -> Trait
     return Trait(name, torch.tensor(codes, dtype=torch.float64), levels)
 
 
-def _warn_of_case(trait: Trait) -> None:
-    if len({level.casefold() for level in trait.levels}) < len(trait.levels):
+def _warn_of_spellings(name: str, column: pd.Series) -> None:
+    respelt = respellings(column.astype(object).map(level_name))
+    if respelt:
+        pairs = listing(f"{text} and {commonest}" for text, commonest in respelt.items())
         warn(
-            f"Some levels of {trait.name!r} differ only in case, and were kept apart: "
-            f"{listing(trait.levels)}."
+            f"Some levels of {name!r} differ only in case or spelling, and were kept apart: "
+            f"{pairs}. nrr.load merges them."
         )
 
 

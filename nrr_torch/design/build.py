@@ -7,7 +7,13 @@ import torch
 from nrr_torch.cohort.cohort import Cohort
 from nrr_torch.cohort.trait import Trait
 from nrr_torch.design.basis import LevelBasis, LineBasis, default_kappa
-from nrr_torch.design.estimable import check_cells, check_collinearity, check_levels, tolerance
+from nrr_torch.design.estimable import (
+    MOST_LEVELS_OF_CONFOUND,
+    check_cells,
+    check_collinearity,
+    check_levels,
+    tolerance,
+)
 from nrr_torch.design.formula import Variable
 from nrr_torch.design.freedom import is_affordable, with_affordable_curves
 from nrr_torch.design.groups import Grouping, read_groupings
@@ -18,7 +24,6 @@ from nrr_torch.errors import NrrError
 
 # Every two levels of a trait of interest are compared, and each level costs as much as a trait.
 _MOST_LEVELS_OF_INTEREST = 8
-_MOST_LEVELS_OF_CONFOUND = 40
 # An interaction takes up to so many of a curve's functions, while each keeps this share its own.
 _MOST_DEPTH = 3
 _LEAST_BEND_TOLERANCE = 0.02
@@ -40,7 +45,7 @@ def make_design(cohort: Cohort, settings: Settings, coding: Coding) -> Design:
 
     def term_of(variable: Variable, confound: bool = False) -> Term:
         trait = traits[variable.name]
-        most_levels = _MOST_LEVELS_OF_CONFOUND if confound else _MOST_LEVELS_OF_INTEREST
+        most_levels = MOST_LEVELS_OF_CONFOUND if confound else _MOST_LEVELS_OF_INTEREST
         check_levels(cohort, trait, units, most_levels)
         kappa = None if confound else settings.kappa
         return Term(trait, _basis_of(trait, variable, kappa, coding), confound)

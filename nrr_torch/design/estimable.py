@@ -21,15 +21,19 @@ from nrr_torch.errors import NrrError, listing
 
 # A trait is collinear with the others if they leave less than this share of its variance.
 _LEAST_TOLERANCE = 0.002
+MOST_LEVELS_OF_CONFOUND = 40
 
 
 def check_levels(cohort: Cohort, trait: Trait, units: Tensor, most: int) -> None:
     """Refuse a trait with more than `most` levels, or with a level that only one unit has."""
     if len(trait.levels) > most:
+        name = shlex.quote(trait.name)
+        as_confound = f" To allow for it untested, give --adjust {name} (adjust=)."
         raise NrrError(
             f"The trait {trait.name!r} has {len(trait.levels)} levels "
             f"({listing(trait.levels, 4)}), and at most {most} can be taken. Merge some. If they "
-            f"name people or families, give --group {shlex.quote(trait.name)} (group=)."
+            f"name people or families, give --group {name} (group=)."
+            + (as_confound if len(trait.levels) <= MOST_LEVELS_OF_CONFOUND else "")
         )
     for code, level in enumerate(trait.levels):
         in_level = trait.values == code

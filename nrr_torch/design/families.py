@@ -70,6 +70,7 @@ class Family(ABC):
     standardised: ClassVar[bool] = False  # the kernels see edges centred, in a unit of their own
     has_absent_edges: ClassVar[bool] = True  # 0 means no edge, so that graph measures apply
     fisher: ClassVar[bool] = False
+    logged: ClassVar[bool] = False  # the working scale is a logarithm, so effects are ratios
     limits: ClassVar[tuple[float, float] | None] = None  # of a mean edge, for a figure's axis
     decimals: ClassVar[int | None] = 3  # None: as the cohort's spread needs
 
@@ -271,11 +272,53 @@ class Correlation(Continuous):
         return log_density_of_z - (1 - truth.square()).log(), transformed
 
 
+@dataclass(frozen=True)
+class LogWeight(Continuous):
+    """Continuous edges that are fitted as log(1 + weight / unit), as fractional counts are."""
+
+    unit: float = 1.0
+    logged: ClassVar[bool] = True
+
+    @property
+    def words(self) -> Words:  # type: ignore[override]
+        scale = "log(1 + weight)" if self.unit == 1 else f"log(1 + weight / {self.unit:g})"
+        return Continuous.words._replace(
+            value="typical weight",
+            observed="Typical weight",
+            working=scale,
+            transform=f"Weights were first taken to {scale}.",
+        )
+
+    @property
+    def decimals(self) -> int:  # type: ignore[override]
+        return max(0, 2 - round(math.log10(self.unit)))
+
+    def working(self, values: Tensor) -> Tensor:
+        return (values / self.unit).log1p()
+
+    def shown(self, working: Tensor) -> Tensor:
+        return self.unit * working.expm1()
+
+    def bounded(self, working: Tensor) -> Tensor:
+        return working.clamp(min=0)
+
+    def errors(self, working: Tensor, truth: Tensor) -> Tensor:
+        return working - self.working(truth)
+
+    def judge(
+        self, forecast: Forecast, truth: Tensor, rng: np.random.Generator
+    ) -> tuple[Tensor, Tensor]:
+        log_density_of_log, transformed = super().judge(forecast, truth, rng)
+        # The Jacobian is 1 / (unit + weight).
+        return log_density_of_log - (self.unit + truth).log(), transformed
+
+
 class Count(Weighted):
     """Edges that are floor(exp(predictor + normal noise)), and are averaged as log(1 + count)."""
 
     name = "count"
     counted = True
+    logged = True
     decimals = 2
     words = Words(
         networks="count-valued",
@@ -344,7 +387,9 @@ class Count(Weighted):
 FAMILIES = (Binary(), Count(), Continuous(), Correlation())
 
 
-def find_family(name: str, fisher: bool = False) -> Family:
-    """The family that a `cohort.family` names, with or without Fisher's z."""
+def find_family(name: str, fisher: bool = False, log_unit: float | None = None) -> Family:
+    """The family that a `cohort.family` names, with Fisher's z, a log scale or neither."""
+    if log_unit:
+        return LogWeight(log_unit)
     by_options = {(family.name, family.fisher): family for family in FAMILIES}
     return by_options[name, fisher]

@@ -15,7 +15,7 @@ class Variable:
     part: str = ""  # "within" or "between", for that part of the column
     curve: bool = False  # s(x)
     categorical: bool = False  # factor(x), or relevel(x, ...)
-    reference: str | None = None  # the level that relevel() puts first
+    reference: str | int | None = None  # the level that relevel() puts first, or R's number for it
 
     @property
     def name(self) -> str:

@@ -26,6 +26,14 @@ _QUOTES = "`'\""
 _DEEPEST = 20
 _FUNCTIONS = ("s", "within", "between", "factor", "relevel")
 _QUOTE_IT = "If it is part of a column's name, put the name in quotes or backticks."
+# What to write for a function of R's.
+_FOR_A_CURVE = "For a curve write s(x), which includes the straight line."
+_FOR_LEVELS = "For levels write factor(x), or relevel(x, ref = level) to choose the reference."
+_INSTEAD = {
+    **dict.fromkeys(("I", "poly", "bs", "ns", "cr", "rcs", "te"), _FOR_A_CURVE),
+    **dict.fromkeys(("C", "as.factor", "ordered"), _FOR_LEVELS),
+    **dict.fromkeys(("scale", "center", "standardize"), "Write x alone: it is centred and scaled."),
+}
 # What to say of a token that means something in R, wherever it is met.
 _ADVICE = {
     "-": f"Terms cannot be taken away, nor can the intercept. {_QUOTE_IT}",
@@ -54,7 +62,7 @@ def parse(text: str) -> Formula:
 def _with_levels_shared(formula: Formula) -> Formula:
     """The formula in which what one mention says of a column's levels holds for all."""
     categorical = {variable.column for variable in formula.variables if variable.categorical}
-    references: dict[str, str] = {}
+    references: dict[str, str | int] = {}
     for variable in formula.variables:
         if not variable.reference:
             continue
@@ -179,10 +187,11 @@ class _Parser:
             return Variable(self._name())
         function = self._peek()
         if function not in _FUNCTIONS:
-            raise self._fault(
+            advice = (
                 f"The functions are {'(), '.join(_FUNCTIONS)}(). For any other, add a column to "
                 f"the traits. {_QUOTE_IT}"
             )
+            raise self._fault(f"{_INSTEAD.get(function, '')} {advice}".strip())
         self._take(function)
         self._open_bracket()
         argument = self._variable()
@@ -193,13 +202,15 @@ class _Parser:
         self._close_bracket(advice)
         return _applied(function, argument, reference)
 
-    def _reference_level(self) -> str:
-        """The second argument of relevel()."""
+    def _reference_level(self) -> str | int:
+        """The second argument of relevel(): a number, if it is one and has no quotes."""
         if not self._take(","):
             raise self._fault("Name the level, as in relevel(diagnosis, ref = control).")
         if self._peek() == "ref" and self._peek(1) == "=":
             self._position += 2
-        return self._name("A level")
+        is_number = re.fullmatch(r"[1-9][0-9]{0,8}", self._peek())
+        level = self._name("A level")
+        return int(level) if is_number else level
 
     def _name(self, what: str = "A column's name") -> str:
         """The next token without any quotes, which must be a name."""
@@ -259,7 +270,7 @@ class _Parser:
         return NrrError(f"The formula {self._text!r} cannot have {token!r} {place}. {advice}")
 
 
-def _applied(function: str, inner: Variable, reference: str | None) -> Variable:
+def _applied(function: str, inner: Variable, reference: str | int | None) -> Variable:
     """A variable with one of the `_FUNCTIONS` around it."""
     if function == "s" and not (inner.curve or inner.categorical):
         return replace(inner, curve=True)

@@ -88,6 +88,7 @@ class Settings:
         fisher: Whether correlations are fitted as Fisher's z.
         drop_missing: Whether subjects who lack a value that the fit reads are left out.
         formula: The terms and random terms as in R, in place of `trait`.
+        log: The u with which continuous weights are fitted as log(1 + weight / u), or False.
     """
 
     trait: str | tuple[str, ...] | None = None
@@ -111,6 +112,7 @@ class Settings:
     fisher: bool = False
     drop_missing: bool = False
     formula: str | None = None
+    log: bool | float | None = None
 
     def __post_init__(self) -> None:
         self._check_columns()
@@ -190,6 +192,8 @@ class Settings:
         for name in ("rank", "dictionary"):
             if getattr(self, name) is not None:
                 _make_int(self, name, least=1, most=MOST_RANK)
+        if not isinstance(self.log, bool | None):
+            _make_float(self, "log", above=0.0)
         if self.kappa is not None:
             _make_float(self, "kappa", above=0.0)
         if self.max_sweeps is not None:

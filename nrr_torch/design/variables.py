@@ -13,7 +13,7 @@ from nrr_torch.design.basis import CentredBasis, LevelBasis, LineBasis, default_
 from nrr_torch.design.formula import Variable
 from nrr_torch.design.groups import Grouping, RandomEffects, group_means, varying_groups
 from nrr_torch.design.settings import Settings
-from nrr_torch.errors import NrrError, listing, unknown
+from nrr_torch.errors import NrrError, listing, unknown, warn
 
 # A trait must vary within so many groups for their slopes to have a spread.
 _FEWEST_SLOPES = 2
@@ -61,10 +61,25 @@ def read_variable(
             f"{listing(trait.levels, 4)}. Write {name} alone."
         )
     if variable.reference is not None:
-        return _with_reference(trait, variable.reference)
+        return _with_reference(trait, _level_meant(trait, variable.reference))
     if variable.part:
         return _read_part(trait, variable, people=groupings[-1])
     return trait
+
+
+def _level_meant(trait: Trait, reference: str | int) -> str:
+    """The level of this name. Failing that, a number counts the levels from 1, as in R."""
+    if isinstance(reference, str) or reference > len(trait.levels):
+        return str(reference)
+    by_position = trait.levels[reference - 1]
+    if str(reference) not in trait.levels:
+        return by_position
+    if str(reference) != by_position:
+        warn(
+            f"ref = {reference} was taken as the level {reference} of {trait.name}. R would count "
+            f"the levels, and take {by_position}. Put the level that you mean in quotes."
+        )
+    return str(reference)
 
 
 def _with_reference(trait: Trait, reference: str) -> Trait:

@@ -153,5 +153,5 @@ def logistic_mean(predictor: ProductPredictor, rank: int, by: Integrals = IN_TOR
         share = (kurtosis.take(doubtful) - _NEARLY_NORMAL) / (_FAR_FROM_NORMAL - _NEARLY_NORMAL)
         chosen = ProductPredictor(*(field.expand_as(result).take(doubtful) for field in predictor))
         blend = result.take(doubtful).lerp(by.inversion(chosen, rank), share.clamp(max=1))
-        result = result.put(doubtful, blend)
+        result = result.flatten().index_copy(0, doubtful, blend).view(result.shape)
     return result.clamp(0, 1)

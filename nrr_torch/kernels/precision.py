@@ -40,11 +40,14 @@ def full_precision() -> Iterator[None]:
     """Within this block float32 is the default type, and its products keep all their bits.
 
     Training scripts often allow TF32 or bfloat16, which keep 10 or 7 bits of each factor. Others
-    make float64 the default.
+    make float64 the default, or a GPU the default device, which here is the CPU.
     """
     with ExitStack() as stack:
         stack.callback(torch.set_default_dtype, torch.get_default_dtype())
         torch.set_default_dtype(torch.float32)
+        # A default device slows every call, so it is set only to override another.
+        if torch.get_default_device().type != "cpu":
+            stack.enter_context(torch.device("cpu"))
         if _precision_is_reduced():
             for switch, value in _clear_switches().items():
                 stack.callback(torch._C._set_fp32_precision_setter, *switch, value)

@@ -69,6 +69,8 @@ class Model(ABC):
     coding: ClassVar[Coding]
     run_length: ClassVar[RunLength]
     keeps_snapshots: ClassVar[bool] = False  # whether `Record.snapshots` gets whole states
+    sums_fitted_edges: ClassVar[bool] = False  # whether its sampler has a `new_total`
+    prefers_gpu: ClassVar[bool] = False  # whether a cluster's GPUs serve it better than its cores
     gated: ClassVar[bool] = False  # whether findings count only if an omnibus test passes
     caveat: ClassVar[Caveat | None] = None
 

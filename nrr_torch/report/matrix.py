@@ -125,7 +125,7 @@ def plot_mean_network(fit: Results, *, ax: Axes | None = None) -> Axes:
         totals += family.working(network).nan_to_num()
         counts += ~network.isnan()
     means = to_pairs(totals / counts, cohort.directed)
-    if family.counted:
+    if family.logged:
         label = f"Mean of {Units.of(fit).working}"
     else:
         label = Units.of(fit).observed

@@ -39,6 +39,7 @@ def methods(fit: Results) -> str:
     of_model = analysis_of(fit).posterior.model.methods()
     sentences = [
         _opening(problem),
+        *problem.cohort.preparation,
         *_design(problem),
         problem.family.words.transform,
         *of_model.sentences,
@@ -165,7 +166,7 @@ def _findings(fit: Results) -> Iterator[str]:
             "With so few residuals, it also had to pass its own t-test at that false discovery "
             "rate (Benjamini and Hochberg, 1995)."
         )
-    if problem.family.counted:
+    if problem.family.logged:
         yield (
             "The change in a sum of counts was estimated by least squares on log(1 + sum), with a "
             "robust interval."
@@ -181,6 +182,12 @@ def _permutations(fit: Results) -> Iterator[str]:
     yield (
         f"An omnibus test of {tested} on the whole network used {test.permutations:,} "
         f"permutations{gate}."
+    )
+    yield (
+        "It combined four statistics of the decorrelated edges: two sums of cross-products between "
+        "subjects (Chen and Qin, 2010), the excess of the strong edges, and the strongest edge. "
+        "Each was ranked among the permutations, and a harmonic mean of those ranks was judged "
+        "by the same permutations."
     )
 
     has_numeric_trait = any(not contrast.levels for contrast in analysis.contrasts)

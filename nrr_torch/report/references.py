@@ -7,6 +7,10 @@ REFERENCES = {
     "Benjamini and Hochberg, 1995": "Benjamini and Hochberg (1995). Controlling the false "
     "discovery rate: a practical and powerful approach to multiple testing. Journal of the Royal "
     "Statistical Society B.",
+    "Chen and Qin, 2010": "Chen and Qin (2010). A two-sample test for high-dimensional data with "
+    "applications to gene-set testing. The Annals of Statistics.",
+    "Ledoit and Wolf, 2004": "Ledoit and Wolf (2004). A well-conditioned estimator for "
+    "large-dimensional covariance matrices. Journal of Multivariate Analysis.",
     "Freedman and Lane, 1983": "Freedman and Lane (1983). A nonstochastic interpretation of "
     "reported significance levels. Journal of Business & Economic Statistics.",
     "Mitchell and Beauchamp, 1988": "Mitchell and Beauchamp (1988). Bayesian variable selection in "

@@ -52,7 +52,8 @@ def plot_trait(fit: Results, *, ax: Axes | None = None) -> Axes:
         ax.bar(distinct, counts, 0.8 * least_gap, color=BLUE, alpha=0.6)
     else:
         ax.hist(values, "sturges", color=BLUE, alpha=0.6, rwidth=0.94)
-    label_axes(ax, trait_label(fit), "Number of subjects")
+    unit = "scans" if analysis_of(fit).problem.groupings else "subjects"
+    label_axes(ax, trait_label(fit), f"Number of {unit}")
     ax.yaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10], integer=True))
     level_ticks(ax, trait)
     if not trait.levels:

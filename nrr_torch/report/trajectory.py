@@ -129,7 +129,7 @@ def draw_trajectory(
 def _value_label(fit: Results, pairs: int) -> str:
     """What the upright axis shows. A count is a "typical count", and no plain mean."""
     value = Units.of(fit).value
-    if analysis_of(fit).problem.family.counted:
+    if analysis_of(fit).problem.family.logged:
         label = value if pairs == 1 else f"{value} per edge, of {pairs:,}"
     else:
         label = f"edge {value}" if pairs == 1 else f"mean {value} of {pairs:,} edges"

@@ -9,7 +9,7 @@ from nrr_torch.errors import counted
 from nrr_torch.report.findings import shape_words
 from nrr_torch.report.levels import BLOCKS, EDGES, LEVELS, REGIONS, Answer, Level, Row
 from nrr_torch.report.style import Units, effect_span, number
-from nrr_torch.results.findings import FDR, held_by_every_chain
+from nrr_torch.results.findings import FDR, analysed, held_by_every_chain
 from nrr_torch.results.results import Results, analysis_of, each_contrast
 
 
@@ -144,7 +144,7 @@ def headline(answer: Answer) -> str:
     levels = [level for level in reversed(LEVELS) if len(answer.tables[level])]
     if answer.has_findings:
         counts = [
-            f"{answer.found(level):,} of {counted(len(answer.tables[level]), level.noun)}"
+            f"{answer.found(level):,} of {counted(analysed(answer.tables[level]), level.noun)}"
             for level in levels
         ]
         return f"{joined(counts)} were found to {claim}."
@@ -194,7 +194,7 @@ def _level_rung(answer: Answer, level: Level) -> Rung:
         place = level.place(surest, answer.fit.cohort.directed)
         detail = f"surest: {place} ({shape_words(answer.contrast)[surest['shape']]})"
     return Rung(
-        section, section.capitalize(), f"{found:,} of {len(answer.tables[level]):,}", detail
+        section, section.capitalize(), f"{found:,} of {analysed(answer.tables[level]):,}", detail
     )
 
 
@@ -211,8 +211,12 @@ def terms(answer: Answer) -> str:
     """How to read the answer: what an effect is, and what a finding does and does not show."""
     problem = analysis_of(answer.fit).problem
     sentences = _what_an_effect_is(answer)
-    if problem.family.counted:
-        sentences.append("A typical count is a mean of log(1 + count), turned back into a count.")
+    if problem.family.logged:
+        words = problem.family.words
+        edge = words.value.removeprefix("typical ")
+        sentences.append(
+            f"A {words.value} is a mean of {words.working}, turned back into a {edge}."
+        )
     scope = "level and contrast" if len(problem.contrasts) > 1 else "level"
     sentences.append(
         f"Findings are chosen for a false discovery rate of {FDR:.0%} at each {scope}."

@@ -140,7 +140,7 @@ class Tables:
             table = table.join(self._courses(contrast, fdr)[kind])
         if kind == EDGES:
             table = table.assign(**self._edge_components(contrast))
-        elif self._problem.family.counted:
+        elif self._problem.family.logged:
             table = table.assign(**self._summed_ratio(contrast, kind))
         return table
 
@@ -154,7 +154,7 @@ class Tables:
         table = level.labels.join(columns)
         if self._posterior.model.needs_t_tests():
             table["q"] = table["q"].clip(level.t_test_q(contrast))
-        if self._problem.family.counted:
+        if self._problem.family.logged:
             table["ratio"] = np.where(compared, effects.working.exp().numpy(), np.nan)
         return table
 

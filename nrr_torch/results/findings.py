@@ -74,6 +74,11 @@ def effect_table(
     )
 
 
+def analysed(table: pd.DataFrame) -> int:
+    """How many of a table's rows have an effect. A pair that was left out has none."""
+    return int(table["effect"].notna().sum())
+
+
 def worst_pep(effects: Effects) -> np.ndarray:
     """The error probability of each row's best-supported shape, in its least sure chain."""
     best_shape = effects.support.mean(0).argmax(0, keepdim=True)

@@ -78,7 +78,8 @@ class Level(NamedTuple):
             sums[self.observed().isnan()] = torch.nan
             points = at_points(self.problem, contrast)
             hypothesis = of_term(self.problem, contrast.name)
-            tests = hypothesis.t_tests(sums.log1p(), points[:, -1] - points[:, 0], robust=True)
+            log_sums = self.problem.family.working(sums)
+            tests = hypothesis.t_tests(log_sums, points[:, -1] - points[:, 0], robust=True)
             change = tests.effect
             half_width = tests.half_width()
         return {

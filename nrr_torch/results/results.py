@@ -12,6 +12,7 @@ from nrr_torch.cohort.pairs import to_matrices
 from nrr_torch.design.contrasts import Contrast, choose_contrasts
 from nrr_torch.design.settings import Settings
 from nrr_torch.errors import warn
+from nrr_torch.kernels.choose import torch_settings
 from nrr_torch.models.module import ExpectedNetworks
 from nrr_torch.results import prediction
 from nrr_torch.results.analysis import BLOCKS, EDGES, REGIONS, Analysis
@@ -49,6 +50,7 @@ class Results:
         """False if the run was stopped before its end."""
         return self._posterior.record.complete
 
+    @torch_settings()
     def summary(self) -> dict[str, Any]:
         """The run in a few numbers.
 
@@ -72,6 +74,7 @@ class Results:
             warn(str(diagnostics))
         return answer
 
+    @torch_settings()
     def select(self, trait: str, *levels: Any) -> Self:
         """The same fit, narrowed to one trait, contrast or interaction.
 
@@ -84,6 +87,7 @@ class Results:
         """
         return self._about(choose_contrasts(self._posterior.problem.contrasts, trait, levels))
 
+    @torch_settings()
     def fitted(self) -> Tensor:
         """The posterior mean of every edge of the cohort's own subjects, unobserved ones too.
 
@@ -96,6 +100,7 @@ class Results:
         values = self._posterior.problem.family.shown(self._posterior.fitted)
         return to_matrices(values, 0, self.cohort.directed)
 
+    @torch_settings()
     def predict(self, traits: Any) -> prediction.Prediction:
         """A new subject's expected network at each of some values of the traits.
 
@@ -114,6 +119,7 @@ class Results:
             traits = {self._analysis.trait.name: traits}
         return self._repeat_verdict(prediction.predict(self._posterior, traits))
 
+    @torch_settings()
     def trajectory(self, a: Any, b: Any, *, at: Any = None, by: str | None = None) -> pd.DataFrame:
         """The mean edge between two sets of regions, along the trait.
 
@@ -138,6 +144,7 @@ class Results:
         table = prediction.trajectory(self._posterior, trait, pairs, at, by_trait)
         return self._repeat_verdict(table)
 
+    @torch_settings()
     def omnibus(self) -> pd.DataFrame:
         """A permutation test of whether anything in the network changes with each trait.
 
@@ -149,6 +156,7 @@ class Results:
         """
         return self._analysis.omnibus()
 
+    @torch_settings()
     def trends(self, fdr: float = 0.05) -> pd.DataFrame:
         """Each edge's change with the trait, and whether it is a finding.
 
@@ -164,6 +172,7 @@ class Results:
         """
         return self._analysis.table(EDGES, fdr)
 
+    @torch_settings()
     def blocks(self, fdr: float = 0.05) -> pd.DataFrame:
         """Each block's change with the trait, and whether it is a finding.
 
@@ -177,6 +186,7 @@ class Results:
         """
         return self._analysis.table(BLOCKS, fdr)
 
+    @torch_settings()
     def regions(self, fdr: float = 0.05) -> pd.DataFrame:
         """The change in each region's mean edge with the trait, and whether it is a finding.
 
@@ -189,6 +199,7 @@ class Results:
         """
         return self._analysis.table(REGIONS, fdr)
 
+    @torch_settings()
     def subnetworks(
         self,
         threshold: float = 3.1,
@@ -213,6 +224,7 @@ class Results:
         """
         return self._analysis.subnetworks(Rule(threshold, edge_p, together), by_edge)
 
+    @torch_settings()
     def diagnostics(self) -> Diagnostics:
         """Whether the chains converged. Read it before any other result.
 
@@ -221,6 +233,7 @@ class Results:
         """
         return self._analysis.tables.diagnostics
 
+    @torch_settings()
     def to_arviz(self) -> "DataTree":
         """The draws of the quantities that the data identify, for ArviZ.
 
@@ -232,6 +245,7 @@ class Results:
         selected = {contrast: effects[contrast] for contrast in self._analysis.contrasts}
         return to_arviz(self._posterior, selected)
 
+    @torch_settings()
     def checks(self) -> pd.DataFrame:
         """Posterior predictive checks of network measures, for the model and for the baseline.
 
@@ -245,6 +259,7 @@ class Results:
         """
         return self._analysis.tables.checks.copy()
 
+    @torch_settings()
     def to_module(self, *, draws: int | None = None) -> ExpectedNetworks:
         """The fit as a `torch.nn.Module`, which can be differentiated. See docs/torch.md.
 
@@ -256,6 +271,7 @@ class Results:
         """
         return self._posterior.predictive.to_module(self._posterior.thinned(draws))
 
+    @torch_settings()
     def embed(
         self, networks: Any, traits: Any = None, *, draws: int = 32, sweeps: int = 80, seed: int = 0
     ) -> Embedding:

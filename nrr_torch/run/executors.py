@@ -17,7 +17,6 @@ from nrr_torch.kernels.choose import (
     choose_backend,
     find_device,
     open_kernels,
-    torch_settings,
     torch_threads,
     usable_cores,
 )
@@ -104,7 +103,8 @@ class OnRay(Executor):
         settings = problem.settings
         pool = self._pool
         # The driver holds the sums of the expected edges: its own, and those of each job.
-        sums = (8 + 4 * pool.size) * len(problem.cohort) * len(problem.blocks.cell)
+        edges_summed = len(problem.cohort) * len(problem.blocks.cell)
+        sums = (8 + 4 * pool.size) * edges_summed if model_of(problem).sums_fitted_edges else 0
         # And the chains' states: as saved, as sent, as returned and as joined.
         states = 4 * settings.chains * memory.estimate(problem, 1).state
         memory.check_host(problem, most_draws(problem), sums + states + 2 * MOST_BYTES)
@@ -127,5 +127,5 @@ class OnRay(Executor):
 
 @contextmanager
 def open_executor(ray: str | None) -> Iterator[Executor]:
-    with torch_settings(), ExitStack() as stack:
+    with ExitStack() as stack:
         yield Executor() if ray is None else OnRay(ray, stack)

@@ -5,9 +5,12 @@ from typing import Any
 
 from torch import Tensor
 
+from nrr_torch.cohort import concerns
 from nrr_torch.cohort.cohort import Cohort
 from nrr_torch.cohort.copies import check_copies
 from nrr_torch.cohort.holdout import choose_held_out
+from nrr_torch.cohort.levels import numbers_name_levels
+from nrr_torch.cohort.skew import has_fibre_weights, least_weight, log_unit
 from nrr_torch.cohort.soundness import check_networks
 from nrr_torch.cohort.trait import (
     check_codes,
@@ -18,12 +21,13 @@ from nrr_torch.cohort.trait import (
 )
 from nrr_torch.design.basis import Basis
 from nrr_torch.design.build import make_design
-from nrr_torch.design.families import Family, find_family
+from nrr_torch.design.families import find_family
 from nrr_torch.design.groups import read_groupings
+from nrr_torch.design.lack_of_fit import check_confounds_are_smooth
 from nrr_torch.design.problem import Problem, Scale, varies
 from nrr_torch.design.settings import Settings
 from nrr_torch.design.terms import Design
-from nrr_torch.errors import NrrError, listing, warn
+from nrr_torch.errors import NrrError, counted, listing, warn
 from nrr_torch.estimates.generalised import Regression
 from nrr_torch.kernels.choose import choose_backend, find_device, torch_threads, usable_cores
 from nrr_torch.models import find_model, model_of
@@ -35,13 +39,14 @@ from nrr_torch.results.findings import FDR
 def pose(cohort: Cohort, settings: Settings, holdout: Any = None, refit: bool = False) -> Problem:
     """The problem to fit: the design, with every default resolved and every check made.
 
-    A `refit` does not repeat the warnings about the traits' values, or the search for copies.
+    A `refit` does not repeat the warnings about the cohort, or the search for copies.
     """
     model = find_model(settings.model)
     model.check(settings)
     device = find_device(settings.device)
     check_networks(cohort, settings.fisher)
     settings = _resolve_columns(cohort, settings)
+    settings = _with_numbered_levels(cohort, settings)
     if settings.drop_missing:
         cohort, holdout = _without_lacking(cohort, settings, holdout)
     if not refit:
@@ -50,8 +55,9 @@ def pose(cohort: Cohort, settings: Settings, holdout: Any = None, refit: bool = 
     # LAPACK's last digits depend on the thread count, and the chains would follow them.
     with torch_threads(1):
         design = make_design(cohort, settings, model.coding)
+    settings = replace(settings, log=_resolve_log(cohort, settings))
     held_out = None if holdout is None else choose_held_out(cohort, holdout, settings.seed)
-    family = find_family(cohort.family, settings.fisher)
+    family = find_family(cohort.family, settings.fisher, settings.log)
 
     groupings = read_groupings(cohort, settings.parsed)
     outermost = groupings[0].name if groupings else None
@@ -66,11 +72,15 @@ def pose(cohort: Cohort, settings: Settings, holdout: Any = None, refit: bool = 
 
     problem = Problem(cohort, settings, design, held_out)
     edges = problem.edges()
-    _check_edges(edges, family)
+    _check_edges(edges)
     if not refit:
         check_copies(cohort, problem.layout.group)
+        for concern in (*concerns.about_whole_cohort(cohort), *concerns.about_subjects(cohort)):
+            warn(concern)
     with torch_threads(1):
         problem = replace(problem, scale=Scale.of(edges, family))
+    if not refit:
+        check_confounds_are_smooth(problem, edges)
     if model.gated:
         check_testable(problem, FDR)
     model(problem).check_device()
@@ -118,6 +128,29 @@ def _resolve_length(settings: Settings, usual: RunLength) -> Settings:
     return replace(settings, warmup=warmup, thin=thin, max_sweeps=budget)
 
 
+def _resolve_log(cohort: Cohort, settings: Settings) -> float | bool:
+    """The unit of the log scale, or False for none."""
+    log = settings.log
+    if log is None:
+        is_wanted = not settings.fisher and has_fibre_weights(cohort)
+        if is_wanted:
+            warn(
+                "These weights are skewed as fibre counts are, so they are fitted on a log scale. "
+                "To fit them as they are, give --no-log (log=False)."
+            )
+        return is_wanted and log_unit(cohort)
+    if log is False:
+        return False
+    lower_limit = 0.0 if log is True else -log
+    least = least_weight(cohort)
+    if cohort.family != "continuous" or settings.fisher or least < lower_limit:
+        raise NrrError(
+            "A log scale is for continuous weights that are never negative, and not for "
+            "correlations. Counts have one already. Leave out --log (log=)."
+        )
+    return log_unit(cohort) if log is True else log
+
+
 def _resolve_columns(cohort: Cohort, settings: Settings) -> Settings:
     check_columns(cohort, [*settings.columns, *settings.categorical])
     formula = settings.parsed
@@ -145,13 +178,32 @@ def _resolve_columns(cohort: Cohort, settings: Settings) -> Settings:
     return settings
 
 
+def _with_numbered_levels(cohort: Cohort, settings: Settings) -> Settings:
+    """The settings, with a column such as `site` marked as categorical if it holds numbers."""
+    formula = settings.parsed
+    # A formula's s(x) or within(x) says that x is a number.
+    settled = [*settings.categorical, *formula.groups]
+    for variable in formula.variables:
+        if variable.categorical or variable.part or (variable.curve and settings.formula):
+            settled.append(variable.column)
+    open_columns = [name for name in settings.columns if name not in settled]
+    numbered = [name for name in open_columns if numbers_name_levels(cohort.traits[name])]
+    for name in numbered:
+        warn(
+            f"The numbers in {name!r} were taken as the names of {cohort.traits[name].nunique()} "
+            "levels. If they are amounts, give the column another name."
+        )
+    return replace(settings, categorical=(*settings.categorical, *numbered))
+
+
 def _without_lacking(cohort: Cohort, settings: Settings, holdout: Any) -> tuple[Cohort, Any]:
     """The subjects who have every value, and their part of a holdout mask."""
     kept = ~lacking(cohort, settings.columns)
     if kept.all() or not kept.any():
         return cohort, holdout
     dropped = cohort.traits.index[~kept]
-    note = f"Left out {len(dropped)} subject(s) who lack a value: {listing(dropped, 50)}."
+    unit = "scan" if settings.parsed.groups else "subject"
+    note = f"Left out {counted(len(dropped), unit)} with a missing value: {listing(dropped, 50)}."
     warn(note)
     fewer = cohort.subset(kept)
     fewer.notes = [*cohort.notes, note]
@@ -178,8 +230,8 @@ def _only_kappa(design: Design) -> float | None:
     return kappas.popitem()[1] if len(kappas) == 1 else None
 
 
-def _check_edges(edges: Tensor, family: Family) -> None:
+def _check_edges(edges: Tensor) -> None:
     if edges.isnan().all():
         raise NrrError("No edge is observed: all are NaN or held out. Mark an absent edge with 0.")
-    if family.weighted and not varies(edges).any():
+    if not varies(edges).any():
         raise NrrError("Every subject has the same network. Check that each has a file of its own.")

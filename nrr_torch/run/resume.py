@@ -16,6 +16,7 @@ from nrr_torch.run.stopping import RunState
 from nrr_torch.run.store import directory
 from nrr_torch.run.store.checkpoints import Checkpoints
 from nrr_torch.run.store.lock import locked
+from nrr_torch.run.store.wholeness import has_whole_files
 
 # A change in one of these can change a draw's last digit, which the chains then amplify.
 _DECISIVE = ("nrr-torch", "torch", "numba")
@@ -26,7 +27,7 @@ class Finished(NamedTuple):
     """A saved run that needs no more draws."""
 
     analysis: Analysis
-    lacks_files: bool  # it was stopped before its tables or its report
+    lacks_files: bool  # it was stopped before its tables or its report, or one is cut off
 
 
 def _check_length(length: dict[str, int], settings: Settings, draws: int, thin: int) -> None:
@@ -66,8 +67,7 @@ def take_up(
     if finished and same_length:
         analysis = directory.read(folder)
         checkpoints.tidy()
-        has_files = all((folder / name).exists() for name in directory.DERIVED)
-        return Finished(analysis, lacks_files=not has_files)
+        return Finished(analysis, lacks_files=not has_whole_files(problem, folder))
 
     settings = _moved(problem, changes, config, executor)
     if length:

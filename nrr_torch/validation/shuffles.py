@@ -19,7 +19,7 @@ from nrr_torch.estimates.ordinary import least_squares
 from nrr_torch.models import model_of
 from nrr_torch.permutation.exchangeability import Flipper, Permuter
 from nrr_torch.results.analysis import BLOCKS, EDGES, Analysis
-from nrr_torch.results.findings import FDR
+from nrr_torch.results.findings import FDR, analysed
 
 _ATTEMPTS = 50
 
@@ -103,9 +103,9 @@ def count_findings(analysis: Analysis) -> dict[str, int]:
     blocks = pd.concat([findings(contrast, BLOCKS, FDR) for contrast in analysis.contrasts])
     covers_zero = (blocks["low"] <= 0) & (blocks["high"] >= 0)
     return {
-        "edges": len(edges),
+        "edges": analysed(edges),
         "edges_found": int(edges["found"].sum()),
-        "blocks": len(blocks),
+        "blocks": analysed(blocks),
         "blocks_found": int(blocks["found"].sum()),
         "blocks_covering_zero": int(covers_zero.sum()),
     }

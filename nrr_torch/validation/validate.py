@@ -23,7 +23,7 @@ from nrr_torch.errors import (
     warn,
 )
 from nrr_torch.kernels.choose import torch_settings
-from nrr_torch.models import choose_model, find_model, read_settings
+from nrr_torch.models import choose_model, find_model, model_of, read_settings
 from nrr_torch.run.prepare import prepare
 from nrr_torch.validation import batches
 from nrr_torch.validation.batches import at_rank
@@ -82,6 +82,7 @@ def validate(
     categorical: str | Sequence[str] | None = None,
     group: str | None = None,
     fisher: bool = False,
+    log: bool | float | None = None,
     drop_missing: bool = False,
     model: str | None = None,
     rank: int | None = None,
@@ -148,7 +149,7 @@ def validate(
         if ray is None:
             jobs = Jobs(whole, commentary)
         else:
-            any_device = device is None
+            any_device = device is None and model_of(whole).prefers_gpu
             jobs = stack.enter_context(
                 jobs_on_ray(ray, whole, settings, any_device, plan.jobs_at_once, commentary)
             )

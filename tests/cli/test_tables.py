@@ -1,4 +1,5 @@
 import io
+import re
 import shutil
 
 import networkx
@@ -58,13 +59,18 @@ def test_our_reader_reads_each_exported_network_back(run, capsys):
     for name, values in expected.items():
         for form in names:
             regions = folder / "age.node" if form == "edge" else None
-            read = nrr.load(folder / f"age-{name}.{form}", regions=regions)
+            signed = {"weight": "t" if name == "subnetworks" else "effect"}
+            options = signed if form == "graphml" else {}
+            read = nrr.load(folder / f"age-{name}.{form}", regions=regions, **options)
             np.testing.assert_allclose(to_pairs(read.networks)[0], values, rtol=1e-5)
             assert read.regions["name"].tolist() == names[form]
     nodes = np.loadtxt(folder / "age.node", usecols=range(5), encoding="utf-8")
     np.testing.assert_array_equal(nodes[:, :4], np.c_[PLACES, np.repeat([1, 2], 5)])
     graph = networkx.read_graphml(folder / "arm-b-vs-a-findings.graphml")
     assert graph.nodes["7"]["nrr_shape"] == graph.edges["7", "3"]["shape"] == "lower"
+    assert graph.edges["7", "3"]["weight"] == -graph.edges["7", "3"]["effect"] > 0
+    text = (folder / "arm-b-vs-a-findings.graphml").read_text("utf-8")
+    assert ">true<" in text and not re.search(">(True|False)<", text)
 
 
 @pytest.mark.filterwarnings("ignore:Every network is symmetric")

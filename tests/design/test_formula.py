@@ -6,6 +6,8 @@ import nrr_torch as nrr
 from nrr_torch.design.describe import explanation
 from nrr_torch.design.formula import written
 from nrr_torch.design.parser import parse
+from nrr_torch.design.settings import Settings
+from nrr_torch.design.variables import read_variable
 from nrr_torch.models import choose_model
 from tests.design.studies import cohort, problem, traits
 
@@ -38,6 +40,9 @@ def test_a_formula_expands_as_in_r(text, terms, random):
         ("relevel(dx, control) * age + relevel(dx, patient)", "two reference levels"),
         ("age + (1 + dx | subject)", r"\(1 \+ dx \| subject\) .* dx never varies within a subject"),
         ("within(size) + (1 | subject)", r"within\(size\) .* never varies within a subject"),
+        ("age + I(age^2)", r"For a curve write s\(x\)"),
+        ("poly(age, 2)", r"For a curve write s\(x\)"),
+        ("C(dx)", r"For levels write factor\(x\)"),
         ("within(age)", r"within\(age\) needs to know whose"),
         ("age + within(age) + (1 | subject)", r"within\(age\) is a part of 'age'"),
         ("within(dx) + (1 | subject)", r"within\(dx\) needs numbers"),
@@ -166,3 +171,15 @@ def test_curves_of_levels_with_two_values_each_differ_only_in_slope():
     made = problem("s(age) * dx", cohort(table))
     assert len(made.design.term("age:dx").functions()) == 1
     assert "only slopes may differ" in explanation(made)[2]
+
+
+def test_a_number_as_the_reference_counts_the_levels_as_in_r_unless_it_names_one():
+    def reference(levels, text):
+        cohort = nrr.Cohort(np.zeros((3, 2, 2)), {"x": levels})
+        settings = Settings(formula=f"relevel(x, ref = {text})")
+        return read_variable(cohort, settings, settings.parsed.variables[0], []).levels[0]
+
+    assert reference(["a", "b", "c"], "2") == "b"
+    assert reference([1, 2, 3], "2") == reference([0, 1, 2], "'2'") == "2"
+    with pytest.warns(nrr.NrrWarning, match="R would count the levels, and take 1"):
+        assert reference([0, 1, 2], "2") == "2"

@@ -194,3 +194,24 @@ def test_a_run_from_a_gpu_opens_and_goes_on_where_there_is_none(tmp_path, monkey
         longer = runs.resume(tmp_path, draws=20, device="cpu")
     draws = [analysis_of(each).posterior.record.draws["shared"] for each in (longer, fit)]
     assert torch.equal(draws[0][:, :12], draws[1]) and draws[0].shape[1] == 20
+
+
+def test_a_table_that_was_cut_off_is_written_again(tmp_path):
+    small.fit(out=tmp_path, backend="torch")
+    for name in ("edges.csv", "blocks.csv", "regions.csv", "omnibus.csv", "summary.json"):
+        (tmp_path / "report.html").write_text("</html>\n")
+        whole = (tmp_path / name).read_bytes()
+        without_last_line = whole[: whole.rindex(b"\n", 0, -1) + 1]
+        for cut in (whole[:-5], without_last_line):
+            (tmp_path / name).write_bytes(cut)
+            assert main(["resume", str(tmp_path)]) == 0
+            assert (tmp_path / name).read_bytes() == whole
+
+
+def test_where_a_mapped_file_cannot_be_replaced_none_is_mapped(tmp_path, monkeypatch):
+    monkeypatch.setattr("nrr_torch.chains.rows.LARGE", 64)
+    monkeypatch.setattr("nrr_torch.chains.rows._CAN_REPLACE_MAPPED", False)
+    monkeypatch.setattr("nrr_torch.chains.rows.mmap", None)
+    opened = small.fit(out=tmp_path, backend="torch")
+    assert nrr.resume(tmp_path, draws=14, progress=False).summary()["sweeps"] == 38
+    assert opened.summary()["sweeps"] == 34

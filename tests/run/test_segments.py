@@ -64,3 +64,16 @@ def test_a_cluster_that_fails_leaves_the_run_saved(monkeypatch, tmp_path):
     resumed = runs.resume(tmp_path, callbacks=lambda update: sweeps.append(update.sweep))
     runs.assert_same_draws(resumed, small.fit())
     assert sweeps[0] == 9
+
+
+@pytest.mark.parametrize(("model", "wants_gpu"), [("marginal", False), ("paper", True)])
+def test_only_a_latent_model_takes_a_clusters_gpus_unasked(model, wants_gpu, monkeypatch):
+    asked = []
+
+    def open_workers(address, settings, jobs, any_device):
+        asked.append(any_device)
+        return inline.open_workers(address, settings, jobs, any_device)
+
+    monkeypatch.setattr(executors, "open_workers", open_workers)
+    small.fit(ray="local", model=model, backend="torch", warmup=1, draws=4)
+    assert asked == [wants_gpu]

@@ -57,6 +57,8 @@ class LatentModel(Model):
     dictionary: ClassVar[int | None]  # the default size. None: the same as the rank
     description: ClassVar[str]  # continues "The model was ..."
     keeps_snapshots = True
+    sums_fitted_edges = True
+    prefers_gpu = True
 
     @classmethod
     def resolve(cls, settings: Settings, family: Family, design: Design) -> Settings:

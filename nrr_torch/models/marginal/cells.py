@@ -7,15 +7,20 @@ The excess, the usual excess and the share of silent cells all lie on grids.
 import torch
 from torch import Tensor
 
-# The excess variances that a cell may have. The first is a silent cell's.
-EXCESS = torch.cat([torch.zeros(1), 2 ** torch.arange(-5, 8, 0.5)])
+from nrr_torch.kernels.precision import full_precision
+
 # The sd of the cells' log excess about the usual one.
 _SPREAD = 0.6
-# The shares of the cells that may be silent. Half of the prior is on none.
-_SILENT = torch.tensor([1e-9, 0.1, 0.3, 0.5, 0.7, 0.9])
-_SILENT_PRIOR = torch.tensor([0.5, 0.1, 0.1, 0.1, 0.1, 0.1])
+# This module may be imported under any of the caller's defaults.
+with full_precision():
+    # The excess variances that a cell may have. The first is a silent cell's.
+    EXCESS = torch.cat([torch.zeros(1), 2 ** torch.arange(-5, 8, 0.5)])
+    # The shares of the cells that may be silent. Half of the prior is on none.
+    _SILENT = torch.tensor([1e-9, 0.1, 0.3, 0.5, 0.7, 0.9])
+    _SILENT_PRIOR = torch.tensor([0.5, 0.1, 0.1, 0.1, 0.1, 0.1])
 
 
+@full_precision()
 def _excess_priors() -> Tensor:
     """The chance of each excess, for each silent share and usual excess, [priors, excesses]."""
     logs = EXCESS[1:].log()

@@ -123,7 +123,7 @@ def _raw_variances(held_out: CrossValidation, entries: int) -> _RawVariances:
 
 
 def _moderated(variances: Tensor, trend: Tensor, freedom: int) -> Tensor:
-    """Variances shrunk towards a trend, in the manner of limma (Smyth 2004).
+    """Variances shrunk towards a trend: the aim of limma (Smyth 2004), but not its formula.
 
     Their logs are shrunk by the share of their spread about the trend that sampling explains. Their
     mean ratio to the trend is kept.

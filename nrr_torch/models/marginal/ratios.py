@@ -10,11 +10,14 @@ import math
 import torch
 from torch import Tensor
 
+from nrr_torch.kernels.precision import full_precision
 from nrr_torch.kernels.protocol import Stream
 
-RATIOS = 2 ** torch.arange(-6, 12, 0.25)
-_LEVELS = torch.arange(-5, 11, 0.5) * math.log(2)
-_SLOPES = torch.linspace(-0.1, 0.8, 5)
+# This module may be imported under any of the caller's defaults.
+with full_precision():
+    RATIOS = 2 ** torch.arange(-6, 12, 0.25)
+    _LEVELS = torch.arange(-5, 11, 0.5) * math.log(2)
+    _SLOPES = torch.linspace(-0.1, 0.8, 5)
 # The slope's normal prior.
 _SLOPE = 0.35
 _SLOPE_SD = 0.25

@@ -78,7 +78,7 @@ def _holds_run(folder: Path) -> bool:
         return False
 
 
-def _is_users_file(path: Path) -> bool:
+def is_users_file(path: Path) -> bool:
     """Whether this has the name of one of a run's tables, but not its columns."""
     if path.name not in _HEADERS or not path.exists():
         return False
@@ -89,7 +89,7 @@ def _is_users_file(path: Path) -> bool:
 
 def _paths_of_run(folder: Path, names: Iterable[str]) -> list[Path]:
     """The paths with these names that a run may replace."""
-    return [folder / name for name in names if not _is_users_file(folder / name)]
+    return [folder / name for name in names if not is_users_file(folder / name)]
 
 
 def check_free(folder: Path, overwrite: bool) -> None:
@@ -201,7 +201,7 @@ def write_tables(analysis: Analysis, folder: Path) -> None:
     with writing_run(folder):
         for name, make_table in TABLES.items():
             path = folder / name
-            if _is_users_file(path):
+            if is_users_file(path):
                 warn(
                     f"{path} is not the run's, and was left as it is. To print the run's "
                     f"table: nrr table {shlex.quote(str(folder))} {path.stem}"

@@ -65,8 +65,8 @@ def _file_stems(analysis: Analysis) -> dict[Contrast, str]:
 
 
 def _network(edges: pd.DataFrame, weight: str, attributes: list[str]) -> pd.DataFrame:
-    """A row for each edge: its `source`, its `target`, its `weight` and some further columns."""
-    return edges.assign(weight=edges[weight])[[*_ENDS, "weight", *attributes]]
+    """A row for each edge: its `source`, its `target`, a signed `weight` and further columns."""
+    return edges.assign(weight=edges[weight])[[*_ENDS, "weight", weight, *attributes]]
 
 
 def _write_network(
@@ -137,6 +137,15 @@ def _write_graphml(nodes: pd.DataFrame, network: pd.DataFrame, directed: bool, p
     graph = networkx.DiGraph() if directed else networkx.Graph()
     node_attributes = [_attributes(row) for row in nodes.to_dict("records")]
     graph.add_nodes_from(enumerate(node_attributes))
-    edge_attributes = [_attributes(row) for row in network.drop(columns=_ENDS).to_dict("records")]
+    # Graph algorithms take a weight for a length or a strength, which cannot be negative.
+    unsigned = network.drop(columns=_ENDS).assign(weight=network["weight"].abs())
+    edge_attributes = [_attributes(row) for row in unsigned.to_dict("records")]
     graph.add_edges_from(zip(network["source"], network["target"], edge_attributes, strict=True))
-    networkx.write_graphml(graph, path)
+    writer = networkx.GraphMLWriter(graph)
+    # NetworkX writes True and False, where the schema has true and false.
+    booleans = {key.get("id") for key in writer.xml.findall("key[@attr.type='boolean']")}
+    for data in writer.xml.iter("data"):
+        if data.get("key") in booleans:
+            data.text = data.text.lower()
+    with path.open("wb") as file:
+        writer.dump(file)

@@ -11,7 +11,7 @@ import torch
 from safetensors.torch import load as tensors_from_bytes
 from torch import Tensor
 
-from nrr_torch.cohort.cohort import Cohort
+from nrr_torch.cohort.cohort import Cohort, adopt
 from nrr_torch.cohort.regions import region_table
 from nrr_torch.cohort.trait import Trait, read_trait
 from nrr_torch.design.basis import LevelBasis, LineBasis
@@ -95,6 +95,8 @@ def _facts_of(problem: Problem) -> dict[str, Any]:
     depths = [term.depth for term in problem.design.terms if isinstance(term, Interaction)]
     if depths:
         facts["depths"] = depths
+    if cohort.preparation:
+        facts["preparation"] = cohort.preparation
     facts["traits"] = _table_to_json(cohort.traits)
     facts["regions"] = _table_to_json(cohort.regions)
     return facts
@@ -138,7 +140,7 @@ def load_problem(settings: Settings, folder: Path) -> Problem:
         settings,
         _load_design(cohort, settings, facts, tensors),
         held_out=tensors.get("held_out"),
-        scale=_load_scale(facts),
+        scale=_load_scale(facts, settings),
         learned=group(tensors, "learned"),
     )
 
@@ -157,20 +159,22 @@ def _load_cohort(facts: dict[str, Any], networks: Tensor) -> Cohort:
     if not networks.is_floating_point():
         networks = networks.float().masked_fill_(networks < 0, torch.nan)
     traits = _table_from_json(facts["traits"])
-    cohort = Cohort(networks, traits, directed=facts["directed"], family=facts["family"])
+    # Adopted as they were fitted, with nothing in them taken for unobserved.
+    cohort = adopt(networks.numpy(), traits, None, facts["directed"], facts["family"], None)
     # As stored, with no grouping inferred: the draws depend on the blocks.
     cohort.regions = region_table(_table_from_json(facts["regions"]), networks.shape[-1])
     cohort.notes = facts["notes"]
+    cohort.preparation = tuple(facts.get("preparation", ()))
     cohort.repeats = facts.get("repeats")
     return cohort
 
 
-def _load_scale(facts: dict[str, Any]) -> Scale:
+def _load_scale(facts: dict[str, Any], settings: Settings) -> Scale:
     stored = facts.get("scale")
     if not stored:
         # Format 1 has binary edges.
         return Scale()
-    family = find_family(stored["family"], stored["fisher"])
+    family = find_family(stored["family"], stored["fisher"], settings.log)
     return Scale(family, stored["centre"], stored["spread"])
 
 
