@@ -2,6 +2,7 @@
 
 import atexit
 import gc
+import io
 import signal
 import sys
 import threading
@@ -59,6 +60,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
         # The process is ours. The collector would spend over a second on the libraries' objects.
         gc.set_threshold(50_000)
         atexit.register(gc.freeze)
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        # Redirected output on Windows cannot hold every level's or region's name.
+        sys.stdout.reconfigure(errors="backslashreplace")
     with _plain_warnings(), _leaving_on_signals():
         try:
             from nrr_torch.cli.app import app

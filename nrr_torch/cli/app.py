@@ -1,6 +1,9 @@
 """The list of commands. Each imports the library when it runs, so that --help answers at once."""
 
+from typing import Any
+
 import typer
+from typer.core import TyperCommand
 
 from nrr_torch.cli.demo import demo
 from nrr_torch.cli.doctor import doctor
@@ -11,6 +14,7 @@ from nrr_torch.cli.report import report
 from nrr_torch.cli.resume import resume
 from nrr_torch.cli.tables import export, table
 from nrr_torch.cli.validate import validate
+from nrr_torch.errors import NrrError
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
 
@@ -18,6 +22,22 @@ app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_
 @app.callback()
 def nrr() -> None:
     """Find which brain connections change with a trait, how, and how sure that is."""
+
+
+class _EachFlagOnce(TyperCommand):
+    """A command that refuses a flag's second value, which would silently replace the first."""
+
+    def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
+        _, _, in_order = self.make_parser(ctx).parse_args(list(args))
+        for parameter in in_order:
+            takes_one = not parameter.multiple and not getattr(parameter, "is_flag", False)
+            if takes_one and in_order.count(parameter) > 1:
+                raise NrrError(f"{parameter.opts[0]} is given more than once. Give it one value.")
+            if set(parameter.opts) & set(args) and set(parameter.secondary_opts) & set(args):
+                raise NrrError(
+                    f"Give {parameter.opts[0]} or {parameter.secondary_opts[0]}, not both."
+                )
+        return super().parse_args(ctx, args)
 
 
 # In the order of --help.
@@ -35,4 +55,4 @@ _COMMANDS = (
     doctor,
 )
 for command in _COMMANDS:
-    app.command()(command)
+    app.command(cls=_EachFlagOnce)(command)

@@ -28,11 +28,12 @@ def _inputs(
         ),
     ],
     traits: Annotated[
-        str | None, _flag("A table with a row for each subject: CSV, TSV or xlsx.", "FILE")
+        list[str] | None,
+        _flag("A table of the subjects: CSV, TSV or xlsx. Several are joined by id.", "FILE"),
     ] = None,
     regions: Annotated[
         list[str] | None,
-        _flag("A table with a row for each region, or a .node file. May be repeated.", "FILE"),
+        _flag("A table of the regions, a .node file or an atlas image. May be repeated.", "FILE"),
     ] = None,
     directed: Annotated[
         bool | None,
@@ -48,8 +49,24 @@ def _inputs(
         float | None,
         _flag("Make edges binary: keep this share of each subject's strongest pairs.", "X"),
     ] = None,
+    connectivity: Annotated[
+        str | None,
+        _flag(
+            "The files are time series. Take their correlation or 'partial correlation'.", "KIND"
+        ),
+    ] = None,
+    time_axis: Annotated[
+        str | None, _flag("The frames of a time series are its: rows or columns.", "AXIS")
+    ] = None,
+    normalise: Annotated[
+        str | None, _flag("Divide each network by its total, or subtract its mean.", "total|mean")
+    ] = None,
+    keep: Annotated[
+        float | None, _flag("Analyse only this share of pairs: the strongest on average.", "X")
+    ] = None,
     symmetrize: Annotated[
-        str | None, _flag("Combine the two directions: mean, max, min or sum.", "HOW")
+        str | None,
+        _flag("Combine the two directions: mean, max, min, sum, abs, lower or upper.", "HOW"),
     ] = None,
     transpose: Annotated[
         bool, _flag("Rows are targets. Implies --directed.", None, "--transpose")

@@ -11,7 +11,7 @@ import typer
 
 from nrr_torch.cli.inputs import reads_cohort
 from nrr_torch.cli.options import DESIGN, explain, takes_fit_options
-from nrr_torch.errors import listing
+from nrr_torch.errors import listing, warn
 
 _HEADING_WIDTH = 10
 # Where a line that is too long goes on.
@@ -29,10 +29,13 @@ def inspect(
 
     With --formula, also say what each term would test, without fitting.
     """
+    from nrr_torch.cohort.concerns import about_whole_cohort
     from nrr_torch.cohort.describe import describe
 
     cohort = load_cohort()
     facts = describe(cohort)
+    for concern in about_whole_cohort(cohort):
+        warn(concern)
     if options:
         from nrr_torch.models import choose_model
 
@@ -71,6 +74,7 @@ def _sections(facts: dict[str, Any]) -> dict[str, list[str]]:
         sections["Regions"].append(f"grouped by {listing(facts['groupings'])}")
     if facts["coordinates"]:
         sections["Regions"].append("with coordinates")
+    sections["Atlas fit"] = [_atlas_fit(fit) for fit in facts["atlas_fit"]]
 
     direction = "directed" if facts["directed"] else "undirected"
     sections["Edges"] = [
@@ -78,6 +82,10 @@ def _sections(facts: dict[str, Any]) -> dict[str, list[str]]:
         f"{facts['pairs']:,} pairs: {facts['never_present']:,} absent in everyone, "
         f"{facts['always_present']:,} present in everyone",
     ]
+    if facts["never_observed"]:
+        sections["Edges"].append(
+            f"{facts['never_observed']:,} of the pairs are left out in everyone"
+        )
     density = facts["density"]
     sections["Density"] = [f"{_number(density['mean'])} on average, {_span(density)}"]
     missing = facts["missing"]
@@ -104,6 +112,13 @@ def _number(value: float | None) -> str:
 
 def _span(values: dict[str, Any]) -> str:
     return f"from {_number(values['min'])} to {_number(values['max'])}"
+
+
+def _atlas_fit(fit: dict[str, Any]) -> str:
+    """One line about how a column of the region table fits the mean network."""
+    line = f"{fit['column']}: rank correlation {fit['correlation']:.2f} with the mean edge"
+    strays = [f"{region} ({group})" for region, group in fit["strays"].items()]
+    return f"{line}; more tied to another: {listing(strays, 8)}" if strays else line
 
 
 def _trait(trait: dict[str, Any]) -> str:

@@ -2,7 +2,8 @@
 
 - `discover` finds the network files, and whose they are.
 - `formats` reads each file, with `text` for delimited files and worksheets.
-- `networks` puts the networks into one stack.
+- `series` makes networks from time series.
+- `networks` puts the networks into one stack, and prepares their weights.
 - `pairing` matches its subjects with the trait table, and its regions with the region table.
 """
 

@@ -2,6 +2,7 @@
 
 import zipfile
 from collections.abc import Callable
+from functools import cache
 from math import prod
 from pathlib import Path
 from typing import Any
@@ -17,6 +18,7 @@ MOST_BYTES = 64 * 2**30
 _CHUNK = 2**24
 
 
+@cache
 def _memory() -> int:
     try:
         return psutil.virtual_memory().total

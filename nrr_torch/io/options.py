@@ -19,8 +19,11 @@ _CHOICES = {
     "vector_order": ORDERS,
     "subject_axis": ("first", "last"),
     "omitted": ("absent", "unobserved"),
-    "symmetrize": ("mean", "max", "min", "sum"),
+    "symmetrize": ("mean", "max", "min", "sum", "lower", "upper", "abs"),
     "decimal": ("point", "comma"),
+    "connectivity": ("correlation", "partial correlation"),
+    "time_axis": ("rows", "columns"),
+    "normalise": ("total", "mean"),
 }
 _MEANINGS: dict[str, dict[Any, str]] = {
     "omitted": {"absent": "there is no such edge", "unobserved": "it was not measured"},
@@ -44,6 +47,9 @@ def flag(name: str, value: object = True) -> str:
     if isinstance(value, str) and value.startswith("<"):
         return f"{dashed} {value.strip('<>').upper()} ({name}=...)"
     return f"{dashed} {shlex.quote(str(value))} ({name}={value!r})"
+
+
+IF_SERIES = f"For time series, give {flag('connectivity', 'correlation')}."
 
 
 def pick(name: str, choices: Iterable[object]) -> str:
@@ -94,6 +100,10 @@ class Options:
     symmetrize: str | None = None
     threshold: float | None = None
     density: float | None = None
+    connectivity: str | None = None
+    time_axis: str | None = None
+    normalise: str | None = None
+    keep: float | None = None
     encoding: str | None = None
     decimal: str | None = None
     missing: tuple[MissingCode, ...] = ()
@@ -117,14 +127,20 @@ class Options:
         self._check_text()
 
     def _check_edges(self) -> None:
-        for name in ("threshold", "density"):
+        for name in ("threshold", "density", "keep"):
             value = getattr(self, name)
             if value is not None and not (isinstance(value, Real) and isfinite(value)):
                 raise NrrError(f"{flag(name, '<x>')} takes a finite number, not {value!r}.")
-        if self.density is not None and not 0 < self.density <= 1:
+        for name in ("density", "keep"):
+            share = getattr(self, name)
+            if share is not None and not 0 < share <= 1:
+                raise NrrError(
+                    f"{name} is the share of pairs to keep, above 0 and at most 1, not {share:g}. "
+                    f"For a tenth, give {flag(name, 0.1)}."
+                )
+        if self.normalise and not self.binarize and self.family not in (None, "continuous"):
             raise NrrError(
-                f"The density is the share of pairs to keep, above 0 and at most 1, not "
-                f"{self.density:g}. For a tenth, give {flag('density', 0.1)}."
+                f"Normalised edges are continuous. Leave out {flag('family', self.family)}."
             )
         if self.threshold is not None and self.density is not None:
             raise NrrError(

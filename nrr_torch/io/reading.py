@@ -22,12 +22,17 @@ class Reading:
     file_each: bool = False
     # The cells of the trait table, as id keys. They show when a container's names are subjects.
     known_ids: frozenset[str] = frozenset()
+    # How many trait tables were given, and the rows of the longest.
+    trait_tables: int = 0
+    trait_rows: int = 0
     # The options that some file had a use for.
     used: set[str] = field(default_factory=set)
     # Whether the graphs themselves say that they are directed.
     declared_directed: bool = False
     # How many sets of vectors have been checked against the order that was given.
     vectors_checked: int = 0
+    # What was done to the edges, as sentences for a paper's Methods.
+    preparation: list[str] = field(default_factory=list)
     # For each note, the places that it is about, in order. And the notes that are warnings.
     _places: dict[str, dict[str, None]] = field(default_factory=dict)
     _warned: set[str] = field(default_factory=set)
@@ -39,6 +44,11 @@ class Reading:
             places[place] = None
         if warn:
             self._warned.add(sentence)
+
+    def record(self, sentence: str) -> None:
+        """Note something that was done to the edges, which the Methods must say too."""
+        self.note(sentence)
+        self.preparation.append(sentence)
 
     def notes(self, *, warnings_only: bool = False) -> list[str]:
         """The notes, in the order in which they were first taken."""
@@ -55,7 +65,13 @@ class Reading:
 
     def aside(self) -> "Reading":
         """A reading for a trial, whose notes are not kept."""
-        return Reading(self.options, self.file_each, self.known_ids)
+        return Reading(
+            self.options,
+            file_each=self.file_each,
+            known_ids=self.known_ids,
+            trait_tables=self.trait_tables,
+            trait_rows=self.trait_rows,
+        )
 
     def adopt(self, trial: "Reading") -> None:
         """Keep the notes of a trial after all."""

@@ -18,7 +18,7 @@ from nrr_torch.errors import NrrError
 from nrr_torch.io.contents import Contents, Matrix, Network, dimensions
 from nrr_torch.io.edge_names import NamedEdges, find_named_edges
 from nrr_torch.io.limits import check_cohort
-from nrr_torch.io.options import ChoiceNeeded, either, flag
+from nrr_torch.io.options import IF_SERIES, ChoiceNeeded, either, flag
 from nrr_torch.io.reading import Reading
 from nrr_torch.io.vector_order import ask_if_whole, choose_order
 
@@ -213,7 +213,7 @@ def _likelier_axis(values: np.ndarray, place: str) -> int:
         )
         raise ChoiceNeeded(
             f"{place} is {dimensions(values.shape)}, which is not a square matrix, but may hold a "
-            f"vector of pairs for each subject. {way_out}"
+            f"vector of pairs for each subject. {way_out} {IF_SERIES}"
         )
     return _ROWS
 
@@ -228,8 +228,8 @@ def _not_vectors(values: np.ndarray, place: str, reading: Reading) -> NrrError:
     length = "V x V values" if reading.options.vector_order == FULL else "V(V-1)/2 pairs"
     return NrrError(
         f"{place} is {dimensions(values.shape)}: not a square matrix, an edge list, or vectors of "
-        f"{length}. It may be truncated, or not be a network at all, such as a time series. A "
-        "matrix that is not square needs labels on its rows and columns."
+        f"{length}. It may be truncated, or not be a network at all. A matrix that is not square "
+        f"needs labels on its rows and columns. {IF_SERIES}"
     )
 
 

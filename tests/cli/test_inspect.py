@@ -1,5 +1,8 @@
 import inspect
+import io
 import json
+
+import pytest
 
 import nrr_torch as nrr
 from nrr_torch.cli import main
@@ -41,3 +44,22 @@ def test_every_keyword_of_load_is_a_flag_with_the_same_default():
         return {name: each.default for name, each in inspect.signature(function).parameters.items()}
 
     assert defaults(reads_cohort(lambda load_cohort: None)) == defaults(nrr.load)
+
+
+@pytest.mark.parametrize(
+    "flags", ["--threshold 1 --threshold=2", "--key a --key b", "--directed --undirected"]
+)
+def test_a_flag_that_would_replace_itself_is_refused(flags, tmp_path, capsys):
+    assert main([*arguments(tmp_path), *flags.split()]) == 2
+    assert flags.split()[0] in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("encoding", ["ascii", "cp1252"])
+def test_a_level_that_the_stream_cannot_hold_is_printed_as_an_escape(
+    encoding, tmp_path, monkeypatch
+):
+    traits = text(tmp_path / "t.csv", "id,band\n1,≥40\n2,<40\n3,≥40\n")
+    stream = io.TextIOWrapper(io.BytesIO(), encoding, write_through=True)
+    monkeypatch.setattr("sys.stdout", stream)
+    assert main(["inspect", str(folder(tmp_path, networks())), "--traits", str(traits)]) == 0
+    assert rb"\u226540 (2)" in stream.buffer.getvalue()

@@ -34,13 +34,15 @@ def write_study(folder):
     visits = [people.assign(session=n, age=people["age"] + 2 * n) for n in (1, 2)]
     pd.concat(visits).to_csv(folder / "sessions.tsv", sep="\t", index=False)
 
-    for name in ("connectomes", "networks"):
+    for name in ("connectomes", "networks", "timeseries"):
         (folder / name).mkdir()
     for subject, age in zip(people["participant_id"], people["age"], strict=True):
         counts = np.triu(rng.poisson(np.exp(rng.normal(3 + age / 100, 1, (REGIONS, REGIONS)))), 1)
         counts += counts.T
         np.savetxt(folder / "connectomes" / f"{subject}.csv", counts, "%d", ",")
         np.savetxt(folder / "networks" / f"{subject}.csv", counts > 25, "%d", ",")
+        series = np.random.default_rng(int(age)).normal(size=(40, REGIONS))
+        np.save(folder / "timeseries" / f"{subject}.npy", series)
         for session in ("ses-1", "ses-2"):
             (place := folder / "xcp_d" / subject / session / "func").mkdir(parents=True)
             name = f"{subject}_{session}_task-rest_seg-Gordon_stat-pearsoncorrelation_relmat.tsv"

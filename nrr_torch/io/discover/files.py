@@ -14,18 +14,17 @@ from pathlib import Path
 from nrr_torch.cohort.labels import natural
 from nrr_torch.errors import NrrError, counted, listing
 from nrr_torch.io.discover.ids import BIDS_SUBJECT, stem
-from nrr_torch.io.formats import is_readable, read_file, suffix_of
+from nrr_torch.io.discover.kinds import Kind, kind_of
+from nrr_torch.io.formats import suffix_of
 from nrr_torch.io.limits import check_cohort
-from nrr_torch.io.options import ChoiceNeeded, flag
+from nrr_torch.io.options import IF_SERIES, ChoiceNeeded, flag
 from nrr_torch.io.reading import Reading
 
-_COMPANION = re.compile(
-    r"(readme|licen[cs]e|changes|participants|phenotypes?|covariates|demographics|traits|regions"
-    r"|subjects|waytotal)|.*_(scans|sessions|events|timeseries|motion|outliers|coverage|dseg|design)",
-    re.I,
-)
 _NEVER = (".json", ".md", ".log", ".html", ".pdf", ".png", ".svg", ".jpg", ".node", ".py", ".sh")
 _WORD_WITH_DIGIT = re.compile(r"[^\W_]*\d[^\W_]*")
+# The BIDS entities over which XCP-D joins a session's data.
+_RUN = re.compile(r"_(run|dir)-[^\W_]+")
+_FIRST_RUN = re.compile(r"_run-0*1(?![^\W_])")
 _FILES_PROBED = 3
 
 
@@ -47,13 +46,16 @@ def find_files(
     }
     files = {place: as_given[place] for place in sorted(as_given, key=natural)}
 
-    kept = _filter_by_name(files, searched)
+    kind = kind_of(reading.options)
+    kept = _filter_by_name(files, searched, kind)
     if not kept:
+        for_series = "" if reading.options.connectivity else f" {IF_SERIES}"
         raise NrrError(
-            f"{given} holds no network files, only {listing(files, 6) or 'the tables'}. Give "
-            "files with an unusual extension as a glob, such as 'folder/*.conn'."
+            f"{given} holds no {kind.noun} files, only {listing(files, 6) or 'the tables'}. Give "
+            f"files with an unusual extension as a glob, such as 'folder/*.conn'.{for_series}"
         )
     kept = _filter_by_match(kept, given, reading)
+    kept = _without_double_runs(kept, reading)
     if searched:
         kept = _filter_by_content(kept, reading)
     _note_passed_over(files, kept, reading)
@@ -119,13 +121,13 @@ def _walk(folder: Path) -> Iterator[Path]:
         yield from (Path(parent, name) for name in names if not name.startswith((".", "~$")))
 
 
-def _filter_by_name(files: dict[str, Path], searched: set[Path]) -> dict[str, Path]:
-    """The files whose names may be those of networks. If most are BIDS names, only those."""
+def _filter_by_name(files: dict[str, Path], searched: set[Path], kind: Kind) -> dict[str, Path]:
+    """The files whose names may be those of this kind. If most are BIDS names, only those."""
     kept = {}
     for place, path in files.items():
         # A file that the user named, or that a glob matched, may have any extension.
-        may_be_network = is_readable(path) if path in searched else suffix_of(path) not in _NEVER
-        if may_be_network and not _COMPANION.fullmatch(stem(path.name)):
+        may_hold_one = kind.is_readable(path) if path in searched else suffix_of(path) not in _NEVER
+        if may_hold_one and not kind.companions.fullmatch(stem(path.name)):
             kept[place] = path
     bids = {place: path for place, path in kept.items() if BIDS_SUBJECT.search(place)}
     return bids if 2 * len(bids) > len(kept) else kept
@@ -156,48 +158,78 @@ def _matches(text: str, place: str, path: Path) -> bool:
     return bool(re.search(word_start + re.escape(text) + word_end, place, re.I))
 
 
-def _kind(place: str) -> str:
+def _without_double_runs(files: dict[str, Path], reading: Reading) -> dict[str, Path]:
+    """The files without those that hold the same frames twice: as runs, and as their combination.
+
+    With `repeats` the runs are kept, and otherwise the combined files.
+    """
+    runs_of_whole = defaultdict(list)
+    for place in filter(_RUN.search, files):
+        runs_of_whole[_RUN.sub("", place)].append(place)
+    # Beside run-2 alone, a file with no run is the first run.
+    combined = [
+        whole
+        for whole, runs in runs_of_whole.items()
+        if whole in files and (len(runs) > 1 or _FIRST_RUN.search(runs[0]))
+    ]
+    runs = [run for whole in combined for run in runs_of_whole[whole]]
+    if not runs:
+        return files
+    taken = "the runs were" if reading.options.repeats else "the combined files were"
+    reading.note(
+        f"{counted(len(combined), 'file')}, such as {combined[0]}, had no run in the name, and "
+        f"seemed to combine runs that have files too. Only {taken} kept, to count them once."
+    )
+    dropped = set(combined if reading.options.repeats else runs)
+    return {place: path for place, path in files.items() if place not in dropped}
+
+
+def _pattern(place: str) -> str:
     """A path without the parts that tell subjects apart."""
     return _WORD_WITH_DIGIT.sub("#", BIDS_SUBJECT.sub("#", stem(place)))
 
 
 def _filter_by_content(files: dict[str, Path], reading: Reading) -> dict[str, Path]:
-    """The files of those kinds that hold networks. One bad file among its kind is kept."""
-    places_of_kind = defaultdict(list)
+    """The files of those patterns that hold networks. One bad file among its pattern is kept."""
+    places_of_pattern = defaultdict(list)
     for place in files:
-        places_of_kind[_kind(place)].append(place)
-    if len(places_of_kind) == 1:
+        places_of_pattern[_pattern(place)].append(place)
+    if len(places_of_pattern) == 1:
         return files
-    faults = {kind: _probe(places, files, reading) for kind, places in places_of_kind.items()}
-    sound = [kind for kind, fault in faults.items() if fault is None]
+    faults = {
+        pattern: _probe(places, files, reading) for pattern, places in places_of_pattern.items()
+    }
+    sound = [pattern for pattern, fault in faults.items() if fault is None]
     if not sound:
-        commonest = max(places_of_kind.values(), key=len)
+        commonest = max(places_of_pattern.values(), key=len)
         return {place: files[place] for place in commonest}
 
     # Where names share no pattern, nothing tells a damaged network from another sort of file.
-    patternless = len(sound) > 1 and all(len(places_of_kind[kind]) == 1 for kind in sound)
-    sound_suffixes = {suffix_of(files[place]) for kind in sound for place in places_of_kind[kind]}
-    kept_kinds = set(sound)
-    for kind, fault in faults.items():
-        first, *others = places_of_kind[kind]
+    patternless = len(sound) > 1 and all(len(places_of_pattern[pattern]) == 1 for pattern in sound)
+    sound_suffixes = {
+        suffix_of(files[place]) for pattern in sound for place in places_of_pattern[pattern]
+    }
+    kept_patterns = set(sound)
+    for pattern, fault in faults.items():
+        first, *others = places_of_pattern[pattern]
         if fault is None or suffix_of(files[first]) not in sound_suffixes:
             continue
         if patternless:
-            kept_kinds.add(kind)
+            kept_patterns.add(pattern)
         else:
             more = ", with the files like it" if others else ""
             reading.note(f"{fault} It was passed over{more}.", warn=not BIDS_SUBJECT.search(first))
-    return {place: path for place, path in files.items() if _kind(place) in kept_kinds}
+    return {place: path for place, path in files.items() if _pattern(place) in kept_patterns}
 
 
 def _probe(places: list[str], files: dict[str, Path], reading: Reading) -> str | None:
-    """Why the first few files of a kind are not networks, or None if one is."""
+    """Why the first few files of a pattern are not networks, or None if one is."""
     faults = []
     for place in places[:_FILES_PROBED]:
         trial = reading.aside()
         trial.file_each = len(places) > 1
         try:
-            read_file(files[place], place, trial)
+            kind_of(reading.options).read_file(files[place], place, trial)
         except ChoiceNeeded:
             return None
         except NrrError as error:

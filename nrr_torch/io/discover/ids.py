@@ -11,7 +11,9 @@ from nrr_torch.io.reading import Reading
 
 BIDS_SUBJECT = re.compile(r"(?<![^\W_])sub-[^\W_]+", re.I)
 WORD = re.compile(r"[^\W_]+")
-_EXTENSION = re.compile(r"(\.pconn|\.(shape|func)(?=\.gii))?(\.(1d|[a-z][a-z0-9]*))?(\.gz)?$", re.I)
+_EXTENSION = re.compile(
+    r"(\.pconn|\.ptseries|\.(shape|func)(?=\.gii))?(\.(1d|[a-z][a-z0-9]*))?(\.gz)?$", re.I
+)
 _LONGEST_ID = 6  # in words
 _NAMES_SAMPLED = 300
 
@@ -27,7 +29,7 @@ def ids_by_pattern(places: list[str], pattern: str) -> list[str]:
     ids = []
     for place in places:
         match = re.search(pattern, place)
-        subject = match.group(_id_group(match.re)) if match else None
+        subject = match.group(id_group(match.re)) if match else None
         if not subject:
             raise NrrError(
                 f"{flag('id_pattern', pattern)} finds no id in {place}. Change it, or keep the "
@@ -37,7 +39,7 @@ def ids_by_pattern(places: list[str], pattern: str) -> list[str]:
     return ids
 
 
-def _id_group(pattern: re.Pattern[str]) -> int:
+def id_group(pattern: re.Pattern[str]) -> int:
     """The group named subject, else the first without a name, else the first, else the whole."""
     named = pattern.groupindex
     if "subject" in named:

@@ -5,11 +5,14 @@ from collections import defaultdict
 from collections.abc import Collection, Hashable, Sequence
 from pathlib import Path
 
+import numpy as np
+
 from nrr_torch.cohort.labels import label_key, natural, repeated
 from nrr_torch.errors import listing
 from nrr_torch.io.discover.ids import (
     BIDS_SUBJECT,
     WORD,
+    id_group,
     ids_by_pattern,
     ids_by_table,
     stem,
@@ -44,7 +47,7 @@ def name_scans(files: dict[str, Path], reading: Reading) -> list[Scan]:
     """The subject of each file, and what tells it from that subject's others."""
     places = list(files)
     names = _names(files)
-    marks, unmarked = split_marks(names)
+    marks, unmarked = split_marks(names, reading)
     for scan_marks, place in zip(marks, places, strict=True):
         scan_marks.update(_marks_by_pattern(place, reading.options.id_pattern))
     ids, how = _find_ids(files, unmarked, reading)
@@ -60,6 +63,16 @@ def name_scans(files: dict[str, Path], reading: Reading) -> list[Scan]:
     _check_entities(places, reading, expected={"ses"}.union(*marks))
     reading.note(f"Subject ids are {how}: {ids[0]} for {places[0]}.")
     return scans
+
+
+def traits_in_paths(places: list[str], reading: Reading) -> dict[str, np.ndarray]:
+    """A trait for each named group of the user's pattern, but for the id's."""
+    if reading.options.id_pattern is None:
+        return {}
+    pattern = re.compile(reading.options.id_pattern)
+    names = [name for name, group in pattern.groupindex.items() if group != id_group(pattern)]
+    found = [_marks_by_pattern(place, pattern.pattern) for place in places]
+    return {name: np.array([in_path.get(name, "") for in_path in found]) for name in names}
 
 
 def _names(files: dict[str, Path]) -> list[str]:

@@ -6,8 +6,9 @@ from collections.abc import Collection, Iterable
 from dataclasses import dataclass, field
 
 from nrr_torch.cohort.labels import id_key, label_key, words
+from nrr_torch.cohort.replication import numbered_visits
 from nrr_torch.errors import NrrError, listing
-from nrr_torch.io.discover.ids import BIDS_SUBJECT
+from nrr_torch.io.discover.ids import BIDS_SUBJECT, varying_parts
 from nrr_torch.io.options import ChoiceNeeded, pick
 from nrr_torch.io.reading import Reading
 from nrr_torch.io.text.numbers import is_missing
@@ -54,12 +55,14 @@ def is_mark_header(name: str, mark: str) -> bool:
 def mark_column(names: Collection[str], mark: str, reading: Reading) -> str | None:
     """Which of a table's columns holds a mark, if one does."""
     wanted = reading.options.session_column
+    columns = [name for name in names if is_mark_header(name, mark)]
     if mark == "session" and wanted is not None:
-        columns = [name for name in names if words(name) == words(wanted)]
-        if columns:
+        as_asked = [name for name in names if words(name) == words(wanted)]
+        if as_asked:
             reading.used.add("session_column")
-    else:
-        columns = [name for name in names if is_mark_header(name, mark)]
+        # Of several tables, each may have its own name for it.
+        if as_asked or reading.trait_tables <= 1:
+            columns = as_asked
     if len(columns) > 1:
         way_out = pick("session_column", columns) if mark == "session" else "Rename all but one."
         raise ChoiceNeeded(f"The columns {listing(columns)} could each be the {mark}. {way_out}")
@@ -90,7 +93,7 @@ def mark_key(value: str, mark: str) -> str:
     return " ".join(parts)
 
 
-def split_marks(names: list[str]) -> tuple[list[Marks], list[str]]:
+def split_marks(names: list[str], reading: Reading) -> tuple[list[Marks], list[str]]:
     """The marks in each name, and the names without them."""
     marks: list[Marks] = [{} for _ in names]
     unmarked = [_take_entities(name, marks[scan]) for scan, name in enumerate(names)]
@@ -116,7 +119,25 @@ def split_marks(names: list[str]) -> tuple[list[Marks], list[str]]:
     if len(set(unmarked)) == 1 and not BIDS_SUBJECT.search(unmarked[0]):
         # In visit1.csv and visit2.csv, only a table can say whose visits they are.
         return [{} for _ in names], names
-    return marks, unmarked
+    if any(marks) or reading.options.by_position or reading.options.id_pattern:
+        return marks, unmarked
+    # A table that lists the names whole may have its own column of subjects.
+    for spelling in (names, varying_parts(names)):
+        if 2 * sum(map(reading.knows, spelling)) > len(names):
+            return marks, unmarked
+    return split_numbered_visits(names, reading) or (marks, unmarked)
+
+
+def split_numbered_visits(
+    names: list[str], reading: Reading
+) -> tuple[list[Marks], list[str]] | None:
+    """The sessions in names such as 0001_2, and the names without them. None for other names."""
+    numbered = numbered_visits(names)
+    if numbered is None:
+        return None
+    subjects, visits = numbered
+    reading.note(f"The last number in a name was taken as its session: {visits[0]} in {names[0]}.")
+    return [{"session": visit} for visit in visits], subjects
 
 
 def _take_entities(name: str, marks: Marks) -> str:

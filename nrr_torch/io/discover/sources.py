@@ -17,10 +17,9 @@ from nrr_torch.cohort.objects.unpack import unpack
 from nrr_torch.errors import NrrError, counted, listing
 from nrr_torch.io.contents import Contents, Matrix, Network
 from nrr_torch.io.discover.files import find_files
-from nrr_torch.io.discover.names import name_scans, name_subjects
+from nrr_torch.io.discover.kinds import kind_of
+from nrr_torch.io.discover.names import name_scans, name_subjects, traits_in_paths
 from nrr_torch.io.discover.scans import Scan, make_scans, marks_of, split_marks
-from nrr_torch.io.formats import read_file
-from nrr_torch.io.formats.arrays import from_entry
 from nrr_torch.io.formats.entries import as_entry, flatten
 from nrr_torch.io.options import flag
 from nrr_torch.io.reading import Reading
@@ -37,7 +36,7 @@ class Source:
     count: int
     subjects: list[str] | None
     read: Callable[[int], Network]
-    # What was saved beside the networks.
+    # What was saved beside the networks, or written in their paths.
     traits: dict[str, np.ndarray] = field(default_factory=dict)
     tables: dict[str, pd.DataFrame] = field(default_factory=dict)
     # With repeats, where the networks' names show whose scans they are.
@@ -61,7 +60,7 @@ def open_source(networks: Any, tables: list[Path], reading: Reading) -> Source:
         networks = [networks]
     elif hasattr(networks, "__next__") and not isinstance(networks, Dataset):
         networks = list(networks)
-    source = _from_objects(networks, reading)
+    source = None if reading.options.connectivity else _from_objects(networks, reading)
     if source is not None:
         return source
     are_paths = isinstance(networks, list | tuple) and networks and all(map(is_path, networks))
@@ -75,7 +74,7 @@ def open_source(networks: Any, tables: list[Path], reading: Reading) -> Source:
 
 def _from_one_file(files: dict[str, Path], reading: Reading) -> Source:
     place = next(iter(files))
-    contents = read_file(files[place], place, reading)
+    contents = kind_of(reading.options).read_file(files[place], place, reading)
     if len(contents.networks) == 1 and contents.subjects is None:
         contents.subjects = name_subjects(files, reading)
     return _from_contents(contents, place, reading)
@@ -85,11 +84,12 @@ def _from_file_each(files: dict[str, Path], reading: Reading) -> Source:
     places = list(files)
     reading.file_each = True
     unit = "scan" if reading.options.repeats else "subject"
-    reading.note(f"Found {counted(len(files), 'network file')}, one for each {unit}.")
+    kind = kind_of(reading.options)
+    reading.note(f"Found {counted(len(files), f'{kind.noun} file')}, one for each {unit}.")
 
     def read(subject: int) -> Network:
         place = places[subject]
-        networks = read_file(files[place], place, reading).networks
+        networks = kind.read_file(files[place], place, reading).networks
         if len(networks) > 1:
             raise NrrError(
                 f"{place} holds {len(networks)} networks, but with several files each must hold "
@@ -100,7 +100,8 @@ def _from_file_each(files: dict[str, Path], reading: Reading) -> Source:
     if reading.options.repeats:
         source = Source(count=len(files), subjects=None, read=read)
         return _with_scans(source, name_scans(files, reading))
-    return Source(count=len(files), subjects=name_subjects(files, reading), read=read)
+    subjects = name_subjects(files, reading)
+    return Source(len(files), subjects, read, traits=traits_in_paths(places, reading))
 
 
 def _from_objects(networks: Any, reading: Reading) -> Source | None:
@@ -133,9 +134,10 @@ def _from_objects(networks: Any, reading: Reading) -> Source | None:
 
 def _read_arrays(networks: Any, reading: Reading) -> Contents:
     """The networks in an array, a list of matrices, a DataFrame or a dict of matrices by id."""
+    read_entry = kind_of(reading.options).read_entry
     if isinstance(networks, Mapping) and networks:
         matrices = [as_entry(matrix, _GIVEN) for matrix in networks.values()]
-        contents = from_entry(matrices, _GIVEN, reading)
+        contents = read_entry(matrices, _GIVEN, reading)
         contents.subjects = [as_text(subject) for subject in networks]
         return contents
     entries = [entry for _, entry in flatten(networks, _GIVEN)]
@@ -144,7 +146,7 @@ def _read_arrays(networks: Any, reading: Reading) -> Contents:
             f"The networks cannot be read from this {type(networks).__name__}. Give a file, a "
             "folder, a glob, a list of files, an array of real numbers, or a dict of matrices."
         )
-    return from_entry(entries[0], _GIVEN, reading)
+    return read_entry(entries[0], _GIVEN, reading)
 
 
 def _from_contents(contents: Contents, place: str, reading: Reading) -> Source:
@@ -174,7 +176,7 @@ def _from_contents(contents: Contents, place: str, reading: Reading) -> Source:
 
 def _scans_of_ids(ids: list[str], source: Source, reading: Reading) -> list[Scan]:
     """The scans of ids such as s1_ses-2, or of subjects' ids with a vector of sessions beside."""
-    marks, unmarked = split_marks(ids)
+    marks, unmarked = split_marks(ids, reading)
     # Each mark that was taken out leaves its separator behind.
     subjects = [re.sub(r"(?<=[-_ /])[-_ /]+", "", name).strip("-_ /") for name in unmarked]
     if repeated(subjects):

@@ -2,21 +2,26 @@
 
 from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 from nrr_torch.errors import NrrError
 from nrr_torch.io.contents import Contents
 from nrr_torch.io.formats import cifti, delimited, excel, gifti, graphml, matlab, npy, pytorch, r
+from nrr_torch.io.formats.container import read_container
 from nrr_torch.io.reading import Reading, parsing
 
+# Files of named variables.
+CONTAINERS: dict[str, Callable[[Path, str], dict[str, Any]]] = {
+    **dict.fromkeys((".npy", ".npz"), npy.variables),
+    **dict.fromkeys((".rdata", ".rda", ".rds"), r.variables),
+    **dict.fromkeys((".pt", ".pth"), pytorch.variables),
+    ".mat": matlab.variables,
+}
 _READERS: dict[str, Callable[[Path, str, Reading], Contents]] = {
     **dict.fromkeys(delimited.SUFFIXES, delimited.read),
-    **dict.fromkeys((".npy", ".npz"), npy.read),
-    **dict.fromkeys((".rdata", ".rda", ".rds"), r.read),
     **dict.fromkeys(excel.SUFFIXES, excel.read),
-    **dict.fromkeys((".pt", ".pth"), pytorch.read),
     ".graphml": graphml.read,
     ".gii": gifti.read,
-    ".mat": matlab.read,
     ".nii": cifti.read,
 }
 _REFUSED = {
@@ -43,7 +48,7 @@ def is_readable(path: Path) -> bool:
         return ".surf." not in name and ".label." not in name
     if suffix == ".nii":
         return ".pconn." in name
-    return suffix in _READERS
+    return suffix in _READERS or suffix in CONTAINERS
 
 
 def check_file(path: Path, place: str) -> None:
@@ -62,5 +67,8 @@ def check_file(path: Path, place: str) -> None:
 def read_file(path: Path, place: str, reading: Reading) -> Contents:
     """The networks in one file. A file with an unknown extension is read as text."""
     check_file(path, place)
-    read = _READERS.get(suffix_of(path), delimited.read)
+    suffix = suffix_of(path)
+    if suffix in CONTAINERS:
+        return read_container(CONTAINERS[suffix](path, place), place, reading)
+    read = _READERS.get(suffix, delimited.read)
     return read(path, place, reading)

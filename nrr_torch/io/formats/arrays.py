@@ -10,7 +10,7 @@ from nrr_torch.errors import NrrError
 from nrr_torch.io.contents import Contents, Labelled, Matrix, Network, Unusable, dimensions
 from nrr_torch.io.formats.entries import Entry, frame_matrix
 from nrr_torch.io.limits import check_cohort
-from nrr_torch.io.options import ChoiceNeeded, either, flag
+from nrr_torch.io.options import IF_SERIES, ChoiceNeeded, either, flag
 from nrr_torch.io.reading import Reading
 from nrr_torch.io.text.wide import from_wide_frame, is_wide_frame
 from nrr_torch.io.vectors import from_vectors, holds_whole_matrices
@@ -131,8 +131,8 @@ def _infer_side(
     fault = f"{place} is {dimensions(array.values.shape)}, so its networks are not square"
     if not lengths:
         raise NrrError(
-            f"{fault}, with the subjects first or last. It may hold time series, or have the "
-            "subjects on its middle axis. Give [subjects, V, V] or [V, V, subjects]."
+            f"{fault}, with the subjects first or last. Give [subjects, V, V] or "
+            f"[V, V, subjects], without the subjects on the middle axis. {IF_SERIES}"
         )
     raise ChoiceNeeded(f"{fault}. {_ask_for_side(array.values.shape)}")
 

@@ -12,7 +12,7 @@ from nrr_torch.errors import NrrError, listing
 from nrr_torch.io.contents import Labelled, Unusable, dimensions
 from nrr_torch.io.formats.companions import region_label_counts
 from nrr_torch.io.formats.entries import Entry, frame_matrix, leaf_name
-from nrr_torch.io.options import ChoiceNeeded, flag, pick
+from nrr_torch.io.options import IF_SERIES, ChoiceNeeded, flag, pick
 from nrr_torch.io.reading import Reading
 from nrr_torch.io.text.wide import is_wide_frame
 from nrr_torch.io.vectors import holds_whole_matrices
@@ -177,8 +177,12 @@ def _nothing_found(entries: dict[str, Entry], place: str) -> NrrError:
         for name, entry in entries.items()
         if isinstance(entry, Unusable)
     ]
+    if skipped and not arrays:
+        return NrrError(
+            f"{place} holds no connectivity data that can be read.{''.join(skipped[:3])}"
+        )
     return NrrError(
         f"{place} holds no connectivity data: nothing in it is a square matrix, a stack of them, "
         f"or vectors of pairs. Its arrays of real numbers are: {listing(arrays, 8) or 'none'}."
-        + "".join(skipped[:3])
+        f"{''.join(skipped[:3])} {IF_SERIES}"
     )

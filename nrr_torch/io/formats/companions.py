@@ -28,6 +28,15 @@ def _may_list_regions(name: str, array: Labelled) -> bool:
     return array.is_text and bool(_REGION_WORDS.search(leaf_name(name)))
 
 
+def region_names_beside(vectors: dict[str, Labelled]) -> dict[str, list[str]]:
+    """Those of the vectors that may be the regions' names."""
+    return {
+        name: [as_text(label) for label in vector.values.ravel()]
+        for name, vector in vectors.items()
+        if _may_list_regions(name, vector) and not is_id_header(leaf_name(name))
+    }
+
+
 def name_regions(
     contents: Contents, vectors: dict[str, Labelled], key: str, place: str, reading: Reading
 ) -> set[str]:
@@ -38,11 +47,7 @@ def name_regions(
     first = contents.networks[0]
     if not isinstance(first, Matrix) or first.rows or first.columns:
         return set()
-    lists = {
-        name: [as_text(label) for label in vector.values.ravel()]
-        for name, vector in vectors.items()
-        if _may_list_regions(name, vector) and not is_id_header(leaf_name(name))
-    }
+    lists = region_names_beside(vectors)
     height, width = first.shape
     row_list = _fitting_list(lists, height, key)
     column_list = _fitting_list(lists, width, key)

@@ -9,6 +9,8 @@ import pandas as pd
 import torch
 
 from nrr_torch.cohort.objects.item import as_array
+from nrr_torch.cohort.stacking import COMPLEX
+from nrr_torch.errors import NrrError
 from nrr_torch.io.contents import Labelled, Unusable
 from nrr_torch.io.limits import check_array
 from nrr_torch.io.text.table import as_text
@@ -32,7 +34,9 @@ def flatten(value: Any, place: str, name: str = "", depth: int = 0) -> Iterator[
         return
     if isinstance(value, np.ndarray) and value.dtype == object:
         value = list(value.ravel(order="F"))
-    if isinstance(value, pd.DataFrame | Unusable):
+    if _is_complex(value):
+        yield name, Unusable(f"holds {COMPLEX}")
+    elif isinstance(value, pd.DataFrame | Unusable):
         yield name, value
     elif isinstance(value, Mapping):
         for key, part in value.items():
@@ -44,6 +48,19 @@ def flatten(value: Any, place: str, name: str = "", depth: int = 0) -> Iterator[
         array = _as_labelled(value, place)
         if array is not None:
             yield name, array
+
+
+def _is_complex(value: Any) -> bool:
+    """Whether a value is an array of complex numbers, or a list that begins with one."""
+    if isinstance(value, list | tuple):
+        return bool(value) and _is_complex(value[0])
+    if isinstance(value, Labelled):
+        return _is_complex(value.values)
+    if isinstance(value, torch.Tensor):
+        return value.is_complex()
+    dtype = getattr(value, "dtype", None)
+    # MATLAB's version 7.3 stores the two parts as fields.
+    return isinstance(dtype, np.dtype) and (dtype.kind == "c" or dtype.names == ("real", "imag"))
 
 
 def _flatten_list(
@@ -87,6 +104,8 @@ def as_entry(item: Any, place: str, depth: int = 0) -> Labelled:
     """One item of a list as an array, which is empty if the item is not one."""
     if isinstance(item, pd.DataFrame):
         return frame_matrix(item)
+    if _is_complex(item):
+        raise NrrError(f"{place} holds {COMPLEX}")
     entries = [entry for _, entry in flatten(item, place, depth=depth)]
     if len(entries) == 1 and isinstance(entries[0], Labelled):
         return entries[0]

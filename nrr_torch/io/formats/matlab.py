@@ -8,26 +8,23 @@ from typing import IO, Any
 import numpy as np
 
 from nrr_torch.errors import NrrError
-from nrr_torch.io.contents import Contents, Unusable
-from nrr_torch.io.formats.container import read_container
+from nrr_torch.io.contents import Unusable
 from nrr_torch.io.limits import check_array, check_bytes
-from nrr_torch.io.reading import Reading, cause, parsing
+from nrr_torch.io.reading import cause, parsing
 from nrr_torch.io.text.table import as_text
 
 _NUMERIC = ("double", "single", "logical", "int", "uint")
 
 
-def read(path: Path, place: str, reading: Reading) -> Contents:
-    """The networks in a MAT file, and the traits beside them."""
+def variables(path: Path, place: str) -> dict[str, Any]:
+    """The variables in a MAT file, by name."""
     import h5py
 
     with parsing(place, "a MATLAB file"), warnings.catch_warnings(action="ignore"):
-        if h5py.is_hdf5(path):
-            with h5py.File(path, "r") as file:
-                entries = _Hdf5(file, place).struct(file)
-        else:
-            entries = _read_before_v73(path, place)
-    return read_container(entries, place, reading)
+        if not h5py.is_hdf5(path):
+            return _read_before_v73(path, place)
+        with h5py.File(path, "r") as file:
+            return _Hdf5(file, place).struct(file)
 
 
 def _read_before_v73(path: Path, place: str) -> dict[str, Any]:

@@ -7,40 +7,37 @@ from typing import IO, Any
 import numpy as np
 from numpy.lib import format as npy
 
-from nrr_torch.io.contents import Contents, Unusable
-from nrr_torch.io.formats.container import read_container
+from nrr_torch.io.contents import Unusable
 from nrr_torch.io.limits import check_archive, check_array
-from nrr_torch.io.reading import Reading, parsing
+from nrr_torch.io.reading import parsing
 
 
-def read(path: Path, place: str, reading: Reading) -> Contents:
-    """The networks in a NumPy file."""
+def variables(path: Path, place: str) -> dict[str, Any]:
+    """The arrays in a NumPy file, by name. That of an .npy file is empty."""
     with parsing(place, "a NumPy file"):
         if path.suffix.lower() == ".npz":
-            entries = _archive(path, place)
-        else:
-            with path.open("rb") as stream:
-                entries = {"": _array(stream, place)}
-    return read_container(entries, place, reading)
+            return _archive(path, place)
+        with path.open("rb") as stream:
+            return {"": _array(stream, place)}
 
 
 def _archive(path: Path, place: str) -> dict[str, Any]:
     check_archive(path, place)
-    entries: dict[str, Any] = {}
+    arrays: dict[str, Any] = {}
     with zipfile.ZipFile(path) as archive:
         for name in archive.namelist():
             if not name.endswith(".npy"):
-                entries[name] = Unusable("is not an array.", may_be_networks=False)
+                arrays[name] = Unusable("is not an array.", may_be_networks=False)
                 continue
             key = name.removesuffix(".npy")
             with archive.open(name) as stream:
-                entries[key] = _array(stream, f"{place} [{key}]")
-    is_sparse_matrix = {"format", "shape", "data"} <= entries.keys()
+                arrays[key] = _array(stream, f"{place} [{key}]")
+    is_sparse_matrix = {"format", "shape", "data"} <= arrays.keys()
     if is_sparse_matrix:
         from scipy.sparse import load_npz
 
         return {"": load_npz(path)}
-    return entries
+    return arrays
 
 
 def _array(stream: IO[bytes], place: str) -> np.ndarray | Unusable:

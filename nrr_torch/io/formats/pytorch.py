@@ -4,18 +4,17 @@ import pickle
 import warnings
 import zipfile
 from pathlib import Path
+from typing import Any
 
 import torch
 
 from nrr_torch.errors import NrrError
-from nrr_torch.io.contents import Contents
-from nrr_torch.io.formats.container import read_container
 from nrr_torch.io.limits import check_archive
-from nrr_torch.io.reading import Reading, parsing
+from nrr_torch.io.reading import parsing
 
 
-def read(path: Path, place: str, reading: Reading) -> Contents:
-    """The networks in a saved tensor, or in a dict or list of tensors."""
+def variables(path: Path, place: str) -> dict[str, Any]:
+    """A saved tensor, list of tensors, or dict of them, by name."""
     if torch.__version__ < "2.6":
         raise NrrError(
             f"{place} is not read, because before torch 2.6 a .pt file can run code even with "
@@ -31,4 +30,4 @@ def read(path: Path, place: str, reading: Reading) -> Contents:
                 f"{place} holds something other than tensors, lists and dicts, which could run "
                 "code and is not read. Save the tensor alone: torch.save(networks, path)."
             ) from error
-    return read_container(saved if isinstance(saved, dict) else {"": saved}, place, reading)
+    return saved if isinstance(saved, dict) else {"": saved}

@@ -10,10 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from nrr_torch.io.contents import Contents, Labelled, Unusable
-from nrr_torch.io.formats.container import read_container
+from nrr_torch.io.contents import Labelled, Unusable
 from nrr_torch.io.limits import check_bytes, unpack
-from nrr_torch.io.reading import Reading, cause, parsing
+from nrr_torch.io.reading import cause, parsing
 from nrr_torch.io.text.table import as_text
 
 # By a file's first two bytes.
@@ -24,8 +23,8 @@ _OPENERS: dict[bytes, Callable[..., Any]] = {
 }
 
 
-def read(path: Path, place: str, reading: Reading) -> Contents:
-    """The networks in an R file, and the traits beside them."""
+def variables(path: Path, place: str) -> dict[str, Any]:
+    """The objects in an R file, by name."""
     import rdata
 
     classes = {**rdata.conversion.DEFAULT_CLASS_MAP, "dgCMatrix": _sparse, "dsCMatrix": _sparse}
@@ -38,7 +37,7 @@ def read(path: Path, place: str, reading: Reading) -> Contents:
         parsed = rdata.parser.parse_data(raw)
         converter = rdata.conversion.SimpleConverter(classes, default_encoding="utf-8")
         saved = _convert(parsed.object, converter)
-    return read_container(saved if isinstance(saved, dict) else {"": saved}, place, reading)
+    return saved if isinstance(saved, dict) else {"": saved}
 
 
 def _convert(node: Any, converter: Any, depth: int = 0) -> Any:

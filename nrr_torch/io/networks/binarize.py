@@ -70,7 +70,7 @@ def _note_rule(has_negative_weights: bool, reading: Reading) -> None:
     else:
         rule = f"it is among the strongest {100 * density:g}% of its subject's observed pairs"
     signs = " Negative weights count as the weakest." if has_negative_weights else ""
-    reading.note(f"An edge was taken as present where {rule}.{signs}")
+    reading.record(f"An edge was taken as present where {rule}.{signs}")
 
 
 def _check_density(densities: list[float], could_keep_more: bool, reading: Reading) -> None:

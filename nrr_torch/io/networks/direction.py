@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from nrr_torch.cohort.antisymmetry import ADVICE, are_antisymmetric
 from nrr_torch.cohort.cohort import asymmetry, mirror_lower
 from nrr_torch.cohort.families import FAMILIES, SUPPORTS
 from nrr_torch.io.contents import Stack
@@ -15,6 +16,12 @@ _COMBINE: dict[str, Callable[[np.ndarray, np.ndarray], np.ndarray]] = {
     "max": np.maximum,
     "min": np.minimum,
     "sum": np.add,
+    "abs": lambda there, back: (there + back) / 2,
+}
+# Each gives the matrix whose lower triangle is kept.
+_TRIANGLES: dict[str, Callable[[np.ndarray], np.ndarray]] = {
+    "lower": np.array,
+    "upper": lambda network: network.T.copy(),
 }
 # The ways to combine two directions that keep each family's values.
 _HOW_TO_SYMMETRIZE = {
@@ -109,6 +116,8 @@ def _is_never_reciprocal(stack: np.ndarray) -> bool:
 
 def _take_as_undirected(stack: Stack, reading: Reading) -> None:
     how = reading.options.symmetrize
+    if how in (None, "mean", "sum") and are_antisymmetric(stack.values):
+        raise ChoiceNeeded(f"Every pair's two directions have the same sum and mean. {ADVICE}")
     asymmetric = 0
     for subject, network in enumerate(stack.values):
         differs = asymmetry(network)
@@ -125,28 +134,40 @@ def _take_as_undirected(stack: Stack, reading: Reading) -> None:
         else:
             asymmetric += 1
     if how and asymmetric:
-        _symmetrize(stack.values, how, reading)
-        reading.note(
-            f"Each pair was given the {how} of its two directions, or the one that was observed; "
-            f"{asymmetric} of {len(stack.values)} networks were asymmetric."
-        )
+        if how in _TRIANGLES:
+            _keep_triangle(stack.values, how)
+            step = f"Each pair was given its value in the {how} triangle of the matrix"
+        else:
+            _symmetrize(stack.values, how, reading)
+            value = "mean absolute value" if how == "abs" else how
+            step = f"Each pair was given the {value} of its two directions"
+            step += ", or the one that was observed"
+        reading.record(f"{step}; {asymmetric} of {len(stack.values)} networks were asymmetric.")
     else:
         unneeded = ", with no need to symmetrize them" if how else ""
         reading.note(f"The networks are symmetric, and were taken as undirected{unneeded}.")
+
+
+def _keep_triangle(stack: np.ndarray, triangle: str) -> None:
+    for network in stack:
+        network[:] = _TRIANGLES[triangle](network)
+        mirror_lower(network)
 
 
 def _symmetrize(stack: np.ndarray, how: str, reading: Reading) -> None:
     """Combine each pair's two directions in place, and note it if that changes the family."""
     before = _narrowest_family(stack)
     for network in stack:
-        there = network.copy()
-        back = network.T.copy()
+        # A direction that was observed alone is combined with nothing, and must lose its sign here.
+        there = np.abs(network) if how == "abs" else network.copy()
+        back = there.T
         with np.errstate(over="ignore", invalid="ignore"):
             both = _COMBINE[how](there, back)
         network[:] = np.where(np.isnan(there), back, np.where(np.isnan(back), there, both))
     after = _narrowest_family(stack)
-    if after != before and not (reading.options.binarize or reading.options.family):
-        made = "halves" if how == "mean" else "twos"
+    is_wider = FAMILIES.index(after) > FAMILIES.index(before)
+    if is_wider and not (reading.options.binarize or reading.options.family):
+        made = "twos" if how == "sum" else "halves"
         reading.note(
             f"{flag('symmetrize', how)} made {made} of {before} edges, so they will be fitted as "
             f"{after}. To keep them {before}, {_HOW_TO_SYMMETRIZE[before]}.",

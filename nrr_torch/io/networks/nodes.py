@@ -85,7 +85,7 @@ def _all_numbers(places: dict[int, str], atlas: Atlas | None, reading: Reading) 
     reading.used.add("first_region")
     numbers = None
     if atlas is not None and reading.options.first_region is None:
-        numbers = _numbers_of_atlas(places, atlas)
+        numbers = _numbers_of_atlas(places, atlas.numbered_like(places))
     if numbers is None:
         _check_range(places, reading)
         if atlas is None:

@@ -9,7 +9,7 @@ from nrr_torch.cohort.labels import is_counter, keys_for, repeated
 from nrr_torch.errors import NrrError, listing
 from nrr_torch.io.contents import Matrix, dimensions
 from nrr_torch.io.networks.direction import fill_triangle, is_directed
-from nrr_torch.io.options import ChoiceNeeded, flag
+from nrr_torch.io.options import IF_SERIES, ChoiceNeeded, flag
 from nrr_torch.io.reading import Reading
 
 # float32 holds every whole number up to this.
@@ -51,7 +51,7 @@ def _align(values: np.ndarray, matrix: Matrix, reading: Reading) -> Square:
             raise NrrError(
                 f"{matrix.place} is {dimensions(values.shape)}, but a network is square. It may "
                 "be truncated, or not be a network. A matrix that is not square needs labels on "
-                "its rows and columns."
+                f"its rows and columns. {IF_SERIES}"
             )
         return Square(values, rows or columns)
     row_keys, column_keys = keys_for(rows, columns)
@@ -101,7 +101,7 @@ def _on_shared_labels(
     if len(shared_rows) < 2:
         raise NrrError(
             f"{place} is not a network, since its rows and columns have different labels: "
-            f"{lone}. Give it one header row, with the rows' labels."
+            f"{lone}. Give it one header row, with the rows' labels. {IF_SERIES}"
         )
 
     # A square matrix whose other labels agree in place has misspelt the rest.

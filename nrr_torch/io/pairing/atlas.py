@@ -5,7 +5,7 @@ Some are not: the background, and an alias, which repeats a region's number unde
 
 import re
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import pandas as pd
@@ -49,6 +49,17 @@ class Atlas:
     place: str
     table: pd.DataFrame
     numbers: list[int] | None = None  # each row's region number, if the table says
+    # Any other columns that number the regions, as AAL has both positions and codes.
+    other_numbers: list[list[int]] = field(default_factory=list)
+    is_bare_list: bool = False  # one column of names, with no header
+
+    def numbered_like(self, wanted: Iterable[int]) -> "Atlas":
+        """The atlas under the first of its numberings that has all of these, if one has."""
+        needed = set(wanted)
+        for numbers in (self.numbers or [], *self.other_numbers):
+            if numbers and needed <= set(numbers):
+                return replace(self, numbers=numbers)
+        return self
 
     def names(self) -> list[str]:
         """Each row's name, or none if the table has no names."""

@@ -1,7 +1,6 @@
 """A table's columns of text as numbers or levels, with NaN for a missing value."""
 
 import re
-from collections import Counter, defaultdict
 from dataclasses import replace
 from typing import Any
 
@@ -9,15 +8,13 @@ import numpy as np
 import pandas as pd
 
 from nrr_torch.cohort.labels import may_be_id_header, whole_numbers, words
-from nrr_torch.cohort.missing import find_codes, is_long_code, spelt
+from nrr_torch.cohort.levels import respellings
+from nrr_torch.cohort.missing import find_codes, is_long_code, missing_marks, spelt
 from nrr_torch.errors import listing
 from nrr_torch.io.options import flag
 from nrr_torch.io.reading import Reading
 from nrr_torch.io.text.numbers import Notation, is_missing, whole_if_possible
 from nrr_torch.io.text.table import Table
-
-# In AA, Aa and aa, the case is the meaning.
-_GENOTYPE = re.compile(r"(?:([a-z])\1)+")
 
 
 def typed_columns(
@@ -25,7 +22,7 @@ def typed_columns(
 ) -> pd.DataFrame:
     """Numbers where every value is one, and text otherwise. A missing value is NaN.
 
-    Among `traits`, so is each code that the user has declared.
+    Among `traits`, so is each code that the user has declared, and a mark such as Stata's ".".
     """
     columns: dict[str, Any] = {}
     codes_found = []
@@ -39,8 +36,13 @@ def typed_columns(
         if any(is_code):
             codes_found.append(f"{sum(is_code):,} in {name!r}")
             cells = ["" if coded else cell for coded, cell in zip(is_code, cells, strict=True)]
+        if traits:
+            cells = _without_marks(cells, table.place, reading)
         if table.frame is not None and _has_own_type(table.frame[name]):
-            columns[name] = _as_given(table.frame[name], is_code, table.place, reading)
+            blanked = [
+                cell != given for cell, given in zip(cells, table.columns[name], strict=True)
+            ]
+            columns[name] = _as_given(table.frame[name], blanked, table.place, reading)
         else:
             columns[name] = _from_text(replace(table, columns={name: cells}), name, traits, reading)
     if codes_found:
@@ -48,6 +50,14 @@ def typed_columns(
             f"values were taken as missing, as asked: {listing(codes_found, 8)}.", table.place
         )
     return pd.DataFrame(columns, index=pd.RangeIndex(len(table)))
+
+
+def _without_marks(cells: list[str], place: str, reading: Reading) -> list[str]:
+    """The cells, with an empty one for each mark that a program writes for no value."""
+    marks = missing_marks(cells)
+    for mark in sorted(marks):
+        reading.note(f"{mark!r} was taken as a missing value.", place)
+    return ["" if cell in marks else cell for cell in cells]
 
 
 def _only_numbers_rows(table: Table, name: str) -> bool:
@@ -163,21 +173,15 @@ def _check_finite(values: np.ndarray, name: str, place: str, reading: Reading) -
 def _one_spelling(
     texts: list[str | None], name: str, place: str, reading: Reading
 ) -> list[str | None]:
-    """The texts with Male, male and "male." as one level, in its commonest spelling."""
-    counts = Counter(text for text in texts if text is not None)
+    """The texts with Male, male and M as one level, in its commonest spelling."""
+    present = [text for text in texts if text is not None]
     # Values that never repeat are names, and not levels.
-    if len(counts) == counts.total() > 3:
+    if len(set(present)) == len(present) > 3:
         return texts
-    spellings_of_level = defaultdict(list)
-    for text, _ in counts.most_common():
-        spellings_of_level[text.casefold().rstrip(".")].append(text)
-    respelt: dict[str | None, str] = {}
-    for level, (commonest, *others) in spellings_of_level.items():
-        if others and not _GENOTYPE.fullmatch(level):
-            respelt.update(dict.fromkeys(others, commonest))
-            reading.note(
-                f"in {name!r}, {listing(map(repr, others))} was taken as {commonest!r}.",
-                place,
-                warn=True,
-            )
-    return [respelt.get(text, text) for text in texts]
+    respelt = respellings(present)
+    for commonest in dict.fromkeys(respelt.values()):
+        others = [repr(text) for text in respelt if respelt[text] == commonest]
+        reading.note(
+            f"in {name!r}, {listing(others)} was taken as {commonest!r}.", place, warn=True
+        )
+    return [None if text is None else respelt.get(text, text) for text in texts]

@@ -23,9 +23,11 @@ _DATE = re.compile(r"\d+[-/.]\d+[-/.]\d+")
 
 def id_columns(table: Table, reading: Reading) -> list[str]:
     """The columns that look like ids, the likeliest first."""
-    if reading.options.id_column is not None:
+    asked = reading.options.id_column
+    # Of several tables, each may have its own name for it.
+    if asked is not None and (table.has(asked) or reading.trait_tables <= 1):
         reading.used.add("id_column")
-        return [table.find(reading.options.id_column)]
+        return [table.find(asked)]
     filled = [name for name, cells in table.columns.items() if any(cells)]
     named = [name for name in filled if is_id_header(name)]
     others = [name for name in filled if name not in named]

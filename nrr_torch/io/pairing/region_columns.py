@@ -1,6 +1,7 @@
 """Which columns of a region table hold the names, the numbers and the coordinates."""
 
 import re
+from collections.abc import Collection
 from itertools import groupby
 
 import numpy as np
@@ -57,7 +58,8 @@ def make_atlas(table: Table, reading: Reading) -> Atlas:
         frame.insert(0, "name", table.columns[name_column])
     sizes = _range_sizes(frame)
     if not sizes:
-        return Atlas(table.place, frame, numbers)
+        codes = _other_numbers(table, taken=roles)
+        return Atlas(table.place, frame, numbers, codes, is_bare_list=_is_bare_list(table))
     reading.note("each row was taken as the regions from i up to, not including, j.", table.place)
     check_cohort(1, sum(sizes), table.place)
     frame = frame.drop(columns=["i", "j"]).loc[frame.index.repeat(sizes)]
@@ -115,10 +117,24 @@ def _name_column(table: Table) -> str | None:
         if len(set(table.columns[column])) > 0.8 * len(table)
         and not _GROUPING.fullmatch(words(column))
     ]
+    if _is_bare_list(table) and texts:
+        return texts[0]
+    if not table.has_header:
+        # Of an abbreviation and a name, the name is the longer.
+        distinct.sort(key=lambda column: -len("".join(table.columns[column])))
     named_so = [column for column in texts if _NAME.fullmatch(words(column))]
     both = [column for column in distinct if column in named_so]
     likeliest = both or named_so or distinct
     return likeliest[0] if likeliest else None
+
+
+def _is_bare_list(table: Table) -> bool:
+    """Whether a table is one column with no header, and has too many values to be a grouping."""
+    if table.has_header or len(table.columns) > 1:
+        return False
+    (cells,) = table.columns.values()
+    most_groups = min(len(cells) // 2, 2 * len(cells) ** 0.5)
+    return len(set(cells)) > most_groups
 
 
 def _check_names(table: Table, column: str) -> None:
@@ -149,6 +165,17 @@ def _region_numbers(table: Table) -> list[int] | None:
             candidates.append(numbers)
     without_repeats = [numbers for numbers in candidates if len(set(numbers)) == len(numbers)]
     return next(iter(without_repeats or candidates), None)
+
+
+def _other_numbers(table: Table, taken: Collection[str]) -> list[list[int]]:
+    """Each column of distinct whole numbers that is unnamed, or named as regions' numbers are."""
+    numberings = []
+    for column, cells in table.columns.items():
+        may_number = not table.has_header or _may_number_regions(table, column)
+        numbers = whole_numbers(cells) if may_number and column not in taken else None
+        if numbers and not repeated(cells):
+            numberings.append(numbers)
+    return numberings
 
 
 def _may_number_regions(table: Table, column: str) -> bool:

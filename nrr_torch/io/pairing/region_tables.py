@@ -14,6 +14,7 @@ from nrr_torch.errors import NrrError, counted
 from nrr_torch.io.discover.sources import is_path
 from nrr_torch.io.formats import suffix_of
 from nrr_torch.io.pairing.atlas import Atlas
+from nrr_torch.io.pairing.atlas_image import is_image, read_image, with_coordinates
 from nrr_torch.io.pairing.lookup import lookup_table
 from nrr_torch.io.pairing.region_columns import is_region_header, make_atlas
 from nrr_torch.io.pairing.tables import open_sheet
@@ -23,7 +24,7 @@ from nrr_torch.io.text.numbers import looks_numeric
 from nrr_torch.io.text.sheet import SPACES, Sheet
 from nrr_torch.io.text.table import Table, from_frame
 
-_FILE_NAME = re.compile(r"\.(csv|tsv|txt|node|xlsx|gz)$", re.I)
+_FILE_NAME = re.compile(r"\.(csv|tsv|txt|node|xlsx|gz|nii|mgz)$", re.I)
 # What pandas and R write above a bare list.
 _BARE_HEADERS = (["", "0"], ["", "x"], ["x"])
 # The numbers that begin each line of BrainNet's .node file. The label follows them.
@@ -43,14 +44,22 @@ def region_files(regions: Any) -> list[Path]:
 
 
 def read_regions(regions: Any, reading: Reading) -> Atlas:
-    """The region table of one or more files, a DataFrame, or a list of names."""
+    """The region table of one or more files and atlas images, a DataFrame, or a list of names."""
     paths = region_files(regions)
     if not paths:
         return make_atlas(from_frame(_as_frame(regions), _GIVEN), reading)
-    atlas, *others = (make_atlas(_read_file(path, reading), reading) for path in paths)
+    tables = [
+        make_atlas(_read_file(path, reading), reading) for path in paths if not is_image(path)
+    ]
+    images = [read_image(path, reading) for path in paths if is_image(path)]
+    if len(images) > 1:
+        raise NrrError(f"{images[0].place} and {images[1].place} are both atlas images. Give one.")
+    if not tables:
+        return images[0]
+    atlas, *others = tables
     for other in others:
         atlas = _side_by_side(atlas, other, reading)
-    return atlas
+    return with_coordinates(atlas, images[0], reading) if images else atlas
 
 
 def _as_frame(regions: Any) -> pd.DataFrame:
@@ -140,13 +149,22 @@ def _side_by_side(first: Atlas, second: Atlas, reading: Reading) -> Atlas:
         )
     reading.note(f"The rows of {first.place} and {second.place} were joined by position.")
     table = first.table.join(second.table.drop(columns=first.table.columns, errors="ignore"))
-    return Atlas(f"{first.place} with {second.place}", table, first.numbers or second.numbers)
+    named = first if first.names() else second
+    return Atlas(
+        place=f"{first.place} with {second.place}",
+        table=table,
+        numbers=first.numbers or second.numbers,
+        other_numbers=first.other_numbers + second.other_numbers,
+        is_bare_list=named.is_bare_list,
+    )
 
 
 def _regions_alone(atlas: Atlas) -> Atlas:
     rows = atlas.regions()
     numbers = [atlas.numbers[row] for row in rows] if atlas.numbers else None
-    return Atlas(atlas.place, atlas.table.iloc[rows].reset_index(drop=True), numbers)
+    table = atlas.table.iloc[rows].reset_index(drop=True)
+    other_numbers = [[numbering[row] for row in rows] for numbering in atlas.other_numbers]
+    return replace(atlas, table=table, numbers=numbers, other_numbers=other_numbers)
 
 
 def _disagree(first: Atlas, second: Atlas) -> bool:

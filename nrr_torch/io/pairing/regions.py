@@ -33,6 +33,8 @@ def pair_regions(
             return pd.DataFrame({"name": labels})
         reading.note("The regions have no names, and go by their positions, from 0.")
         return None
+    if labels is not None and not is_counter(labels):
+        atlas = atlas.numbered_like(whole_numbers(labels) or [])
     rows, how = _find_rows(labels, stack, atlas, reading)
     reading.note(f"Paired the regions {how} with the rows of {atlas.place}.")
     spare = sorted(set(atlas.table.index) - set(rows))
@@ -48,7 +50,10 @@ def pair_regions(
     elif "name" in table and _NO_ROW in rows:
         table["name"] = table["name"].fillna(pd.Series(table.index + 1).astype(str))
     duplicates = repeated(table["name"].tolist()) if "name" in table else []
-    if duplicates:
+    if duplicates and atlas.is_bare_list:
+        table["name"] = _numbered_apart(table["name"])
+        reading.note(f"Regions that share a name were numbered in order: {listing(duplicates)}.")
+    elif duplicates:
         reading.note(f"More than one region is named {listing(duplicates)}.")
 
     coordinates = [axis for axis in COORDINATES if axis in table]
@@ -56,6 +61,12 @@ def pair_regions(
     if table.loc[is_region, coordinates].isna().any(axis=None):
         reading.note("some regions have no coordinates.", atlas.place, warn=True)
     return table[[*table.columns.drop(coordinates), *coordinates]]
+
+
+def _numbered_apart(names: pd.Series) -> pd.Series:
+    """The names, with "Insula (1)" and "Insula (2)" for two that are alike."""
+    number = names.groupby(names).cumcount() + 1
+    return names.mask(names.duplicated(keep=False), names + " (" + number.astype(str) + ")")
 
 
 def _find_rows(

@@ -16,12 +16,16 @@ from nrr_torch.io.discover.scans import (
     mark_column,
     mark_key,
     marks_of,
+    split_numbered_visits,
 )
 from nrr_torch.io.discover.sources import Source
 from nrr_torch.io.options import ChoiceNeeded, flag
+from nrr_torch.io.pairing.gathering import gather_traits, with_rows
 from nrr_torch.io.pairing.scan_rows import scan_rows
-from nrr_torch.io.pairing.subject_rows import Pairing, find_subject, pair_table
-from nrr_torch.io.pairing.subjects import gather_traits, has_every_row, trait_tables
+from nrr_torch.io.pairing.several_tables import pair_tables
+from nrr_torch.io.pairing.subject_rows import Pairing, find_subject
+from nrr_torch.io.pairing.subjects import trait_tables
+from nrr_torch.io.pairing.visits import mark_keys
 from nrr_torch.io.reading import Reading
 from nrr_torch.io.text.numbers import is_missing
 from nrr_torch.io.text.table import Table, as_text
@@ -30,21 +34,19 @@ SUBJECT = "subject"
 
 
 def pair_scans(
-    source: Source, table: Table | None, reading: Reading
+    source: Source, given: list[Table], reading: Reading
 ) -> tuple[list[int], pd.DataFrame]:
     """The networks to keep, and their traits, indexed by the scans' names."""
-    tables = trait_tables(source, table, reading)
-    if table is not None and reading.options.session_column is not None:
-        table.find(reading.options.session_column)  # refuses a name that it lacks
+    tables = trait_tables(source, given, reading)
     scans = source.scans
     if scans is None or reading.options.by_position:
-        pairings = [pair_table(source, table, reading) for table in tables]
+        pairings = pair_tables(source, tables, reading)
         scans = scans or _scans_from_columns(source, pairings, reading)
         wanted = _not_excluded(scans, reading)
     else:
         wanted = _not_excluded(scans, reading)
         pairings = [scan_rows(scans, wanted, table, reading) for table in tables]
-    kept = [scan for scan in wanted if has_every_row(scan, pairings)]
+    kept = with_rows(wanted, [scan.name for scan in scans], pairings, reading)
     traits = gather_traits(source, pairings, kept, reading)
     return kept, _with_scan_columns(traits, [scans[scan] for scan in kept], reading)
 
@@ -55,27 +57,37 @@ def _scans_from_columns(source: Source, pairings: list[Pairing], reading: Readin
     # Every column, with a cell for each network.
     columns = source.traits_as_text()
     for pairing in pairings:
-        rows = pairing.rows
-        for column, cells in pairing.table.columns.items():
-            columns[column] = [cells[rows[at]] if at in rows else "" for at in networks]
+        for column, cells in pairing.columns_for(source.count).items():
+            earlier = columns.get(column, cells)
+            columns[column] = [cell or other for cell, other in zip(cells, earlier, strict=True)]
     given_names = source.subjects or _scan_names_in(columns, pairings)
     names = given_names or [str(network) for network in networks]
 
     subject_column = _subject_column(columns, reading)
     if subject_column is None:
-        return [Scan(name=name, subject=name) for name in names]
+        return _scans_from_names(names, reading)
     subjects = columns[subject_column]
     for network in networks:
-        if is_missing(subjects[network]) and has_every_row(network, pairings):
+        has_rows = all(network in pairing.rows for pairing in pairings)
+        if is_missing(subjects[network]) and has_rows:
             raise NrrError(
                 f"The scan {names[network]} has no {subject_column!r}. Say whose scan it is."
             )
     for pairing in pairings:
-        pairing.other_keys = (subject_column,)
+        pairing.other_keys += (subject_column,)
     reading.note(f"The column {subject_column!r} was taken to say whose each scan is.")
     subjects = [subject or name for subject, name in zip(subjects, names, strict=True)]
     scans = make_scans(subjects, marks_of(columns, source.count, reading), names, reading)
     return scans if given_names is None else [replace(scan, name=scan.given) for scan in scans]
+
+
+def _scans_from_names(names: list[str], reading: Reading) -> list[Scan]:
+    """Scans of as many subjects, unless their names end in a visit's number."""
+    split = split_numbered_visits(names, reading)
+    if split is None:
+        return [Scan(name=name, subject=name) for name in names]
+    marks, subjects = split
+    return [replace(scan, name=scan.given) for scan in make_scans(subjects, marks, names, reading)]
 
 
 def _scan_names_in(columns: dict[str, list[str]], pairings: list[Pairing]) -> list[str] | None:
@@ -204,8 +216,8 @@ def _without_duplicate(
         column = mark_column(list(traits), name, reading) or name
     if column not in traits:
         return traits
-    key = id_key if name == SUBJECT else partial(mark_key, mark=name)
-    table_keys, scan_keys = loose_keys(key, list(map(as_text, traits[column])), values)
+    keys = partial(loose_keys, id_key) if name == SUBJECT else partial(mark_keys, name)
+    scan_keys, table_keys = keys(values, list(map(as_text, traits[column])))
     if table_keys == scan_keys:
         return traits.drop(columns=column)
     kept_as = f"{name}_in_table" if column == name else column

@@ -1,13 +1,21 @@
 """The row of the trait table for each scan: its subject's, its session's, or its own."""
 
+import re
 from collections import defaultdict
-from functools import partial
 
-from nrr_torch.cohort.labels import id_key, joined, loose_keys, natural, whole, whole_numbers
+from nrr_torch.cohort.labels import (
+    id_key,
+    joined,
+    loose_keys,
+    natural,
+    repeated,
+    whole,
+    whole_numbers,
+)
 from nrr_torch.errors import NrrError, counted, listing
 from nrr_torch.io.discover.ids import stem
-from nrr_torch.io.discover.scans import Scan, in_bids_order, mark_column, mark_key
-from nrr_torch.io.options import ChoiceNeeded, flag
+from nrr_torch.io.discover.scans import Scan, in_bids_order, mark_column
+from nrr_torch.io.options import ChoiceNeeded, flag, pick
 from nrr_torch.io.pairing.id_columns import id_columns
 from nrr_torch.io.pairing.subject_rows import (
     Matches,
@@ -16,6 +24,7 @@ from nrr_torch.io.pairing.subject_rows import (
     find_rows,
     note_unpaired,
 )
+from nrr_torch.io.pairing.visits import carried_to_every_visit, columns_of_sessions, mark_keys
 from nrr_torch.io.reading import Reading
 from nrr_torch.io.text.numbers import is_missing
 from nrr_torch.io.text.sheet import non_empty
@@ -29,6 +38,8 @@ def scan_rows(scans: list[Scan], wanted: list[int], table: Table, reading: Readi
     if column is None:
         column, matches = _by_subject_and_marks(scans, wanted, table, mark_columns, reading)
         other_keys = tuple(mark_columns.values())
+        if "session" in mark_columns:
+            table = carried_to_every_visit(table, column, mark_columns["session"], reading)
     else:
         _check_subjects(scans, matches, table, column, reading)
         other_keys = ()
@@ -60,7 +71,23 @@ def _mark_columns(scans: list[Scan], table: Table, reading: Reading) -> dict[str
         column = mark_column(table.columns, mark, reading)
         if column:
             columns[mark] = column
+        elif mark == "session" and reading.options.session_column is None:
+            columns |= _session_by_values(scans, table, reading)
     return columns
+
+
+def _session_by_values(scans: list[Scan], table: Table, reading: Reading) -> dict[str, str]:
+    """The column of sessions, in a table with rows for each and no usual header for them."""
+    ids = id_columns(table, reading)
+    if not ids or not repeated(non_empty(table.columns[ids[0]])):
+        return {}
+    columns = columns_of_sessions([scan.marks.get("session", "") for scan in scans], table)
+    if len({tuple(table.columns[name]) for name in columns}) > 1:
+        raise ChoiceNeeded(
+            f"Several columns of {table.place} hold the scans' sessions, and they differ. "
+            f"{pick('session_column', columns)}"
+        )
+    return {"session": columns[0]} if columns else {}
 
 
 def _by_scan_name(scans: list[Scan], table: Table) -> tuple[str | None, Matches]:
@@ -146,7 +173,7 @@ def _narrowed_by_mark(
     """Of each scan's rows, those whose `column` agrees with its `mark`."""
     of_scans = [scan.marks.get(mark, "") for scan in scans]
     of_rows = ["" if is_missing(cell) else cell for cell in table.columns[column]]
-    scan_keys, row_keys = loose_keys(partial(mark_key, mark=mark), of_scans, of_rows)
+    scan_keys, row_keys = mark_keys(mark, of_scans, of_rows)
     narrowed = {
         scan: [row for row in rows if row_keys[row] == scan_keys[scan]]
         for scan, rows in matches.items()
@@ -157,6 +184,8 @@ def _narrowed_by_mark(
         fault = "has none of them"
     elif _paired_if_shifted(wanted_matches, scan_keys, row_keys) > paired:
         fault = "seems to count them from another number"
+    elif _is_one_spelt_otherwise(wanted_matches, scan_keys, row_keys):
+        fault = "seems to spell one of them in another way"
     else:
         return narrowed
     raise ChoiceNeeded(
@@ -187,6 +216,21 @@ def _paired_if_shifted(matches: Matches, scan_keys: list[str], row_keys: list[st
         any(whole(row_keys[row]) == number + shift for row in matches[scan])
         for scan, number in zip(marked, scan_numbers, strict=True)
     )
+
+
+def _is_one_spelt_otherwise(matches: Matches, scan_keys: list[str], row_keys: list[str]) -> bool:
+    """Whether all the scans of a mark lack a row, and their subjects have rows of an unknown one.
+
+    A later visit that only one side has yet is spelt like the others, but for its number.
+    """
+    known = set(scan_keys)
+    for lone in {scan_keys[scan] for scan in matches} - set(row_keys) - {""}:
+        rows = [matches[scan] for scan in matches if scan_keys[scan] == lone and matches[scan]]
+        spare = [{row_keys[row] for row in of_scan} - known - {""} for of_scan in rows]
+        shared = set.intersection(*spare) if spare else set()
+        if any(re.sub(r"\d+", "", key) != re.sub(r"\d+", "", lone) for key in shared):
+            return True
+    return False
 
 
 def _several_rows(

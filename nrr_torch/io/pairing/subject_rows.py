@@ -34,6 +34,13 @@ class Pairing:
         """The columns that served the pairing."""
         return self.other_keys if self.id_column is None else (self.id_column, *self.other_keys)
 
+    def columns_for(self, networks: int) -> dict[str, list[str]]:
+        """The table's columns, with a cell for each network. It is empty if there is no row."""
+        return {
+            name: [cells[self.rows[at]] if at in self.rows else "" for at in range(networks)]
+            for name, cells in self.table.columns.items()
+        }
+
 
 def find_subject(wanted: str, ids: list[str]) -> list[int]:
     """Where an id stands among others, in any spelling."""
@@ -72,11 +79,14 @@ def find_rows(ids: list[str], table: Table, columns: list[str]) -> tuple[str, Ma
     """Which of the columns holds these ids, and the rows that carry each."""
     if not columns:
         raise _no_id_column(ids, table)
-    matches = {column: _match(ids, table.columns[column]) for column in columns}
+    matches = {column: match_ids(ids, table.columns[column]) for column in columns}
     matches = {column: rows for column, rows in matches.items() if rows}
     if not matches:
         raise _no_id_matches(ids, table, columns[0])
-    column = _choose_column(matches, table)
+    exact = {
+        column: matches[column] for column in matches if set(ids) <= set(table.columns[column])
+    }
+    column = _choose_column(exact or matches, table)
     return column, matches[column]
 
 
@@ -86,7 +96,7 @@ def _no_id_column(ids: list[str], table: Table) -> ChoiceNeeded:
         "subject ids."
     )
     possible = [
-        name for name, cells in table.columns.items() if 2 * len(_match(ids, cells)) > len(ids)
+        name for name, cells in table.columns.items() if 2 * len(match_ids(ids, cells)) > len(ids)
     ]
     if possible:
         message += f" If a column holds them, name it. {pick('id_column', possible)}"
@@ -110,7 +120,7 @@ def _no_id_matches(ids: list[str], table: Table, column: str) -> ChoiceNeeded:
     )
 
 
-def _match(ids: list[str], cells: list[str]) -> Matches:
+def match_ids(ids: list[str], cells: list[str]) -> Matches:
     """The rows that carry each network's id, for the networks that have any."""
     keys, cell_keys = loose_keys(id_key, ids, cells)
     merges_subjects = len(set(keys)) < len(set(ids))
@@ -203,7 +213,12 @@ def note_unpaired(
     table: Table, unit: str, *, without_row: list[str], spare_rows: list[str], reading: Reading
 ) -> None:
     """Note what is left over on each side. The `unit` is "network" or "scan"."""
-    if without_row:
+    if without_row and reading.trait_tables > 1:
+        reading.note(
+            f"{table.place} has no row for {counted(len(without_row), unit)}, whose traits from it "
+            f"are missing: {listing(without_row, 50)}."
+        )
+    elif without_row:
         reading.note(
             f"Left out {counted(len(without_row), unit)} with no row in {table.place}: "
             f"{listing(without_row, 50)}.",
@@ -252,7 +267,7 @@ def _out_of_order(ids: list[str], cells: list[str]) -> bool:
     if _are_shifted(ids, cells):
         numbers = zip(_final_numbers(ids), _final_numbers(cells), strict=True)
         return len({in_id - in_cell for in_id, in_cell in numbers}) > 1
-    matches = _match(ids, cells)
+    matches = match_ids(ids, cells)
     if matches:
         return any(subject not in rows for subject, rows in matches.items())
     return resembling(ids, cells) not in (None, list(range(len(ids))))

@@ -18,7 +18,6 @@ from nrr_torch.io.text.find_table import find_table
 from nrr_torch.io.text.sheet import Sheet, split_lines
 from nrr_torch.io.text.table import Table, from_frame
 
-_GIVEN = "the trait table"
 _UNEVEN_COLUMNS = (
     "The traits must each have one value for each subject, in the same order. Give columns of one "
     "length, or one DataFrame."
@@ -35,8 +34,38 @@ def open_sheet(path: Path, option: str, reading: Reading) -> Sheet:
     return split_lines(read_lines(path, path.name, reading), path.name)
 
 
-def read_traits(traits: Any, reading: Reading) -> Table:
-    """The trait table of a file, a DataFrame, or columns by name."""
+def _as_list(traits: Any) -> list[Any]:
+    if traits is None or (isinstance(traits, dict) and not traits):
+        return []
+    is_several = isinstance(traits, list | tuple) and all(
+        is_path(one) or isinstance(one, pd.DataFrame | pd.Series | Mapping) for one in traits
+    )
+    return list(traits) if is_several else [traits]
+
+
+def trait_files(traits: Any) -> list[Path]:
+    """The files that `traits` names."""
+    return [Path(one).expanduser() for one in _as_list(traits) if is_path(one)]
+
+
+def read_trait_tables(traits: Any, reading: Reading) -> list[Table]:
+    """The tables of none, one or several files, DataFrames, or columns by name."""
+    given = _as_list(traits)
+    places = [f"trait table {number}" for number in range(1, len(given) + 1)]
+    if len(given) == 1:
+        places = ["the trait table"]
+    tables = [_read_table(one, place, reading) for one, place in zip(given, places, strict=True)]
+    reading.trait_tables = len(tables)
+    reading.trait_rows = max(map(len, tables), default=0)
+    options = reading.options
+    for name in (options.id_column, options.session_column if options.repeats else None):
+        if name is not None and tables and not any(table.has(name) for table in tables):
+            tables[0].find(name)  # for its error
+    return tables
+
+
+def _read_table(traits: Any, place: str, reading: Reading) -> Table:
+    """One table. A file goes by its own name, and anything else by `place`."""
     if is_path(traits):
         sheet = open_sheet(Path(traits).expanduser(), "traits_sheet", reading)
         id_column = reading.options.id_column
@@ -53,7 +82,7 @@ def read_traits(traits: Any, reading: Reading) -> Table:
             f"The traits are a {type(traits).__name__}. Give a CSV, TSV or xlsx file, a DataFrame, "
             "or columns by name, such as {'age': ages}."
         )
-    return from_frame(traits, _GIVEN)
+    return from_frame(traits, place)
 
 
 def _from_columns(traits: Mapping[str, Any]) -> pd.DataFrame:

@@ -107,11 +107,14 @@ def _find_header(
     last_rows = [sheet.rows[row] for row in filled[-50:]]
     numeric_columns = _numeric_columns(last_rows)
     usual_length = median_high(map(len, last_rows))
-    scores = {}
+    scores: dict[int, _HeaderScore] = {}
     below_data = False
     for row in filled[:_HEADER_WITHIN]:
         cells = sheet.rows[row]
-        has_known_name = any(map(is_known, cells))
+        has_known_name = any(
+            is_known(cell) and not _is_a_value(sheet, row, column, has_header_above=bool(scores))
+            for column, cell in enumerate(cells)
+        )
         named = _columns_named(cells)
         is_convincing = has_known_name and named >= width
         above_numbers = non_empty(cells[at] for at in numeric_columns if at < len(cells))
@@ -136,6 +139,17 @@ def _find_header(
     if _comment_is_header(sheet, usual_length, is_known) and not scores[header].has_known_name:
         return None
     return header
+
+
+def _is_a_value(sheet: Sheet, row: int, column: int, has_header_above: bool) -> bool:
+    """Whether a cell that could name a column is one of its values, as `patient` is a diagnosis."""
+    cell = sheet.rows[row][column]
+    if has_header_above and cell.casefold().rstrip("s") in ("patient", "case"):
+        return True
+    others = [cells for at, cells in enumerate(sheet.rows) if at != row and column < len(cells)]
+    # Files that were joined end to end repeat their whole header.
+    recurs = [cells for cells in others if cells[column] == cell]
+    return any(cells != sheet.rows[row] for cells in recurs) or 3 * len(recurs) > len(others)
 
 
 def _numeric_columns(rows: list[list[str]]) -> list[int]:

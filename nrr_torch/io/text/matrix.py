@@ -1,5 +1,7 @@
 """What a sheet or a block of numbers is: a matrix, an edge list, a wide table or vectors."""
 
+from itertools import chain
+
 import numpy as np
 
 from nrr_torch.cohort.labels import is_counter
@@ -17,6 +19,7 @@ from nrr_torch.io.text.edges import (
     looks_like_edges,
 )
 from nrr_torch.io.text.margins import LABELS_OR_EDGES, shared_labels
+from nrr_torch.io.text.numbers import check_real
 from nrr_torch.io.text.sheet import Sheet, non_empty
 from nrr_torch.io.text.wide import from_wide_sheet
 from nrr_torch.io.vectors import counts_upwards, from_vectors, holds_whole_matrices
@@ -24,6 +27,7 @@ from nrr_torch.io.vectors import counts_upwards, from_vectors, holds_whole_matri
 
 def read_sheet(sheet: Sheet, reading: Reading, layout: str | None) -> Contents:
     """The networks in a sheet."""
+    check_real(chain.from_iterable(sheet.rows[-2:]), sheet.place)
     _drop_connectogram_sizes(sheet, reading)
     if layout == "edges":
         return edges_from_sheet(sheet, reading)

@@ -6,6 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from nrr_torch.cohort.stacking import COMPLEX
+from nrr_torch.errors import NrrError
 from nrr_torch.io.options import ChoiceNeeded, either, flag
 from nrr_torch.io.reading import Reading
 
@@ -24,6 +26,8 @@ _GROUPED = {
     ",": re.compile(r"[+-]?[1-9]\d{0,2}(\.\d{3})+(,\d*)?", re.ASCII),
 }
 _OTHER_MARK = {".": ",", ",": "."}
+# As NumPy, MATLAB and R write one: (0.1+0.2j), 0.1-0.2i.
+_COMPLEX = re.compile(r"\(?[+-]?[\d.]+(e[+-]?\d+)?[+-]+[\d.]+(e[+-]?\d+)?[ij]\)?", re.I)
 _WITH_POINT = re.compile(r"\d*\.\d*(e.\d+)?")
 
 
@@ -40,6 +44,12 @@ def looks_numeric(cell: str) -> bool:
 def is_word(cell: str) -> bool:
     """Whether a cell is neither a number nor missing."""
     return not (looks_numeric(cell) or is_missing(cell))
+
+
+def check_real(cells: Iterable[str], place: str) -> None:
+    """Refuse cells that are complex numbers."""
+    if any(map(_COMPLEX.fullmatch, cells)):
+        raise NrrError(f"{place} holds {COMPLEX}")
 
 
 def may_group_thousands(line: str) -> bool:

@@ -45,7 +45,7 @@ def _are_plain_labels(labels: list[str]) -> bool:
 
 
 def _numbers_alone(lines: list[str], separator: str | None) -> Block | None:
-    values = _parse(lines, separator)
+    values = parse_numbers(lines, separator)
     if values is None:
         return None
     height, width = values.shape
@@ -56,7 +56,7 @@ def _numbers_alone(lines: list[str], separator: str | None) -> Block | None:
 
 
 def _under_header(header: list[str], body: list[str], separator: str | None) -> Block | None:
-    values = _parse(body, separator)
+    values = parse_numbers(body, separator)
     labels = _single_spaced(header)
     # A table of up to 12 columns may be an edge list.
     if values is None or values.shape[1] != len(labels) or len(labels) <= 12:
@@ -72,7 +72,7 @@ def _with_row_labels(labels: list[str], body: list[str], separator: str | None) 
         return None
     if [label.strip(' "') for label, _ in split_rows] != labels:
         return None
-    values = _parse([numbers for _, numbers in split_rows], separator)
+    values = parse_numbers([numbers for _, numbers in split_rows], separator)
     if values is None or values.shape != (len(labels), len(labels)):
         return None
     labels = _single_spaced(labels)
@@ -83,7 +83,7 @@ def _single_spaced(labels: list[str]) -> list[str]:
     return [" ".join(label.split()) for label in labels]
 
 
-def _parse(lines: list[str], separator: str | None) -> np.ndarray | None:
+def parse_numbers(lines: list[str], separator: str | None) -> np.ndarray | None:
     """The numbers [lines, columns], or None unless every cell is surely a number or NA."""
     if not lines[0].strip():
         return None

@@ -39,6 +39,10 @@ class Table:
             frame=None if self.frame is None else self.frame.iloc[rows],
         )
 
+    def has(self, name: str) -> bool:
+        """Whether it has a column of this name, in any letter case."""
+        return words(name) in map(words, self.columns)
+
     def find(self, name: str) -> str:
         """The column that a user names, in any letter case."""
         if name in self.columns:

@@ -114,11 +114,11 @@ def test_a_table_may_list_the_scans_by_name(tmp_path):
 
 
 def test_rows_are_never_paired_with_sessions_by_their_order(tmp_path):
-    traits = table(headers=("id", "occasion"))
+    traits = table(headers=("id", "round"))
     refused("--session-column", root := tree(tmp_path), traits, repeats=True)
-    cohort = nrr.load(root, traits, repeats=True, session_column="occasion")
+    cohort = nrr.load(root, traits, repeats=True, session_column="round")
     assert cohort.traits["age"].tolist() == AGES
-    refused("Did you mean 'occasion'", root, traits, repeats=True, session_column="ocasion")
+    refused("Did you mean 'round'", root, traits, repeats=True, session_column="rond")
     refused("session_id, visit could each", root, table().assign(visit=1), repeats=True)
     twice = table(rows=[*ROWS, (1, 2)])
     refused("2 rows for the scan sub-01_ses-2: row 3, row 6", root, twice, repeats=True)

@@ -194,3 +194,23 @@ def test_position_is_advised_only_where_the_ids_bear_it_out(tmp_path, ids):
 def test_excluding_another_subject_does_not_hide_a_shift(tmp_path):
     refused("one from 0", folder(tmp_path, STACK), {"id": [0, 1, 2]}, exclude="sub-01")
     same(nrr.load(tmp_path, {"id": [0, 1, 2]}, exclude="sub-03"), STACK[:2])
+
+
+@pytest.mark.parametrize(
+    "rows",
+    [
+        ["patient,38", "control,22", "patient,36"],
+        ["control,38", "Patient,22", "control,36"],
+        ["case,M", "control,F", "control,F"],
+        ["mouse,38", "rat,22", "mouse,36"],
+    ],
+)
+def test_a_value_that_could_be_a_header_is_a_value(rows, tmp_path):
+    traits = nrr.load(networks(), text(tmp_path / "t.csv", "\n".join(["kind,other", *rows]))).traits
+    assert [f"{kind},{other}" for kind, other in traits.to_numpy()] == rows
+
+
+def test_a_column_that_holds_the_ids_exactly_beats_one_that_holds_them_loosely():
+    stack = dict(zip(["s1_1", "s1_2", "s11"], networks(), strict=True))
+    table = {"id": ["s11", "s1_2", "s1_1"], "subject": ["S-1-1", "S-1-2", "S-11"], "age": [3, 2, 1]}
+    assert nrr.load(stack, table).traits["age"].tolist() == [1, 2, 3]
