@@ -29,6 +29,7 @@ ROWS = (
     "large",
     "draws",
     "loading",
+    "series",
     "report",
     "nuts",
 )
