@@ -39,7 +39,8 @@ def warn(message: str) -> None:
     while frame:
         depth += 1
         module = frame.f_globals.get("__name__", "")
-        if module.partition(".")[0] == __package__:
+        decorates_ours = module == "contextlib" and depth == outermost + 1
+        if module.partition(".")[0] == __package__ or decorates_ours:
             outermost = depth
         frame = frame.f_back
     warnings.warn(message, NrrWarning, stacklevel=outermost + 1)

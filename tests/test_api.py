@@ -147,12 +147,16 @@ ORDINARY = {
     "two trait values": lambda: small.cohort(age=np.arange(18) > 8),
     "all but one trait tied": lambda: small.cohort(age=[0] * 17 + [1]),
     "a far outlier": lambda: small.cohort(age=edited(small.ages(), 0, 1e6)),
-    "edges that never vary": lambda: small.cohort(small.networks()[[9] * 18]),
+    "edges that never vary": lambda: small.cohort(
+        edited(
+            small.networks()[[9] * 18], (slice(None), [0, 1], [1, 0]), np.arange(18)[:, None] % 2
+        )
+    ),
     "an isolated region": lambda: small.cohort(
         small.networks() * np.outer(*[np.arange(8) != 3] * 2)
     ),
     "an empty network": lambda: small.cohort(edited(small.networks(), 4, 0)),
-    "only empty networks": lambda: small.cohort(small.networks() * 0),
+    "one edge in all": lambda: small.cohort(edited(small.networks() * 0, (3, [0, 1], [1, 0]), 1)),
     "an unobserved network": lambda: small.cohort(edited(small.networks(), 4, np.nan)),
     "a pair never observed": lambda: small.cohort(
         edited(small.networks(), (slice(None), [1, 2], [2, 1]), np.nan)

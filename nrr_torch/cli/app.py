@@ -33,10 +33,6 @@ class _EachFlagOnce(TyperCommand):
             takes_one = not parameter.multiple and not getattr(parameter, "is_flag", False)
             if takes_one and in_order.count(parameter) > 1:
                 raise NrrError(f"{parameter.opts[0]} is given more than once. Give it one value.")
-            if set(parameter.opts) & set(args) and set(parameter.secondary_opts) & set(args):
-                raise NrrError(
-                    f"Give {parameter.opts[0]} or {parameter.secondary_opts[0]}, not both."
-                )
         return super().parse_args(ctx, args)
 
 

@@ -30,13 +30,11 @@ def blank_empty_regions(stack: np.ndarray) -> np.ndarray:
 
 def _without_edges(network: np.ndarray) -> np.ndarray:
     """The regions [regions] whose observed edges are all 0, and which have some."""
-    zero = network == 0
-    # The diagonal is 0 too.
-    suspects = np.flatnonzero(np.count_nonzero(zero, axis=1) > 1)
-    edges = np.concatenate([network[suspects], network.T[suspects]], axis=1)
-    empty = np.zeros(len(network), bool)
-    empty[suspects] = ~np.nan_to_num(edges).any(1)
-    return empty
+    sizes = np.abs(network)
+    # fmax passes over NaN, and the diagonal is 0.
+    all_zero = (np.fmax.reduce(sizes, axis=0) == 0) & (np.fmax.reduce(sizes, axis=1) == 0)
+    all_zero[all_zero] = np.count_nonzero(network[all_zero] == 0, axis=1) > 1
+    return all_zero
 
 
 def _are_correlations(stack: np.ndarray, empty: np.ndarray) -> bool:

@@ -26,8 +26,11 @@ _NOMINAL = re.compile(
 )
 # These may follow such a word, as in site_id_l or scanner_serial_number.
 _QUALIFIER = re.compile(r".|id|no|nr|num(ber|eric)?|code|idx|index|label|name|type|model|serial")
-# As in distance_to_centre and years_at_site.
-_PREPOSITIONS = {"to", "from", "at", "in", "per", "on", "since"}
+# These make it an amount, as in distance_to_centre, n_sites and birth_cohort.
+_OF_AN_AMOUNT = {
+    *("to", "from", "at", "in", "per", "on", "since", "n", "num", "number", "count", "total"),
+    *("birth", "age", "time", "hours", "days", "months", "years"),
+}
 
 
 def respellings(texts: Iterable[str]) -> dict[str, str]:
@@ -69,4 +72,4 @@ def numbers_name_levels(column: pd.Series) -> bool:
     words = [word.casefold() for word in _HEADER_WORD.findall(str(column.name))]
     while words and _QUALIFIER.fullmatch(words[-1]):
         words.pop()
-    return bool(words and _NOMINAL.fullmatch(words[-1]) and _PREPOSITIONS.isdisjoint(words))
+    return bool(words and _NOMINAL.fullmatch(words[-1]) and _OF_AN_AMOUNT.isdisjoint(words))

@@ -20,6 +20,14 @@ FIT = ["fit", "networks.npy", "--traits", "traits.csv", "--by-position", "--out"
 COMMAND = [sys.executable, "-c", "import sys; from nrr_torch.cli import main; sys.exit(main())"]
 
 
+def instead(command, flags):
+    """The command with these flags, in place of any that it has already."""
+    kept = list(command)
+    for flag in set(flags) & {word for word in command if word.startswith("--")}:
+        del kept[kept.index(flag) : kept.index(flag) + 2]
+    return [*kept, *flags]
+
+
 @pytest.fixture(autouse=True)
 def files(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
@@ -50,7 +58,7 @@ def test_a_shut_gate_speaks_for_all_of_its_contrasts(p, contrasts, capsys, monke
     monkeypatch.setattr(gate, "omnibus_p", lambda *_, **__: p)
     monkeypatch.setattr(nrr.Fit, "report", lambda *_: None)
     small.cohort().traits.assign(arm=list("abc") * 6).to_csv("traits.csv")
-    assert main([*FIT, "--trait", "arm", "--model", "marginal", "--no-progress"]) == 0
+    assert main(instead(FIT, ["--trait", "arm", "--model", "marginal", "--no-progress"])) == 0
     out = capsys.readouterr().out
     assert f"p = {p:.3f}" in out and out.count("edges change with arm") == contrasts
 
@@ -82,7 +90,7 @@ def test_the_flags_mean_what_the_keywords_do():
 )
 def test_bad_input_exits_2_with_one_message(capsys, monkeypatch, flags, words):
     monkeypatch.setattr(torch.cuda, "device_count", lambda: 0)
-    assert main([*FIT, *flags.split()]) == 2
+    assert main(instead(FIT, flags.split())) == 2
     (message,) = capsys.readouterr().err.splitlines()
     assert all(word in message for word in ["Error: ", *words]), message
     assert not Path("run").exists()
@@ -109,7 +117,8 @@ def test_a_run_is_replaced_only_with_overwrite(capsys):
 def test_ctrl_c_exits_130_without_a_traceback():
     # A process that a script starts in the background inherits an ignored SIGINT.
     listen = "import signal; signal.signal(signal.SIGINT, signal.default_int_handler); "
-    command = [*COMMAND[:2], listen + COMMAND[2], *FIT, "--trait", "age", "--warmup", "8000"]
+    long_fit = instead(FIT, ["--trait", "age", "--warmup", "8000"])
+    command = [*COMMAND[:2], listen + COMMAND[2], *long_fit]
     with subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE) as process:
         assert any(line.startswith(b"Warm-up") for line in process.stderr)
         process.send_signal(signal.SIGINT)

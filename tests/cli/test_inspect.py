@@ -47,7 +47,7 @@ def test_every_keyword_of_load_is_a_flag_with_the_same_default():
 
 
 @pytest.mark.parametrize(
-    "flags", ["--threshold 1 --threshold=2", "--key a --key b", "--directed --undirected"]
+    "flags", ["--threshold 1 --threshold=2", "--key a --key b", "--id-column a --id-column a"]
 )
 def test_a_flag_that_would_replace_itself_is_refused(flags, tmp_path, capsys):
     assert main([*arguments(tmp_path), *flags.split()]) == 2

@@ -81,6 +81,6 @@ def test_which_headers_say_that_numbers_are_levels():
 
     nominal = "site SITE_ID siteid site_id_l ScannerModel mri_site centre batch2 race Study"
     assert all(map(are_levels, [*nominal.split(), "UK Biobank assessment centre | 54-2.0"]))
-    amounts = "age composite distance_to_centre years_at_site batch_size scanner_time visit"
+    amounts = "age composite distance_to_centre years_at_site batch_size n_sites birth_cohort"
     assert not any(map(are_levels, amounts.split()))
     assert not are_levels("site", [0.5, 1, 2, 2])

@@ -98,9 +98,13 @@ def test_mean_is_the_log_odds_of_the_density_at_each_trait_value():
 
 @pytest.mark.parametrize("value", [0.0, 1.0])
 def test_empty_full_and_wholly_hidden_networks_fit(value):
-    edges = np.full((18, 10), value)
+    edges = np.resize([0.0, 1.0, 1.0], (18, 10))
     edges[TRAIT == 1] = NAN
-    result = fit_baseline(problem_of(edges, TRAIT), warmup=20, draws=50)
+    # A fit would refuse edges that never vary, so they are put in afterwards.
+    problem = problem_of(edges, TRAIT)
+    networks = problem.cohort.networks
+    networks[~networks.isnan()] = value
+    result = fit_baseline(problem, warmup=20, draws=50)
     assert result.snapshots.values().isfinite().all()
     assert (result.fitted - value).abs().max() < 0.05
 

@@ -22,7 +22,9 @@ EDGES = 210
 @pytest.fixture(scope="module")
 def fit():
     regions = {"lobe": ["front"] * 10 + ["back"] * 11}
-    return small.fit(nrr.Cohort(np.zeros((3, 21, 21)), {"x": [1, 2, 3]}, regions=regions))
+    networks = np.zeros((3, 21, 21))
+    networks[0] = 1
+    return small.fit(nrr.Cohort(networks, {"x": [1, 2, 3]}, regions=regions))
 
 
 def independent(chains=4, draws=500):

@@ -168,8 +168,10 @@ def test_fits_have_a_fixed_length_unless_given_a_budget(study):
     assert validation.check_request("both", 5, None, 0, 0, {"max_sweeps": 500})[0].draws is None
 
 
-def test_a_cohort_with_no_hard_pair_no_block_and_no_edge_still_gets_its_tables(study):
-    empty = nrr.Cohort(np.zeros((60, 6, 6)), study.traits)
+def test_a_cohort_with_no_hard_pair_no_block_and_no_hidden_edge_still_gets_its_tables(study):
+    networks = np.zeros((60, 6, 6))
+    networks[:2, [0, 1], [1, 0]] = 1
+    empty = nrr.Cohort(networks, study.traits)
     with pytest.warns(nrr.NrrWarning, match="hard scheme is left out"):
         found = validate(empty, rank=2, splits=1, shuffles=1)
     summary = json.loads(json.dumps(found.summary(), allow_nan=False))

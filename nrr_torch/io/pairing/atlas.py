@@ -51,7 +51,7 @@ class Atlas:
     numbers: list[int] | None = None  # each row's region number, if the table says
     # Any other columns that number the regions, as AAL has both positions and codes.
     other_numbers: list[list[int]] = field(default_factory=list)
-    is_bare_list: bool = False  # one column of names, with no header
+    has_coarse_names: bool = False  # they are those of larger areas, so many repeat
 
     def numbered_like(self, wanted: Iterable[int]) -> "Atlas":
         """The atlas under the first of its numberings that has all of these, if one has."""

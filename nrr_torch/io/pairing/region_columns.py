@@ -23,6 +23,8 @@ _NAME = re.compile(rf"({_REGION}|long|full)?(name|label)s?|{_REGION}s?|abbreviat
 _NUMBER = re.compile(rf"{_REGION}?(index|idx|id|number|num|no|nr|code|value|label)|{_REGION}")
 _AXIS = re.compile(r"(?:mni|coord|centroid|cog|pos)?([xyz])(?:mni|coord|mm)?")
 _GROUPING = re.compile(r"hemisphere|hemi|side|lobe|network|module|community|system|block|group")
+# The share of distinct values above which a column may be the names.
+_MOSTLY_DISTINCT = 0.8
 
 
 def is_region_header(name: str) -> bool:
@@ -59,7 +61,9 @@ def make_atlas(table: Table, reading: Reading) -> Atlas:
     sizes = _range_sizes(frame)
     if not sizes:
         codes = _other_numbers(table, taken=roles)
-        return Atlas(table.place, frame, numbers, codes, is_bare_list=_is_bare_list(table))
+        return Atlas(
+            table.place, frame, numbers, codes, has_coarse_names=_lists_coarse_names(table)
+        )
     reading.note("each row was taken as the regions from i up to, not including, j.", table.place)
     check_cohort(1, sum(sizes), table.place)
     frame = frame.drop(columns=["i", "j"]).loc[frame.index.repeat(sizes)]
@@ -114,10 +118,10 @@ def _name_column(table: Table) -> str | None:
     distinct = [
         column
         for column in texts
-        if len(set(table.columns[column])) > 0.8 * len(table)
+        if len(set(table.columns[column])) > _MOSTLY_DISTINCT * len(table)
         and not _GROUPING.fullmatch(words(column))
     ]
-    if _is_bare_list(table) and texts:
+    if _lists_coarse_names(table) and texts:
         return texts[0]
     if not table.has_header:
         # Of an abbreviation and a name, the name is the longer.
@@ -128,13 +132,13 @@ def _name_column(table: Table) -> str | None:
     return likeliest[0] if likeliest else None
 
 
-def _is_bare_list(table: Table) -> bool:
-    """Whether a table is one column with no header, and has too many values to be a grouping."""
+def _lists_coarse_names(table: Table) -> bool:
+    """Whether a table is one bare column, in which many names repeat, but too few to be groups."""
     if table.has_header or len(table.columns) > 1:
         return False
     (cells,) = table.columns.values()
     most_groups = min(len(cells) // 2, 2 * len(cells) ** 0.5)
-    return len(set(cells)) > most_groups
+    return most_groups < len(set(cells)) <= _MOSTLY_DISTINCT * len(cells)
 
 
 def _check_names(table: Table, column: str) -> None:

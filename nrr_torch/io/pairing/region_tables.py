@@ -155,7 +155,7 @@ def _side_by_side(first: Atlas, second: Atlas, reading: Reading) -> Atlas:
         table=table,
         numbers=first.numbers or second.numbers,
         other_numbers=first.other_numbers + second.other_numbers,
-        is_bare_list=named.is_bare_list,
+        has_coarse_names=named.has_coarse_names,
     )
 
 

@@ -50,7 +50,7 @@ def pair_regions(
     elif "name" in table and _NO_ROW in rows:
         table["name"] = table["name"].fillna(pd.Series(table.index + 1).astype(str))
     duplicates = repeated(table["name"].tolist()) if "name" in table else []
-    if duplicates and atlas.is_bare_list:
+    if duplicates and atlas.has_coarse_names:
         table["name"] = _numbered_apart(table["name"])
         reading.note(f"Regions that share a name were numbered in order: {listing(duplicates)}.")
     elif duplicates:

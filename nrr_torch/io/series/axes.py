@@ -1,5 +1,6 @@
 """Which axis of the series is time. The wrong one gives a network too, of frames, with no error."""
 
+import re
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
@@ -9,8 +10,10 @@ from nrr_torch.io.contents import Matrix, dimensions
 from nrr_torch.io.options import ChoiceNeeded, either
 from nrr_torch.io.pairing.atlas import Atlas
 from nrr_torch.io.reading import Reading
+from nrr_torch.io.text.numbers import is_word
 
 ROWS, COLUMNS = range(2)
+_TIME = re.compile(r"\d:\d\d|^(t|tr|time|frame|vol(ume)?)[\W_]*[\d.]+$", re.I)
 _AXIS_NAMES = ("rows", "columns")
 # Two scans are compared on so many entries of an axis. They share a pattern along it if their
 # correlation matrices correlate by more than _ALIKE, and none if by less than _UNLIKE.
@@ -77,9 +80,15 @@ def _signs(
 
 
 def _by_labels(series: Matrix) -> int | None:
-    if bool(series.columns) == bool(series.rows):
-        return None
-    return ROWS if series.columns else COLUMNS
+    """The axis that has no names, if the other has. Numbers may be regions' codes, or times."""
+    named = [
+        bool(labels and all(map(_is_name, labels))) for labels in (series.rows, series.columns)
+    ]
+    return named.index(False) if sum(named) == 1 else None
+
+
+def _is_name(label: str) -> bool:
+    return is_word(label) and not _TIME.search(label)
 
 
 def _by_lengths(shapes: set[tuple[int, ...]]) -> int | None:

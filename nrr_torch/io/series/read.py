@@ -15,7 +15,7 @@ from nrr_torch.io.formats.companions import describe_subjects, region_names_besi
 from nrr_torch.io.formats.entries import Entry, flatten, frame_matrix, leaf_name
 from nrr_torch.io.options import ChoiceNeeded, either, pick
 from nrr_torch.io.reading import Reading
-from nrr_torch.io.series.text import read_text
+from nrr_torch.io.series.text import read_text, unless_counting
 
 
 def may_hold_series(path: Path) -> bool:
@@ -118,8 +118,7 @@ def _one_series(array: Labelled, place: str) -> Matrix:
     if array.values.ndim > 2:
         return Matrix(place, array.values.squeeze())
     rows, columns = array.axes
-    # The rows of a DataFrame may be labelled by their times.
-    return Matrix(place, array.values, None if columns else rows, columns)
+    return Matrix(place, array.values, unless_counting(rows), unless_counting(columns))
 
 
 def _subject_axis(shape: tuple[int, ...], place: str, reading: Reading) -> str:

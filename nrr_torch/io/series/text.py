@@ -17,6 +17,8 @@ from nrr_torch.io.text.sheet import SPACES, Sheet, is_content, split_lines
 _COUNTING_LABEL = re.compile(r"(v|x|var|t|tr|time|frame|vol(ume)?)?[\W_]*\d+", re.I)
 # The lines from which the separator and any header are told.
 _FIRST_LINES = 6
+# Fewer values than this may rise evenly by chance.
+_FEWEST_TIMES = 10
 
 
 def read_text(path: Path, place: str, reading: Reading) -> Matrix:
@@ -39,16 +41,20 @@ def read_text(path: Path, place: str, reading: Reading) -> Matrix:
         reading.note("the first column counts the rows, and was passed over.", place)
         values = values[:, 1:]
     column_names = _fitted_header(header, values.shape[1], place)
-    return Matrix(place, values, rows=_naming(row_names), columns=_naming(column_names))
+    return Matrix(
+        place, values, rows=unless_counting(row_names), columns=unless_counting(column_names)
+    )
 
 
 def _is_header(first_row: list[str], below: list[list[str]]) -> bool:
-    """Whether a row holds names, or whole numbers that rise, above values that do not."""
+    """Whether a row holds names, times, or whole numbers that rise, above values that do not."""
     labels = [cell for cell in first_row[1:] if cell]
     if any(map(is_word, labels)):
         return True
-    if len(labels) < 2 or not all(cell.isdigit() for cell in labels):
+    if len(labels) < 2 or not all(cell.replace(".", "", 1).isdigit() for cell in labels):
         return False
+    if not all(map(str.isdigit, labels)):
+        return len(labels) > _FEWEST_TIMES and _counts_evenly(np.array(labels, float))
     steps = np.diff([int(cell) for cell in labels])
     has_fractions_below = any(re.search(r"\d[.,]\d", cell) for row in below for cell in row)
     return bool((steps == 1).all() or ((steps > 0).all() and has_fractions_below))
@@ -115,7 +121,7 @@ def _fitted_header(header: list[str] | None, width: int, place: str) -> list[str
     return labels[-width:]
 
 
-def _naming(labels: list[str] | None) -> list[str] | None:
+def unless_counting(labels: list[str] | None) -> list[str] | None:
     """The labels, unless they only count from 0 or 1."""
     if labels is None or not all(map(_COUNTING_LABEL.fullmatch, labels)):
         return labels

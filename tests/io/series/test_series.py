@@ -70,6 +70,12 @@ WRITERS = {
     "named rows.csv": lambda path, x: named(x).T.to_csv(path),
     "named bare rows.tsv": lambda path, x: named(x).T.to_csv(path, sep="\t", header=False),
     "named trailing.csv": lambda path, x: named(x).to_csv(path, index=False, lineterminator=",\n"),
+    "named timed rows.csv": lambda path, x: (
+        named(x).set_axis(0.5 * np.arange(len(x))).T.to_csv(path)
+    ),
+    "timed rows.csv": lambda path, x: pd.DataFrame(x.T, columns=2 * np.arange(len(x))).to_csv(
+        path, index=False
+    ),
     "pandas.csv": lambda path, x: pd.DataFrame(x).to_csv(path),
     "pandas columns.csv": lambda path, x: pd.DataFrame(x.T).to_csv(path, index=False),
     "r.txt": lambda path, x: in_r(x).to_csv(
@@ -175,6 +181,15 @@ def test_one_file_or_array_may_hold_every_scan(tmp_path):
     assert_pearson(
         nrr.load(dict(zip("abc", map(named, series()), strict=True)), **PEARSON), series()
     )
+
+
+@pytest.mark.parametrize(
+    "times", [np.arange(60) * 0.72, pd.timedelta_range(0, periods=60, freq="2s")]
+)
+def test_the_times_that_label_a_frame_are_not_regions(times):
+    frames = [pd.DataFrame(x, times[: len(x)]) for x in series()]
+    assert_pearson(nrr.load(frames, **PEARSON), series())
+    assert_pearson(nrr.load([frame.T for frame in frames], **PEARSON), series())
 
 
 def test_a_pipelines_matrices_and_confounds_are_passed_over(tmp_path):

@@ -24,7 +24,9 @@ CPU = torch.device("cpu")
 
 
 def prior_draws(model, count, rank=5):
-    cohort = Cohort(np.zeros((len(TRAIT), 6, 6)), {"x": TRAIT}, regions=REGIONS)
+    networks = np.zeros((len(TRAIT), 6, 6))
+    networks[0, [0, 1], [1, 0]] = 1
+    cohort = Cohort(networks, {"x": TRAIT}, regions=REGIONS)
     options = {"model": model, "rank": rank, "prior": PRIOR | {"sigma_z": 3}, "backend": "torch"}
     problem = prepare(cohort, Settings.from_options(options))
     return problem, draw_prior(

@@ -187,7 +187,7 @@ def test_columns_of_every_type_come_back_as_they_were_fitted(tmp_path, no_report
     cohort = nrr.Cohort(runs.elaborate("continuous").networks.div(4).tanh(), traits)
     columns = {"trait": ["dose", "patient"], "adjust": "scanner", "categorical": "scanner"}
     options = {"group": "day", "fisher": True, "drop_missing": True, "backend": "torch"}
-    with pytest.warns(nrr.NrrWarning, match="Left out 1 subject"):
+    with pytest.warns(nrr.NrrWarning, match="Left out 1 scan"):
         fit = small.fit(cohort, model="calibrated", draws=4, out=tmp_path, **columns, **options)
     opened = nrr.open_run(tmp_path)
     assert torch.equal(opened.fitted(), fit.fitted())
