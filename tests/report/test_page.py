@@ -167,13 +167,14 @@ def test_a_page_that_lacks_some_curves_says_so(study, words, monkeypatch):
 
 
 @pytest.mark.filterwarnings("error")
-@pytest.mark.filterwarnings("ignore:Found 17 unusual")
 def test_the_barest_run_has_a_report(tmp_path):
     """One draw, one pair that is present once, a two-level trait and a subject never observed."""
     edges = np.zeros((18, 2, 2))
     edges[0] = np.nan
     edges[1] = 1
-    small.fit(nrr.Cohort(edges, {"ill": np.arange(18) % 2}), chains=1, draws=1, out=tmp_path)
+    cohort = nrr.Cohort(edges, {"ill": np.arange(18) % 2})
+    with pytest.warns(nrr.NrrWarning, match="17 unusual networks"):
+        small.fit(cohort, chains=1, draws=1, out=tmp_path)
     text = (tmp_path / "report.html").read_text("utf-8")
     assert "1 chain of 12 sweeps" in text
     assert "no edge was observed" in text
