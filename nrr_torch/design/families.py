@@ -285,7 +285,7 @@ class LogWeight(Continuous):
         return Continuous.words._replace(
             value="typical weight",
             observed="Typical weight",
-            working=scale,
+            working="log weight",
             transform=f"Weights were first taken to {scale}.",
         )
 

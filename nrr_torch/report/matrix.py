@@ -53,7 +53,8 @@ def colour_scale(fit: Results, table: pd.DataFrame) -> ColourScale:
     contrast = analysis.contrast
     if "ratio" in table:
         values = np.log2(table["ratio"].to_numpy())
-        change = "Doublings of the ratio" if contrast.by else "Doublings of 1 + count"
+        edge = "1 + count" if analysis.problem.family.counted else "weight"
+        change = f"Doublings of {'the ratio' if contrast.by else edge}"
     else:
         values = table["effect"].to_numpy()
         change = "Change in the gap" if contrast.by else f"Change in edge {Units.of(fit).value}"

@@ -95,6 +95,9 @@ def _parse_cells(
         values[row] = numbers
     ends_in_separator = not any(cells[-1] for cells in sheet.rows)
     if ends_in_separator:
+        reading.note(
+            "every row ends in a separator, which was not taken for a region.", sheet.place
+        )
         values = values[:, :-1]
     return values, [cells[0] for cells in rows] if has_row_names else None
 
