@@ -22,6 +22,7 @@ from nrr_torch.models.marginal.spectrum import Entries
 
 # A pattern on more of the pairs than this may be a dense effect.
 _MOST_SPARSE = 0.2
+_MANY_LEFT_OUT = 0.25
 
 
 @dataclass(frozen=True)
@@ -75,6 +76,7 @@ def learn(problem: Problem, regression: Regression) -> Learned:
     entries = Entries(problem.layout.regions, problem.layout.directed)
     order = _orders_in_curves(problem.design, regression)
     _warn_of_few_residuals(regression)
+    _warn_of_left_out_pairs(problem)
     impute(regression, entries)
     _rotate_levels(problem.design, regression, order, entries)
 
@@ -119,6 +121,17 @@ def _warn_of_few_residuals(regression: Regression) -> None:
             "are fitted, too few to learn how edges vary together. The noise is taken to be that "
             "of each region and each edge alone, so intervals may be too narrow, and a finding "
             "must also pass its own t-test."
+        )
+
+
+def _warn_of_left_out_pairs(problem: Problem) -> None:
+    """They are held at no effect, which makes the dense prior too narrow for the others."""
+    share = 1 - float(problem.observed_pairs.float().mean())
+    if share > _MANY_LEFT_OUT:
+        warn(
+            f"{share:.0%} of the pairs are left out in everyone. Findings keep their error rate, "
+            "but an effect that is spread over many edges is understated, and its intervals are "
+            "too narrow. For effect sizes, fit all the pairs."
         )
 
 
