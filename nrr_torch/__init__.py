@@ -6,8 +6,11 @@ from typing import TYPE_CHECKING, Any
 from nrr_torch.errors import NrrError, NrrWarning
 
 if TYPE_CHECKING:
+    from nrr_torch.analyses.decode import Decoding, decode
+    from nrr_torch.analyses.estimators import NetworkClassifier, NetworkRegressor
     from nrr_torch.api import Fit, fit, open_run, resume
     from nrr_torch.cohort.cohort import Cohort
+    from nrr_torch.decoding.decoder import Decoder
     from nrr_torch.design.settings import Settings
     from nrr_torch.io import load
     from nrr_torch.models.module import ExpectedNetworks
@@ -21,10 +24,14 @@ if TYPE_CHECKING:
 __version__: str
 __all__ = [
     "Cohort",
+    "Decoder",
+    "Decoding",
     "Diagnostics",
     "Embedding",
     "ExpectedNetworks",
     "Fit",
+    "NetworkClassifier",
+    "NetworkRegressor",
     "NrrError",
     "NrrWarning",
     "Prediction",
@@ -32,6 +39,7 @@ __all__ = [
     "Update",
     "Validation",
     "__version__",
+    "decode",
     "fit",
     "load",
     "open_run",
@@ -42,14 +50,19 @@ __all__ = [
 # Importing torch takes seconds, so each name is loaded from its module when it is first used.
 _HOMES = {
     "Cohort": "cohort.cohort",
+    "Decoder": "decoding.decoder",
+    "Decoding": "analyses.decode",
     "Diagnostics": "results.diagnostics",
     "Embedding": "results.embedding",
     "ExpectedNetworks": "models.module",
     "Fit": "api",
+    "NetworkClassifier": "analyses.estimators",
+    "NetworkRegressor": "analyses.estimators",
     "Prediction": "results.prediction",
     "Settings": "design.settings",
     "Update": "run.monitor.traces",
     "Validation": "validation.tables",
+    "decode": "analyses.decode",
     "fit": "api",
     "load": "io",
     "open_run": "api",

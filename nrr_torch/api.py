@@ -2,13 +2,17 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import ExitStack
+from copy import deepcopy
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
 import torch
 
 from nrr_torch.cohort.cohort import Cohort
+from nrr_torch.decoding import new_people
+from nrr_torch.decoding.decoder import Decoder
 from nrr_torch.design.settings import Prior, options_among
 from nrr_torch.errors import names_nearest_keyword, warn
 from nrr_torch.kernels.choose import torch_settings
@@ -57,6 +61,31 @@ class Fit(Results):
             The files' paths.
         """
         return self._repeat_verdict(export(self._analysis, Path(folder).expanduser(), fdr))
+
+    @torch_settings()
+    def decode(self, networks: Any, traits: Any = None) -> pd.DataFrame:
+        """Predict the trait of people who were not in the fit. See docs/decoding.md.
+
+        Args:
+            networks: the new people, as a `Cohort` or what `Cohort` takes. Regions are matched by
+                name.
+            traits: their confounds, unless `networks` is a `Cohort`. The trait itself is used only
+                for `gap`.
+
+        Returns:
+            A DataFrame with a row for each scan, by id, and the columns of `Decoding.predictions`
+            from `predicted` on.
+
+        Warns:
+            NrrWarning: if someone is from a site that the fit has not seen, or has a network unlike
+                those of the fit.
+        """
+        return new_people.decode(self._analysis, networks, traits)
+
+    @torch_settings()
+    def to_decoder(self) -> Decoder:
+        """The decoder behind `decode`, as a `torch.nn.Module` from networks to the trait."""
+        return deepcopy(new_people.decoder_of(self._analysis))
 
 
 @names_nearest_keyword

@@ -5,6 +5,7 @@ from typing import Any
 import typer
 from typer.core import TyperCommand
 
+from nrr_torch.cli.decode import decode
 from nrr_torch.cli.demo import demo
 from nrr_torch.cli.doctor import doctor
 from nrr_torch.cli.fit import fit
@@ -47,6 +48,7 @@ _COMMANDS = (
     export,
     predict,
     trajectory,
+    decode,
     validate,
     doctor,
 )

@@ -4,7 +4,6 @@ import json
 import re
 from collections.abc import Callable
 from pathlib import Path
-from tempfile import TemporaryFile
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
@@ -61,7 +60,8 @@ def validate(
 ) -> None:
     """Score predictions of hidden edges, choose a rank, look for findings in noise, replicate.
 
-    Its defaults differ from a fit's: --chains 2 --draws 500.
+    It does not predict the trait: nrr decode does. Its defaults differ from a fit's:
+    --chains 2 --draws 500.
     """
     from nrr_torch.validation import validate as validation
 
@@ -120,22 +120,12 @@ def _holds_validation(folder: Path) -> bool:
         return False
 
 
-def _check_writable(folder: Path) -> None:
-    """Refuse a folder that cannot be made or written, without making it."""
-    from nrr_torch.run.store.files import writing
-
-    with writing(folder):
-        nearest = next(path for path in (folder, *folder.absolute().parents) if path.exists())
-        if not nearest.is_dir():
-            raise NrrError(f"{nearest} is a file. Give a folder for the tables.")
-        TemporaryFile(dir=nearest).close()
-
-
 def _check_free(folder: Path, overwrite: bool) -> None:
     """Refuse a folder that cannot be written, or in which something would be lost unasked."""
+    from nrr_torch.run.store.files import check_writable
     from nrr_torch.validation.tables import TABLES
 
-    _check_writable(folder)
+    check_writable(folder)
     if _holds_validation(folder):
         if overwrite:
             return

@@ -69,7 +69,12 @@ def numbers_name_levels(column: pd.Series) -> bool:
     values = column.dropna()
     if (values % 1 != 0).any() or values.nunique() < 3 or values.is_unique:
         return False
-    words = [word.casefold() for word in _HEADER_WORD.findall(str(column.name))]
+    return names_levels(str(column.name))
+
+
+def names_levels(header: str) -> bool:
+    """Whether a column's name is that of a site, a scanner, a batch or the like."""
+    words = [word.casefold() for word in _HEADER_WORD.findall(header)]
     while words and _QUALIFIER.fullmatch(words[-1]):
         words.pop()
     return bool(words and _NOMINAL.fullmatch(words[-1]) and _OF_AN_AMOUNT.isdisjoint(words))

@@ -36,7 +36,11 @@ def has_fibre_weights(cohort: Cohort) -> bool:
 
 def log_unit(cohort: Cohort) -> float:
     """The u of log(1 + weight / u): the power of ten nearest to a weak edge, as one fibre is."""
-    weights = _positive_weights(cohort)
+    return unit_of_weights(_positive_weights(cohort))
+
+
+def unit_of_weights(weights: np.ndarray) -> float:
+    """`log_unit`, from some positive weights."""
     if not len(weights):
         return 1.0
     return 10.0 ** round(math.log10(np.quantile(weights, _WEAK_SHARE)))

@@ -32,7 +32,6 @@ class Permuter:
         _, self._first_member, self._unit, sizes = np.unique(
             codes, return_index=True, return_inverse=True, return_counts=True
         )
-        self._unit_starts = sizes.cumsum() - sizes
         self._constant_in_units = np.array_equal(values, values[self._first_member][self._unit])
 
         outcome = values[:, None] == np.unique(values) if categorical else values[:, None]
@@ -48,11 +47,7 @@ class Permuter:
             return unit_orders
         if self._constant_in_units:
             return self._first_member[unit_orders.take(self._unit, 1)]
-        # The subjects sorted by unit, and shuffled within each.
-        members = (self._unit + rng.random((count, len(self._unit)))).argsort(1)
-        place_in_unit = self._unit.argsort(kind="stable").argsort() - self._unit_starts[self._unit]
-        partner_starts = self._unit_starts[unit_orders][:, self._unit]
-        return np.take_along_axis(members, partner_starts + place_in_unit, 1)
+        return _members_of_partners(self._unit, unit_orders, rng)
 
     def scores(self, trait: Tensor) -> np.ndarray:
         """What a test correlates with the edges: centred ranks."""
@@ -147,3 +142,28 @@ def permute_within(blocks: np.ndarray, rng: np.random.Generator, count: int) -> 
     for block in np.split(orders, block_starts, axis=1):
         rng.permuted(block, axis=1, out=block)
     return orders.take(members.argsort(), 1)
+
+
+def permute_groups(
+    group: np.ndarray, blocks: np.ndarray, rng: np.random.Generator, count: int
+) -> np.ndarray:
+    """Orders [count, subjects] in which each group takes the place of one of its size and block.
+
+    Groups are numbered from 0, and a group's block is its first member's. Members are shuffled.
+    """
+    _, first_member, sizes = np.unique(group, return_index=True, return_counts=True)
+    group_orders = permute_within(blocks[first_member] * (sizes.max() + 1) + sizes, rng, count)
+    return _members_of_partners(group, group_orders, rng)
+
+
+def _members_of_partners(
+    group: np.ndarray, group_orders: np.ndarray, rng: np.random.Generator
+) -> np.ndarray:
+    """Orders [count, subjects] that give each group its partner's members, in a random order."""
+    sizes = np.bincount(group)
+    starts = sizes.cumsum() - sizes
+    # The subjects sorted by group, and shuffled within each.
+    members = (group + rng.random((len(group_orders), len(group)))).argsort(1)
+    place_in_group = group.argsort(kind="stable").argsort() - starts[group]
+    partner_starts = starts[group_orders][:, group]
+    return np.take_along_axis(members, partner_starts + place_in_group, 1)

@@ -2,6 +2,7 @@
 
 import re
 from base64 import b64encode
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -53,15 +54,20 @@ def _with_two_decimals(path: re.Match[bytes]) -> bytes:
 
 
 def write_report(fit: Results, path: Path) -> Path:
-    """Write the page to a file, or into a folder. A failure leaves an older report whole."""
+    """Write a fit's page to a file, or into a folder."""
+    return write_page(lambda: render_page(fit), path, REPORT)
+
+
+def write_page(render: Callable[[], str], path: Path, usual_name: str) -> Path:
+    """Write a page to a file, or into a folder. A failure leaves an older page whole."""
     if path.is_dir():
-        path /= REPORT
+        path /= usual_name
     elif path.suffix.lower() not in (".html", ".htm"):
         raise NrrError(
             f"The report is a web page, but {path} does not end in .html and is not a folder. "
-            "Give a name such as report.html."
+            f"Give a name such as {usual_name}."
         )
-    page = render_page(fit)
+    page = render()
     with saving(path) as draft:
         draft.write_text(page, "utf-8", errors="replace")
     return path
@@ -76,7 +82,7 @@ def render_page(fit: Results) -> str:
     caveat = analysis.posterior.model.caveat
     checks = analysis.tables.brief_checks
     paragraph = methods.methods(fit)
-    return _template().render(
+    return template("report.html").render(
         title=wording.joined(["Networks", *analysis.trait_names]),
         trait=wording.joined(analysis.trait_names),
         model_warning=caveat.report if caveat else None,
@@ -111,7 +117,7 @@ def render_page(fit: Results) -> str:
     )
 
 
-def _template() -> Template:
+def template(name: str) -> Template:
     environment = Environment(
         loader=PackageLoader("nrr_torch.report"),
         autoescape=True,
@@ -121,7 +127,7 @@ def _template() -> Template:
     )
     environment.filters["commas"] = "{:,}".format
     environment.policies["json.dumps_kwargs"] = {"separators": (",", ":")}
-    return environment.get_template("report.html")
+    return environment.get_template(name)
 
 
 def _contrast_part(answer: Answer, number: int, explorer: Explorer) -> dict[str, Any]:

@@ -4,11 +4,16 @@
 REFERENCES = {
     "Bell and McCaffrey, 2002": "Bell and McCaffrey (2002). Bias reduction in standard errors for "
     "linear regression with multi-stage samples. Survey Methodology.",
+    "Beheshti et al., 2019": "Beheshti, Nugent, Potvin and Duchesne (2019). Bias-adjustment in "
+    "neuroimaging-based brain age frameworks: a robust scheme. NeuroImage: Clinical.",
     "Benjamini and Hochberg, 1995": "Benjamini and Hochberg (1995). Controlling the false "
     "discovery rate: a practical and powerful approach to multiple testing. Journal of the Royal "
     "Statistical Society B.",
     "Chen and Qin, 2010": "Chen and Qin (2010). A two-sample test for high-dimensional data with "
     "applications to gene-set testing. The Annals of Statistics.",
+    "Haufe et al., 2014": "Haufe, Meinecke, Görgen, Dähne, Haynes, Blankertz and Bießmann (2014). "
+    "On the interpretation of weight vectors of linear models in multivariate neuroimaging. "
+    "NeuroImage.",
     "Ledoit and Wolf, 2004": "Ledoit and Wolf (2004). A well-conditioned estimator for "
     "large-dimensional covariance matrices. Journal of Multivariate Analysis.",
     "Freedman and Lane, 1983": "Freedman and Lane (1983). A nonstochastic interpretation of "
@@ -19,6 +24,9 @@ REFERENCES = {
     "gene expression with a semiparametric hierarchical mixture method. Biostatistics.",
     "Polson et al., 2013": "Polson, Scott and Windle (2013). Bayesian inference for logistic "
     "models using Pólya-Gamma latent variables. Journal of the American Statistical Association.",
+    "Shen et al., 2017": "Shen, Finn, Scheinost, Rosenberg, Chun, Papademetris and Constable "
+    "(2017). Using connectome-based predictive modeling to predict individual behavior from brain "
+    "connectivity. Nature Protocols.",
     "Vehtari et al., 2021": "Vehtari, Gelman, Simpson, Carpenter and Bürkner (2021). "
     "Rank-normalization, folding, and localization: an improved R-hat for assessing convergence "
     "of MCMC. Bayesian Analysis.",

@@ -52,6 +52,20 @@ def _numbers(heading: str, values: pd.Series, write: Callable[[float], str]) -> 
     return Column(heading, cells, numeric=True)
 
 
+def plain_table(frame: pd.DataFrame) -> Table:
+    """A DataFrame's columns as they are, with fractions to three digits."""
+    columns = []
+    for heading, values in frame.items():
+        if pd.api.types.is_float_dtype(values):
+            write = _THREE_DECIMALS if 0.01 <= values.abs().max() < 10 else "{:.3g}".format
+            columns.append(_numbers(str(heading), values, write))
+        elif pd.api.types.is_integer_dtype(values):
+            columns.append(_numbers(str(heading), values, _WHOLE))
+        else:
+            columns.append(_text(str(heading), values))
+    return Table.of(columns)
+
+
 def _with_interval(heading: str, rows: pd.DataFrame, name: str, style: str) -> Column:
     """A column of estimates, each followed by its interval from the `_low` and `_high` columns."""
     cells = [

@@ -26,6 +26,7 @@ from nrr_torch.results.subnetworks import Rule, Subnetworks, edge_components, fi
 from nrr_torch.results.unusual import Reference
 
 Columns = dict[str, np.ndarray]
+_Result = TypeVar("_Result")
 _Method = TypeVar("_Method", bound=Callable[..., Any])
 
 
@@ -50,10 +51,7 @@ def _cached(method: _Method) -> _Method:
 
     @wraps(method)
     def cached_method(tables: "Tables", *arguments: Hashable) -> Any:
-        key = (method.__name__, *arguments)
-        if key not in tables._cache:
-            tables._cache[key] = method(tables, *arguments)
-        return tables._cache[key]
+        return tables.kept((method.__name__, *arguments), lambda: method(tables, *arguments))
 
     return cast(_Method, cached_method)
 
@@ -66,6 +64,12 @@ class Tables:
         self._problem = posterior.problem
         self._cache: dict[Hashable, Any] = {}
         self._warned: set[tuple[str, float]] = set()  # each a term's name and a rate
+
+    def kept(self, key: Hashable, work_out: Callable[[], _Result]) -> _Result:
+        """What `work_out` gives, which is called only the first time for each key."""
+        if key not in self._cache:
+            self._cache[key] = work_out()
+        return self._cache[key]
 
     @cached_property
     def levels(self) -> tuple[Level, ...]:

@@ -1,12 +1,15 @@
-"""What a validation says of its progress."""
+"""What a validation, or other work in many parts, says of its progress."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from typing import TypeVar
 
 from rich.console import Console
-from rich.progress import BarColumn, Progress, TextColumn, TimeRemainingColumn
+from rich.progress import BarColumn, Progress, TextColumn, TimeRemainingColumn, track
 
 from nrr_torch.chains.ensemble import Ensemble, Observer
+
+_Item = TypeVar("_Item")
 
 
 class Commentary:
@@ -19,6 +22,13 @@ class Commentary:
 
     def say(self, line: str) -> None:
         self._console.print(line)
+
+    def track(self, items: Iterable[_Item], total: int, label: str) -> Iterable[_Item]:
+        """The items, with a bar that counts them and vanishes at the end."""
+        console = self._console
+        is_live = console.is_terminal or console.is_jupyter
+        hidden = console.quiet or not is_live
+        return track(items, label, total, console=console, transient=True, disable=hidden)
 
     @contextmanager
     def observers(self, label: str) -> Iterator[list[Observer]]:

@@ -11,6 +11,9 @@ from nrr_torch.results.findings import FDR
 from nrr_torch.results.held_out import SUBSTANTIAL
 
 _WIDTH = 80
+_WHAT_IS_PREDICTED = (
+    "These scores are for hidden edges, not the trait. To predict that: nrr decode."
+)
 _SCHEME_TITLES = {
     "random": "Random pairs: 20% of all pairs",
     "hard": "Hard pairs: those present in over 20% and under 80% of subjects",
@@ -49,8 +52,9 @@ _FALSE_ALARM = 0.05
 
 def describe(summary: dict[str, Any]) -> str:
     """The text of `Validation.summary()`."""
-    paragraphs = [_heading(summary["settings"])]
     scores = summary["scores"]
+    paragraphs = [_WHAT_IS_PREDICTED] if scores else []
+    paragraphs.append(_heading(summary["settings"]))
     for scheme in dict.fromkeys(row["scheme"] for row in scores):
         paragraphs += _scheme(summary, scheme)
     if scores:

@@ -16,7 +16,7 @@ from nrr_torch.models.marginal.spectrum import Entries, Spectrum
 
 # With less residual freedom than this, only the regions' and the edges' variances are learned.
 FEWEST_ROWS = 10
-_MOST_FACTORS = 10
+MOST_FACTORS = 10
 _MOST_DEPTH = 48
 # There are half as many folds from so many clusters on.
 _FOLDS = 10
@@ -50,12 +50,19 @@ class CrossValidation:
         effective_clusters: as in `Regression`
     """
 
-    def __init__(self, regression: Regression, estimates: Estimates, entries: Entries) -> None:
+    def __init__(
+        self,
+        regression: Regression,
+        estimates: Estimates,
+        entries: Entries,
+        most_factors: int = MOST_FACTORS,
+    ) -> None:
         self._residuals = estimates.residuals
         self._cluster = estimates.cluster
         self._clusters = int(estimates.cluster.max()) + 1
         folds = min(self._clusters, _FOLDS if self._clusters < _MANY_CLUSTERS else _FOLDS // 2)
-        learner = _AxesLearner(regression, estimates.residuals, estimates.cluster % folds, entries)
+        fold = estimates.cluster % folds
+        learner = _AxesLearner(regression, estimates.residuals, fold, entries, most_factors)
         self._axes_without_fold = [learner.axes(left_out=fold) for fold in range(folds)]
         self.axes = learner.axes()
         self._sandwich = regression.sandwich(regression.contrasts)
@@ -97,7 +104,12 @@ class _AxesLearner:
     """
 
     def __init__(
-        self, regression: Regression, residuals: Tensor, fold: Tensor, entries: Entries
+        self,
+        regression: Regression,
+        residuals: Tensor,
+        fold: Tensor,
+        entries: Entries,
+        most_factors: int,
     ) -> None:
         subjects = len(residuals)
         count = min(subjects, _MOST_ROWS)
@@ -112,7 +124,7 @@ class _AxesLearner:
             self._factors = 0
             self._depth = 1
         else:
-            self._factors = min(_MOST_FACTORS, regression.freedom // 4, residuals.shape[1] // 20)
+            self._factors = min(most_factors, regression.freedom // 4, residuals.shape[1] // 20)
             self._depth = min(_MOST_DEPTH, entries.regions // 2)
 
         self._gram = (self._rows @ self._rows.T).double()

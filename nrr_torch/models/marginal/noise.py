@@ -16,7 +16,7 @@ from torch import Tensor
 from nrr_torch.estimates.estimates import Estimates
 from nrr_torch.estimates.generalised import Regression
 from nrr_torch.models.marginal.covariance import Directions, Smooth, Variances
-from nrr_torch.models.marginal.cross_validation import CrossValidation
+from nrr_torch.models.marginal.cross_validation import MOST_FACTORS, CrossValidation
 from nrr_torch.models.marginal.spectrum import Entries, Spectrum
 
 # The variances within a band differ by at most this factor.
@@ -57,9 +57,11 @@ class Noise(NamedTuple):
         return self.variances(1 + effect)
 
 
-def learn_noise(regression: Regression, estimates: Estimates, entries: Entries) -> Noise:
+def learn_noise(
+    regression: Regression, estimates: Estimates, entries: Entries, most_factors: int = MOST_FACTORS
+) -> Noise:
     """The noise of the regression's `estimates`, which are padded to all the entries."""
-    held_out = CrossValidation(regression, estimates, entries)
+    held_out = CrossValidation(regression, estimates, entries, most_factors)
     loadings, spectrum = held_out.axes
     raw = _raw_variances(held_out, entries=estimates.residuals.shape[1])
     tail = raw.tail

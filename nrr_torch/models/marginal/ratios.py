@@ -82,3 +82,14 @@ class RatioPrior:
         log_evidence = log_evidence.view(*likelihood.shape[:2], -1)  # [chains, effects, lines]
         line = choose(relative(log_evidence + self.lines), rng)
         return self.ratios[choose(likelihood.mul_(self.about[line]), rng)]
+
+    def mean_shares(self, log_likelihood: Tensor) -> Tensor:
+        """The posterior mean of each ratio / (1 + ratio), [effects, bands + factors].
+
+        That is the share of an estimate which is effect. The likelihoods are on the grid.
+        """
+        joint = self.about * relative(log_likelihood)[:, None]  # [effects, lines, bands, ratios]
+        evidence = joint.sum(3)
+        of_line = (evidence.log().sum(2) + self.lines).softmax(1)
+        given_line = joint @ (self.ratios / (1 + self.ratios)) / evidence
+        return (of_line[..., None] * given_line).sum(1)

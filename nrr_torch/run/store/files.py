@@ -1,15 +1,16 @@
 """Writing so that a kill, a power cut or a full disk leaves the old file or the new one."""
 
 import os
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
+from tempfile import TemporaryFile
 from typing import BinaryIO
 
 import pandas as pd
 from safetensors import SafetensorError
 
-from nrr_torch.errors import NrrError
+from nrr_torch.errors import NrrError, listing
 
 # What reading an edited or truncated file can raise.
 DAMAGE = (
@@ -44,6 +45,26 @@ def writing(folder: Path, way_out: str = "or choose another folder") -> Iterator
         yield
     except (OSError, SafetensorError) as error:
         raise WriteError(folder, error, way_out) from error
+
+
+def check_writable(folder: Path) -> None:
+    """Refuse a folder that cannot be made or written, without making it."""
+    with writing(folder):
+        nearest = next(path for path in (folder, *folder.absolute().parents) if path.exists())
+        if not nearest.is_dir():
+            raise NrrError(f"{nearest} is a file. Give a folder for the tables.")
+        TemporaryFile(dir=nearest).close()
+
+
+def check_unused(folder: Path, names: Iterable[str], overwrite: bool) -> None:
+    """Refuse a folder that cannot be written, or in which one of these would be lost unasked."""
+    check_writable(folder)
+    clashes = [name for name in names if (folder / name).exists()]
+    if clashes and not overwrite:
+        raise NrrError(
+            f"{folder} already holds {listing(clashes)}. Choose another folder, or replace them "
+            "with --overwrite (overwrite=True)."
+        )
 
 
 def sync(path: Path) -> None:

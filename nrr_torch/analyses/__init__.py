@@ -1,0 +1,1 @@
+"""The public functions that are not a fit. Each checks its request, and joins the layers below."""
