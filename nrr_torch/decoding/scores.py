@@ -53,7 +53,7 @@ def score_table(task: Task, folds: Folds, parts: Mapping[str, Parts], seed: int)
     for method, of_method in resampled.items():
         for number, (name, score) in enumerate(task.outcome.scores.items()):
             limits = (-np.inf, np.inf) if method == ADDED else score.limits
-            value, low, high = np.clip(_interval(of_method[number]), *limits)
+            value, low, high = _interval(of_method[number]).clamp(*limits).tolist()
             rows.append((method, name, value, low, high, p[method][number]))
     return pd.DataFrame(rows, columns=["method", "score", "value", "low", "high", "p"])
 
@@ -108,4 +108,4 @@ def _permutation_p(task: Task, kept: Tensor, moved: Tensor, orders: np.ndarray) 
     centre = permuted.mean(1, keepdim=True)
     widened = centre + _WIDENING * (permuted - centre)
     reached = (widened >= observed - _TIE * observed.abs()).sum(1)
-    return ((1 + reached) / (1 + len(orders))).tolist()
+    return ((1 + reached.double()) / (1 + len(orders))).tolist()

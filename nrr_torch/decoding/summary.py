@@ -66,16 +66,16 @@ class Summary:
     def by_site(self) -> pd.DataFrame:
         """The model's scores within each site. One that a site cannot give is NaN."""
         scores = self.task.outcome.scores
-        columns = ["site", "scans", *scores]
         if self.site is None:
-            return pd.DataFrame(columns=columns)
+            return pd.DataFrame(columns=["site", "scans", *scores])
         codes = torch.arange(len(self.site.levels))
         counts = (self.site.values == codes[:, None]).double()
         values = self.task.trait.values
         predicted = self.predicted().expand(len(codes), -1, -1)
-        table = {name: score.of(values, predicted, counts) for name, score in scores.items()}
-        sites = pd.DataFrame(table).assign(site=self.site.levels, scans=counts.sum(1).long())
-        return sites[columns].replace([np.inf, -np.inf], np.nan)
+        sites = pd.DataFrame({"site": self.site.levels, "scans": counts.sum(1).long().numpy()})
+        for name, score in scores.items():
+            sites[name] = score.of(values, predicted, counts).numpy()
+        return sites.replace([np.inf, -np.inf], np.nan)
 
     @cached_property
     def calibration(self) -> pd.DataFrame:

@@ -15,6 +15,7 @@ from scripts.battery import (
     binary,
     confined,
     confounds,
+    decoding,
     designs,
     nulls,
     paper_mrn114,
@@ -35,7 +36,11 @@ SITUATIONS: dict[str, Situation] = {
     for name, situation in module.SITUATIONS.items()
 }
 # These run only when a pattern names them.
-STUDIES: dict[str, Study] = paper_simulation.STUDIES | paper_mrn114.STUDIES | sampler.STUDIES
+STUDIES: dict[str, Study] = {
+    name: study
+    for module in (decoding, paper_simulation, paper_mrn114, sampler)
+    for name, study in module.STUDIES.items()
+}
 _FIRST_SEED = 20_000
 
 
