@@ -6,12 +6,14 @@ from typing import TYPE_CHECKING, Any
 from nrr_torch.errors import NrrError, NrrWarning
 
 if TYPE_CHECKING:
+    from nrr_torch.analyses.compare import compare
     from nrr_torch.analyses.decode import Decoding, decode
     from nrr_torch.analyses.estimators import NetworkClassifier, NetworkRegressor
-    from nrr_torch.api import Fit, fit, open_run, resume
+    from nrr_torch.api import fit, open_run, resume
     from nrr_torch.cohort.cohort import Cohort
     from nrr_torch.decoding.decoder import Decoder
     from nrr_torch.design.settings import Settings
+    from nrr_torch.fitted import Fit
     from nrr_torch.io import load
     from nrr_torch.models.module import ExpectedNetworks
     from nrr_torch.results.diagnostics import Diagnostics
@@ -39,6 +41,7 @@ __all__ = [
     "Update",
     "Validation",
     "__version__",
+    "compare",
     "decode",
     "fit",
     "load",
@@ -55,13 +58,14 @@ _HOMES = {
     "Diagnostics": "results.diagnostics",
     "Embedding": "results.embedding",
     "ExpectedNetworks": "models.module",
-    "Fit": "api",
+    "Fit": "fitted",
     "NetworkClassifier": "analyses.estimators",
     "NetworkRegressor": "analyses.estimators",
     "Prediction": "results.prediction",
     "Settings": "design.settings",
     "Update": "run.monitor.traces",
     "Validation": "validation.tables",
+    "compare": "analyses.compare",
     "decode": "analyses.decode",
     "fit": "api",
     "load": "io",

@@ -1,24 +1,20 @@
-"""`fit`, `resume`, `open_run`, and the Fit that they return."""
+"""`fit`, `resume`, and `open_run`, which all return a Fit."""
 
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import ExitStack
-from copy import deepcopy
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
-import pandas as pd
 import torch
 
 from nrr_torch.cohort.cohort import Cohort
-from nrr_torch.decoding import new_people
-from nrr_torch.decoding.decoder import Decoder
 from nrr_torch.design.settings import Prior, options_among
 from nrr_torch.errors import names_nearest_keyword, warn
+from nrr_torch.fitted import Fit
 from nrr_torch.kernels.choose import torch_settings
 from nrr_torch.models import choose_model, find_model, settings_for
 from nrr_torch.results.analysis import Analysis
-from nrr_torch.results.results import Results
 from nrr_torch.run.driver import Driver, begin
 from nrr_torch.run.executors import open_executor
 from nrr_torch.run.monitor.monitors import Monitors
@@ -26,66 +22,6 @@ from nrr_torch.run.monitor.traces import Callback
 from nrr_torch.run.prepare import learn_noise, pose, regress
 from nrr_torch.run.resume import Finished, take_up
 from nrr_torch.run.store import directory
-from nrr_torch.run.store.export import export
-
-
-class Fit(Results):
-    """A fitted model. Make one with `fit` or `open_run`."""
-
-    @torch_settings()
-    def report(self, path: str | PathLike[str]) -> Path:
-        """Write the report: one HTML file that opens offline. docs/report.md describes it.
-
-        Args:
-            path: a file that ends in .html, or an existing folder to hold report.html.
-
-        Returns:
-            The file's path.
-        """
-        # Matplotlib takes most of a second to import, which a fit without a report is spared.
-        from nrr_torch.report.page import write_report
-
-        return write_report(self, Path(path).expanduser())
-
-    @torch_settings()
-    def export(self, folder: str | PathLike[str], fdr: float = 0.05) -> list[Path]:
-        """Write the effects, findings and subnetworks for other programs.
-
-        Each is a labelled square matrix, BrainNet Viewer's .edge and .node, and GraphML.
-
-        Args:
-            folder: where to write them.
-            fdr: the false discovery rate of the findings.
-
-        Returns:
-            The files' paths.
-        """
-        return self._repeat_verdict(export(self._analysis, Path(folder).expanduser(), fdr))
-
-    @torch_settings()
-    def decode(self, networks: Any, traits: Any = None) -> pd.DataFrame:
-        """Predict the trait of people who were not in the fit. See docs/decoding.md.
-
-        Args:
-            networks: the new people, as a `Cohort` or what `Cohort` takes. Regions are matched by
-                name.
-            traits: their confounds, unless `networks` is a `Cohort`. The trait itself is used only
-                for `gap`.
-
-        Returns:
-            A DataFrame with a row for each scan, by id, and the columns of `Decoding.predictions`
-            from `predicted` on.
-
-        Warns:
-            NrrWarning: if someone is from a site that the fit has not seen, or has a network unlike
-                those of the fit.
-        """
-        return new_people.decode(self._analysis, networks, traits)
-
-    @torch_settings()
-    def to_decoder(self) -> Decoder:
-        """The decoder behind `decode`, as a `torch.nn.Module` from networks to the trait."""
-        return deepcopy(new_people.decoder_of(self._analysis))
 
 
 @names_nearest_keyword

@@ -13,6 +13,7 @@ from nrr_torch.cli.inspect import inspect
 from nrr_torch.cli.predict import predict, trajectory
 from nrr_torch.cli.report import report
 from nrr_torch.cli.resume import resume
+from nrr_torch.cli.robustness import compare, heterogeneity, influence, power
 from nrr_torch.cli.tables import export, table
 from nrr_torch.cli.validate import validate
 from nrr_torch.errors import NrrError
@@ -49,6 +50,10 @@ _COMMANDS = (
     predict,
     trajectory,
     decode,
+    compare,
+    heterogeneity,
+    influence,
+    power,
     validate,
     doctor,
 )

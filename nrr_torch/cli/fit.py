@@ -15,8 +15,8 @@ from nrr_torch.errors import NrrWarning
 if TYPE_CHECKING:
     import pandas as pd
 
-    from nrr_torch.api import Fit
     from nrr_torch.cohort.cohort import Cohort
+    from nrr_torch.fitted import Fit
     from nrr_torch.results.results import Results
 
 _WHY_STOPPED = {

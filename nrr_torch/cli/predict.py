@@ -2,17 +2,17 @@
 
 import sys
 from functools import partial
-from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from nrr_torch.cli.options import Run
-from nrr_torch.cli.report import FORMATS
-from nrr_torch.errors import NrrError, check_choice, listing
+from nrr_torch.cli.output import Figure, format_of, save_panel
+from nrr_torch.errors import NrrError, listing
 
 if TYPE_CHECKING:
-    from nrr_torch.api import Fit
+    from nrr_torch.fitted import Fit
+    from nrr_torch.report.gallery import Panel
 
 _AT = typer.Option(
     help="A trait's or a confound's value, as in age=8. May be repeated.", metavar="NAME=VALUE"
@@ -86,13 +86,11 @@ def trajectory(
     by: Annotated[
         str | None, typer.Option(help="A curve for each level of this trait.", metavar="NAME")
     ] = None,
-    figure: Annotated[
-        Path | None, typer.Option(help="Also draw it, as svg, pdf or png.", metavar="FILE")
-    ] = None,
+    figure: Figure = None,
 ) -> None:
     """Print the mean edge between two sets of regions along the trait, as CSV."""
     if figure is not None:
-        check_choice("figure format", _format_of(figure), FORMATS)
+        format_of(figure)
         if at:
             raise NrrError("--figure draws the trait's whole range, so it does not go with --at.")
     from nrr_torch.api import open_run
@@ -107,20 +105,13 @@ def trajectory(
     ends = _parse_regions(fit, source), _parse_regions(fit, target)
     table = fit.trajectory(*ends, at=_parse_at(fit, at) if at else None, by=by)
     if figure is not None:
-        _save_figure(fit, ends, by, figure.expanduser())
+        save_panel(partial(_panel, fit, ends, by), figure)
     write_csv(table, sys.stdout.buffer)
 
 
-def _format_of(figure: Path) -> str:
-    return figure.suffix.removeprefix(".").lower()
-
-
-def _save_figure(fit: "Fit", ends: tuple[object, object], by: str | None, path: Path) -> None:
+def _panel(fit: "Fit", ends: tuple[object, object], by: str | None) -> "Panel":
     from nrr_torch.report import plot_trajectory
     from nrr_torch.report.gallery import Panel
-    from nrr_torch.run.store.files import saving
 
     draw = partial(plot_trajectory, fit, *ends, by=by)
-    panel = Panel(path.stem, "A trajectory", draw, (4.0, 3.0))
-    with saving(path) as draft:
-        draft.write_bytes(panel.render(_format_of(path)))
+    return Panel("trajectory", "A trajectory", draw, (4.0, 3.0))

@@ -5,9 +5,8 @@ from typing import Annotated
 import typer
 
 from nrr_torch.cli.options import Run
+from nrr_torch.cli.output import FORMATS
 from nrr_torch.errors import check_choice
-
-FORMATS = ("svg", "pdf", "png")
 
 
 def report(

@@ -7,12 +7,10 @@ from scipy.special import stdtrit
 from torch import Tensor
 
 from nrr_torch.decoding.adjustment import Adjusted
-from nrr_torch.design.groups import FEWEST_RANDOM
 from nrr_torch.estimates.algebra import coarse_span
-from nrr_torch.estimates.generalised import Columns, Regression
-from nrr_torch.estimates.missing import FilledEdges
+from nrr_torch.estimates.generalised import regress_on
 from nrr_torch.estimates.random_effects import members_by_size
-from nrr_torch.models.discriminant import discriminant
+from nrr_torch.models.discriminant import Discriminant
 
 Method = Callable[[Adjusted], Tensor]
 
@@ -38,27 +36,15 @@ def model(training: Adjusted) -> Tensor:
     if not count or not training.edges.any():
         return confounds_alone(training)
 
-    regression = _regression(training, functions)
-    effects, weights = discriminant(regression, training.regions, training.directed)
+    regression = regress_on(training.edges.clone(), functions, training.confounds, training.group)
+    discriminant = Discriminant(regression, training.regions, training.directed)
+    effects, weights = discriminant.of(discriminant.estimates.coefficients)
     to_slopes = regression.mapping()[1 : 1 + count, -count:]
     slopes = to_slopes @ effects.double()
     to_scores = to_slopes @ weights.double()
     to_functions = torch.linalg.solve(torch.eye(count) + to_scores @ slopes.T, to_scores)
     to_targets = functions.T @ training.targets / scans
     return ((to_functions / regression.unit).T @ to_targets).float()
-
-
-def _regression(training: Adjusted, functions: Tensor) -> Regression:
-    """The regression of the edges on some functions [scans, functions], and on the confounds."""
-    scans, count = functions.shape
-    constant = functions.new_ones(scans, 1)
-    values = torch.cat([constant, functions, training.confounds * scans**0.5], 1)
-    edges = FilledEdges(training.edges.clone(), coarse_span(values))
-    # The noise cannot be learned from a few whole groups, such as sites.
-    has_many_groups = int(training.group.max()) + 1 >= FEWEST_RANDOM
-    cluster = training.group if has_many_groups else torch.arange(scans)
-    everyone = torch.ones(scans, dtype=torch.bool)
-    return Regression(edges, Columns(values, [slice(1, 1 + count)]), everyone, cluster)
 
 
 def ridge(training: Adjusted) -> Tensor:

@@ -8,11 +8,11 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from nrr_torch.cohort.levels import names_levels
-from nrr_torch.cohort.trait import Trait, lacking, read_trait
+from nrr_torch.cohort.trait import Trait, read_trait
 from nrr_torch.decoding.cross_validation import CrossValidated
 from nrr_torch.decoding.scores import ADDED, score_table
 from nrr_torch.design.scores import calibration_error, calibration_table
+from nrr_torch.design.sites import site_column
 from nrr_torch.errors import listing
 from nrr_torch.results.prediction import values_or_levels
 
@@ -51,16 +51,10 @@ class Summary:
 
     @cached_property
     def site(self) -> Trait | None:
-        """The folds' column, or else one named like a site, or a confound with several levels."""
-        cohort = self.result.problem.cohort
-        like_sites = [name for name in cohort.traits if names_levels(str(name))]
-        confounds = [trait.name for trait in self.task.confounds if len(trait.levels) > 2]
-        for name in (self.result.folds.column, *like_sites, *confounds):
-            if name is None or name == self.task.trait.name or lacking(cohort, [name]).any():
-                continue
-            if name == self.result.folds.column or 1 < cohort.traits[name].nunique() <= 60:
-                return read_trait(cohort, name, categorical=True)
-        return None
+        """The folds' column, or else any that seems to name sites."""
+        problem = self.result.problem
+        column = self.result.folds.column or site_column(problem)
+        return None if column is None else read_trait(problem.cohort, column, categorical=True)
 
     @cached_property
     def by_site(self) -> pd.DataFrame:

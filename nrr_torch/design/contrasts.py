@@ -66,6 +66,12 @@ class Contrast:
             return f"differ between {name} {levels} by another amount {where}"
         return f"change differently with {name} {where}"
 
+    @property
+    def units(self) -> float:
+        """How many units of the numeric traits an effect spans. Between levels it is 1."""
+        own = 1.0 if self.levels else float(self.points[-1] - self.points[0])
+        return own * self.by.units if self.by else own
+
     def __str__(self) -> str:
         return f"{self.name} ({self.label})" if self.label else self.name
 

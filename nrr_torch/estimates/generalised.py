@@ -11,7 +11,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from nrr_torch.design.groups import RandomEffects
+from nrr_torch.design.groups import FEWEST_RANDOM, RandomEffects
 from nrr_torch.design.problem import Problem
 from nrr_torch.errors import NrrError
 from nrr_torch.estimates.algebra import coarse_span, column_pieces, row_pieces, without
@@ -61,6 +61,22 @@ def regress(problem: Problem) -> "Regression":
     ]
     edges = FilledEdges(values, coarse_span(columns.values))
     return Regression(edges, columns, present, _renumbered(group[present]), random)
+
+
+def regress_on(edges: Tensor, functions: Tensor, others: Tensor, group: Tensor) -> "Regression":
+    """The regression of `edges`, which it takes over, on one term and an orthonormal basis.
+
+    All three are [subjects, ...], and every subject has some edge.
+    """
+    subjects, count = functions.shape
+    values = torch.cat([functions.new_ones(subjects, 1), functions, others * subjects**0.5], 1)
+    cluster = _renumbered(group)
+    # The noise cannot be learned from a few whole groups, such as sites.
+    if cluster.max() + 1 < FEWEST_RANDOM:
+        cluster = torch.arange(subjects)
+    everyone = torch.ones(subjects, dtype=torch.bool)
+    filled = FilledEdges(edges, coarse_span(values))
+    return Regression(filled, Columns(values, [slice(1, 1 + count)]), everyone, cluster)
 
 
 def _renumbered(codes: Tensor) -> Tensor:

@@ -1,5 +1,6 @@
 """A t-test of one contrast on each edge alone, with Benjamini and Hochberg's findings."""
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -67,6 +68,58 @@ def t_tests(
     HC2. Its degrees of freedom come from the effective number of groups (Carter, Schnepel and
     Steigerwald, 2017).
     """
+    columns = []
+    null_sums = torch.zeros(_FLIPS, dtype=torch.float64)
+    for tested in _in_pieces(edges, functions, contrast, group, robust):
+        columns.append(torch.stack([tested.effect, tested.variance, tested.freedom]))
+        signs = np.random.default_rng(0).choice([-1.0, 1.0], (tested.scores.shape[1], _FLIPS))
+        null_sums += (tested.scores @ torch.from_numpy(signs)).square().sum(0)
+    effect, variance, freedom = torch.cat(columns, 1).numpy()
+    return TTests(effect, variance, freedom, null_sd=float(null_sums.std()))
+
+
+class ClusterErrors(NamedTuple):
+    """One contrast of each edge, and each cluster's part in its error. 0 stands for unknown."""
+
+    effect: Tensor  # [pairs]
+    known: Tensor  # bool  [pairs]
+    # The sum of their squares is the estimate's robust variance  [clusters, pairs]
+    scores: Tensor
+    # The scores times this are what the estimate loses if each cluster is left out. That is exact
+    # for clusters of one  [clusters, pairs or 1]
+    inflation: Tensor
+    freedom: float  # of a typical pair's robust variance
+
+
+def cluster_errors(
+    edges: Tensor, functions: Tensor, contrast: Tensor, group: Tensor | None = None
+) -> ClusterErrors:
+    """The robust `t_tests`, with their scores. Clusters are in the order of their numbers."""
+    effects = []
+    freedoms = []
+    scores = []
+    inflations = []
+    is_complete = not edges.isnan().any()
+    for tested in _in_pieces(edges, functions, contrast, group, robust=True):
+        effects.append(tested.effect.float())
+        freedoms.append(tested.freedom)
+        scores.append(tested.scores.T.float())
+        inflation = tested.correction.T.float()
+        inflations.append(inflation if is_complete else inflation.expand_as(scores[-1]))
+    effect = torch.cat(effects)
+    return ClusterErrors(
+        effect=effect.nan_to_num(),
+        known=~effect.isnan(),
+        scores=torch.cat(scores, 1),
+        inflation=inflations[0] if is_complete else torch.cat(inflations, 1),
+        freedom=float(torch.cat(freedoms).nanmedian().nan_to_num(1.0)),
+    )
+
+
+def _in_pieces(
+    edges: Tensor, functions: Tensor, contrast: Tensor, group: Tensor | None, robust: bool
+) -> Iterator["_Tested"]:
+    """The tests of some pairs at a time."""
     design = with_intercept(functions).double()
     contrast = torch.nn.functional.pad(contrast.double(), (1, 0))
     # Columns of length 1 keep the rank from depending on the functions' units.
@@ -75,15 +128,8 @@ def t_tests(
     contrast = contrast / lengths
 
     cluster = torch.arange(len(edges)) if group is None else group.unique(return_inverse=True)[1]
-    signs = np.random.default_rng(0).choice([-1.0, 1.0], (int(cluster.max()) + 1, _FLIPS))
-    columns = []
-    null_sums = design.new_zeros(_FLIPS)
     for piece in edges.T.split(max(1, _PIECE // design.numel())):
-        tested = _test(piece.double(), design, contrast, cluster, robust or group is not None)
-        columns.append(torch.stack([tested.effect, tested.variance, tested.freedom]))
-        null_sums += (tested.scores @ torch.from_numpy(signs)).square().sum(0)
-    effect, variance, freedom = torch.cat(columns, 1).numpy()
-    return TTests(effect, variance, freedom, null_sd=float(null_sums.std()))
+        yield _test(piece.double(), design, contrast, cluster, robust or group is not None)
 
 
 class _Projection(NamedTuple):
@@ -121,6 +167,7 @@ class _Tested(NamedTuple):
     variance: Tensor
     freedom: Tensor
     scores: Tensor  # [pairs, clusters]
+    correction: Tensor  # for leverage, which the scores have had  [pairs or 1, clusters]
 
 
 def _test(
@@ -154,6 +201,7 @@ def _test(
         variance=variance + nan_if_unknown,
         freedom=freedom + nan_if_unknown,
         scores=scores.where(known[:, None], 0),
+        correction=correction,
     )
 
 

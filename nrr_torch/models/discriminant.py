@@ -5,8 +5,6 @@ B S^-1 network. So the weights are the noise's precision times the effects (Hauf
 They need only a regression, and so serve a fit of any model.
 """
 
-from typing import NamedTuple
-
 from torch import Tensor
 
 from nrr_torch.estimates.generalised import Regression
@@ -21,23 +19,30 @@ _MOST_FACTORS = 30
 _RIDGE = 2.0
 
 
-class Discriminant(NamedTuple):
-    """Both are in the units of the `Estimates`, [effects, pairs]."""
+class Discriminant:
+    """The noise of a regression's estimates, from which their weights follow.
 
-    effects: Tensor  # their posterior mean
-    weights: Tensor
+    Attributes:
+        estimates: the regression's
+    """
 
+    def __init__(self, regression: Regression, regions: int, directed: bool) -> None:
+        self._entries = Entries(regions, directed)
+        self._varies = regression.varies
+        padded = regression.estimates(padding=regions)
+        self.estimates = padded.unpadded()
+        self._noise = learn_noise(regression, padded, self._entries, _MOST_FACTORS)
+        self._mean_effects = MeanEffects(self._noise, self._entries.padded(regression.varies))
 
-def discriminant(regression: Regression, regions: int, directed: bool) -> Discriminant:
-    """The effects of a regression's terms, and the precision of one subject's noise times them."""
-    entries = Entries(regions, directed)
-    estimates = regression.estimates(padding=regions)
-    noise = learn_noise(regression, estimates, entries, _MOST_FACTORS)
-    mean_effects = MeanEffects(noise, entries.padded(regression.varies))
-    effects = mean_effects(estimates.coefficients)
-    variances = noise.of_subject()
-    padded = variances._replace(own=variances.own + _RIDGE * variances.own.mean())
-    weights = mean_effects.directions.solve(effects, padded)
-    return Discriminant(
-        effects[:, : entries.pairs], weights[:, : entries.pairs] * regression.varies
-    )
+    def of(self, coefficients: Tensor) -> tuple[Tensor, Tensor]:
+        """The effects' posterior mean, and the precision of one subject's noise times that.
+
+        All are [effects, pairs], in the estimates' units. If the regression has one effect, the
+        rows may be any number of estimates that are as noisy as its own.
+        """
+        effects = self._mean_effects(self._entries.padded(coefficients))
+        variances = self._noise.of_subject()
+        with_ridge = variances._replace(own=variances.own + _RIDGE * variances.own.mean())
+        weights = self._mean_effects.directions.solve(effects, with_ridge)
+        pairs = self._entries.pairs
+        return effects[:, :pairs], weights[:, :pairs] * self._varies

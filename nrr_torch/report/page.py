@@ -15,6 +15,7 @@ from nrr_torch.report.block_maps import block_maps, marks_in
 from nrr_torch.report.explorer import MOST_COMPONENTS, Explorer
 from nrr_torch.report.gallery import Gallery, Panel, findings_gallery, gallery
 from nrr_torch.report.levels import LEVELS, Answer, Level, drawn_contrasts
+from nrr_torch.report.robustness import robustness_of
 from nrr_torch.report.style import Units
 from nrr_torch.results.checks import REPLICATES
 from nrr_torch.results.results import Results, analysis_of
@@ -132,6 +133,7 @@ def template(name: str) -> Template:
 
 def _contrast_part(answer: Answer, number: int, explorer: Explorer) -> dict[str, Any]:
     """What templates/contrast.html shows of the contrast with this number."""
+    robustness = robustness_of(answer)
     return {
         "suffix": f"-{number + 1}" if number else "",
         "contrast": answer.contrast,
@@ -151,6 +153,8 @@ def _contrast_part(answer: Answer, number: int, explorer: Explorer) -> dict[str,
         "hub": wording.hub(answer),
         "subnetworks": wording.subnetworks(answer),
         "components": tables.subnetwork_table(answer, MOST_COMPONENTS),
+        "robustness": robustness,
+        "forest": [Picture.of(panel) for panel in robustness.panels] if robustness else [],
         "pictures": _pictures(findings_gallery(answer, number, explorer.every)),
     }
 

@@ -307,7 +307,7 @@ class Analysis:
 
     def table(self, kind: LevelKind, fdr: float = FDR) -> pd.DataFrame:
         """The table of `Fit.trends`, `Fit.blocks` or `Fit.regions`."""
-        return self._stacked(lambda contrast: self.tables.full_table(contrast, kind, fdr))
+        return self.stacked(lambda contrast: self.tables.full_table(contrast, kind, fdr))
 
     def subnetworks(self, rule: Rule | None = None, by_edge: bool = False) -> pd.DataFrame:
         """The table of `Fit.subnetworks`."""
@@ -318,9 +318,9 @@ class Analysis:
             subnetworks = self.tables.subnetworks(contrast, rule)
             return subnetworks.edges if by_edge else subnetworks.components
 
-        return self._stacked(table_of)
+        return self.stacked(table_of)
 
-    def _stacked(self, table_of: Callable[[Contrast], pd.DataFrame]) -> pd.DataFrame:
+    def stacked(self, table_of: Callable[[Contrast], pd.DataFrame]) -> pd.DataFrame:
         """The contrasts' tables as one. Rows name theirs, unless the fit has one numeric trait."""
         tables = []
         for contrast in self.contrasts:

@@ -26,6 +26,7 @@ if TYPE_CHECKING:
     from xarray import DataTree
 
 _Answer = TypeVar("_Answer")
+_Fit = TypeVar("_Fit", bound="Results")
 
 
 class Results:
@@ -307,6 +308,6 @@ def analysis_of(fit: Results) -> Analysis:
     return fit._analysis
 
 
-def each_contrast(fit: Results) -> list[Results]:
+def each_contrast(fit: _Fit) -> list[_Fit]:
     """The fit, narrowed to each of its contrasts."""
     return [fit._about([contrast]) for contrast in fit._analysis.contrasts]

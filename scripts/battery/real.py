@@ -42,7 +42,7 @@ QUESTIONS: dict[str, tuple[str, dict[str, Any]]] = {
 
 
 @cache
-def _unconfounded(trait: str, strict: bool) -> tuple[Sample, np.ndarray]:
+def unconfounded(trait: str, strict: bool) -> tuple[Sample, np.ndarray]:
     """All of ABIDE's edges, less the other columns' effects, and the trait.
 
     If `strict`, the trait too loses what they explain, and with it much of its spread.
@@ -59,7 +59,7 @@ def _unconfounded(trait: str, strict: bool) -> tuple[Sample, np.ndarray]:
 def replication(strict: bool, count: int | None, rng: Generator) -> Case:
     """A subsample of ABIDE, whose truth is least squares on everybody else."""
     trait = rng.choice(list(_SUBSAMPLES))
-    whole, x = _unconfounded(trait, strict)
+    whole, x = unconfounded(trait, strict)
     fitted = rng.permutation(len(x)) < (count or _SUBSAMPLES[trait])
     slope, error = slopes(whole.edges[~fitted], x[~fitted])
     span = span_of(x[fitted])
@@ -69,7 +69,7 @@ def replication(strict: bool, count: int | None, rng: Generator) -> Case:
 
 def known_truth(count: int, rng: Generator) -> Case:
     """A subsample of ABIDE, plus the slopes of everybody else times its shuffled trait."""
-    whole, x = _unconfounded(rng.choice(list(_SUBSAMPLES)), False)
+    whole, x = unconfounded(rng.choice(list(_SUBSAMPLES)), False)
     fitted = rng.permutation(len(x)) < count
     slope = slopes(whole.edges[~fitted], x[~fitted])[0]
     x = rng.permutation(x[fitted])

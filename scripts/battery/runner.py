@@ -23,6 +23,7 @@ from scripts.battery import (
     planted,
     prepared,
     real,
+    robustness,
     sampler,
 )
 from scripts.battery.cases import Situation
@@ -38,7 +39,7 @@ SITUATIONS: dict[str, Situation] = {
 # These run only when a pattern names them.
 STUDIES: dict[str, Study] = {
     name: study
-    for module in (decoding, paper_simulation, paper_mrn114, sampler)
+    for module in (decoding, robustness, paper_simulation, paper_mrn114, sampler)
     for name, study in module.STUDIES.items()
 }
 _FIRST_SEED = 20_000

@@ -10,7 +10,7 @@ from sklearn.model_selection import LeaveOneGroupOut, cross_val_predict
 from nrr_torch.decoding import methods
 from nrr_torch.decoding.adjustment import Adjusted
 from nrr_torch.estimates.generalised import regress
-from nrr_torch.models.discriminant import discriminant
+from nrr_torch.models.discriminant import Discriminant
 from nrr_torch.permutation.exchangeability import permute_groups
 from nrr_torch.results.results import analysis_of
 from tests import planted
@@ -58,7 +58,8 @@ def test_the_closed_form_effect_is_near_the_sampler_s(sparse):
     effect = 0.7 * (np.arange(planted.PAIRS) == 5) if sparse else 0.15 * planted.pattern()
     fit = planted.fit(planted.cohort(planted.noise(120) + np.outer(x, effect), x=x), formula="x")
     regression = regress(analysis_of(fit).problem)
-    closed = discriminant(regression, planted.REGIONS, False).effects[0] * regression.unit
+    discriminant = Discriminant(regression, planted.REGIONS, False)
+    closed = discriminant.of(discriminant.estimates.coefficients)[0][0] * regression.unit
     assert np.corrcoef(closed, fit.trends()["effect"])[0, 1] > 0.93
 
 

@@ -1,0 +1,73 @@
+"""A contrast's effect on every edge by plain least squares, with each person's part in its error.
+
+Unlike a posterior mean it is not shrunk, and so sums of its products can be freed of their bias.
+A numeric trait is taken as a straight line.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from nrr_torch.design.contrasts import Contrast
+from nrr_torch.design.problem import Problem
+from nrr_torch.estimates.algebra import span, with_intercept
+from nrr_torch.estimates.estimates import floored
+from nrr_torch.estimates.ordinary import least_squares
+from nrr_torch.estimates.t_tests import ClusterErrors, cluster_errors
+from nrr_torch.permutation.hypothesis import Hypothesis, observed_edges, of_contrast
+
+# A pair that so few have that its standard error is so many times the usual would swamp any sum.
+_MOST_ERROR = 4.0
+
+
+class EffectMap(NamedTuple):
+    """On the working scale, for the pairs that can give the contrast."""
+
+    pairs: Tensor  # their positions among all
+    errors: ClusterErrors  # of the change from the contrast's first point to its last
+    sd: Tensor  # of each pair's residuals, `floored`  [pairs]
+    cluster: Tensor  # each scan's row of the scores  [scans]
+
+    @classmethod
+    def of(cls, problem: Problem, contrast: Contrast) -> "EffectMap":
+        hypothesis = of_contrast(problem, contrast)
+        pairs = problem.compared_pairs(contrast).nonzero()[:, 0]
+        edges = observed_edges(problem)[:, pairs]
+        errors = errors_of(hypothesis, edges)
+        sd = residual_sd(hypothesis, edges)
+        usable = well_estimated(errors, sd)
+        inflation = errors.inflation
+        errors = errors._replace(
+            effect=errors.effect[usable],
+            known=errors.known[usable],
+            scores=errors.scores[:, usable],
+            inflation=inflation if inflation.shape[1] == 1 else inflation[:, usable],
+        )
+        return cls(pairs[usable], errors, floored(sd[usable]), clusters_of(hypothesis))
+
+
+def clusters_of(hypothesis: Hypothesis) -> Tensor:
+    """Each scan's cluster, numbered from 0 with no gaps."""
+    if hypothesis.group is None:
+        return torch.arange(hypothesis.functions.shape[1])
+    return hypothesis.group.unique(return_inverse=True)[1]
+
+
+def errors_of(hypothesis: Hypothesis, edges: Tensor) -> ClusterErrors:
+    """The slope of each column of [scans, pairs] on the hypothesis's first function."""
+    functions = torch.cat([hypothesis.functions, hypothesis.others])
+    return cluster_errors(edges, functions, torch.eye(len(functions))[0], hypothesis.group)
+
+
+def residual_sd(hypothesis: Hypothesis, edges: Tensor) -> Tensor:
+    """Each column's sd once all the terms are out, [pairs]."""
+    basis = span(with_intercept(torch.cat([hypothesis.functions, hypothesis.others])))
+    freedom = (~edges.isnan()).sum(0) - basis.shape[1]
+    return least_squares(edges, basis).residuals.norm(dim=0) / freedom.clamp(min=1).sqrt()
+
+
+def well_estimated(errors: ClusterErrors, sd: Tensor) -> Tensor:
+    """The pairs whose slope is known, and not from very few people, bool [pairs]."""
+    relative_error = (errors.scores.norm(dim=0) / sd).where(errors.known, torch.nan)
+    return relative_error <= _MOST_ERROR * relative_error.nanmedian()
