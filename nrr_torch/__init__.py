@@ -9,6 +9,7 @@ if TYPE_CHECKING:
     from nrr_torch.analyses.compare import compare
     from nrr_torch.analyses.decode import Decoding, decode
     from nrr_torch.analyses.estimators import NetworkClassifier, NetworkRegressor
+    from nrr_torch.analyses.screen import screen
     from nrr_torch.api import fit, open_run, resume
     from nrr_torch.cohort.cohort import Cohort
     from nrr_torch.decoding.decoder import Decoder
@@ -47,6 +48,7 @@ __all__ = [
     "load",
     "open_run",
     "resume",
+    "screen",
     "validate",
 ]
 
@@ -71,6 +73,7 @@ _HOMES = {
     "load": "io",
     "open_run": "api",
     "resume": "api",
+    "screen": "analyses.screen",
     "validate": "validation.validate",
 }
 

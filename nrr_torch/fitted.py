@@ -1,6 +1,6 @@
 """The Fit: a posterior's answers, its files, and the analyses that follow from it."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from copy import deepcopy
 from functools import partial
 from os import PathLike
@@ -11,8 +11,12 @@ import pandas as pd
 
 from nrr_torch.decoding import new_people
 from nrr_torch.decoding.decoder import Decoder
+from nrr_torch.errors import check_choice
+from nrr_torch.graphs import testing
 from nrr_torch.kernels.choose import torch_settings
 from nrr_torch.results.results import Results
+from nrr_torch.results.scan_scores import scan_scores
+from nrr_torch.results.variance import variance_table
 from nrr_torch.robustness import heterogeneity, influence, power
 from nrr_torch.run.store.export import export
 
@@ -110,9 +114,9 @@ class Fit(Results):
             refit: also fit the model again for each check, which takes as long as two fits.
 
         Returns:
-            A DataFrame with a row for each `check`. Of the edges found, `rises` and `falls` count
-            those that keep their sign, and `remaining` is the share that is left of their size.
-            `refit_rises` and `refit_falls` count a new fit's findings.
+            A DataFrame with a row for each `check`. `remaining` is the share that is left of the
+            findings' summed size. `rises` and `falls` count the edges whose own t-tests pass, at
+            a false discovery rate of 5%, and `refit_rises` and `refit_falls` a new fit's findings.
         """
         return influence.sensitivity_table(self._analysis, refit)
 
@@ -136,3 +140,87 @@ class Fit(Results):
         """
         table_of = partial(power.table, self._analysis, power.checked_sizes(sizes), progress)
         return self._analysis.stacked(table_of)
+
+    @torch_settings()
+    def measures(
+        self,
+        extra: Mapping[str, Callable[[Any], float]] | None = None,
+        *,
+        densities: Sequence[float] | None = None,
+        systems: str | None = None,
+        by: str | None = None,
+        progress: bool = True,
+    ) -> pd.DataFrame:
+        """Graph measures, each tested under the fit's own design. See docs/writing-up.md.
+
+        They are strength, global efficiency, clustering, modularity, segregation and participation.
+        A negative weight counts as 0.
+
+        Args:
+            extra: your own measures by name. Each is given a scan's matrix as a NumPy array, and
+                gives a number.
+            densities: the shares of the pairs that are kept, for the measures that need a
+                threshold. Default: 0.05 to 0.3.
+            systems: the region table's column of systems. Default: one that is named like
+                "network", or any grouping, or else the mean network's communities.
+            by: "scan" gives each scan's values, and "density" the effects at each density.
+            progress: show a progress bar on standard error.
+
+        Returns:
+            A DataFrame with a row for each `measure`, `trait` and `contrast`. It has the
+            least-squares `effect`, its 95% interval from `low` to `high`, its `t`, and a
+            permutation `p` that is adjusted for all the measures.
+
+        Raises:
+            NrrError: If one of your measures fails, or gives anything but a finite number.
+        """
+        if by is not None:
+            check_choice("table of measures by", by, ("scan", "density"))
+        return testing.table(self._analysis, extra, densities, systems, by, progress)
+
+    @torch_settings()
+    def variance_explained(self) -> pd.DataFrame:
+        """The share of the networks' variance that each term explains, free of the noise's bias.
+
+        It is a share of what the other terms leave, summed over all the edges.
+
+        Returns:
+            A DataFrame with a row for each `trait`. It has the `share`, and its 95% interval from
+            `low` to `high`.
+        """
+        return variance_table(self._analysis)
+
+    @torch_settings()
+    def scan_scores(self, a: Any = None, b: Any = None) -> pd.DataFrame:
+        """Each scan's score on the effect, and its mean over the findings, for your own plots.
+
+        Args:
+            a, b: two sets of regions, as in `trajectory`. The edges between them give `mean`.
+
+        Returns:
+            A DataFrame with a row for each scan, by id. Beside the fit's traits it has the `score`,
+            in multiples of the effect, and the mean of the edges found to rise, of those found to
+            fall, and of each subnetwork that is found.
+
+        Warns:
+            NrrWarning: always, since testing these values against the trait would be circular.
+        """
+        return scan_scores(self._analysis, a, b)
+
+    @torch_settings()
+    def figure(
+        self, folder: str | PathLike[str], *, width: str = "double", circle: bool = False
+    ) -> list[Path]:
+        """Write a paper's main figure for each contrast, as PDF, SVG and PNG, with its caption.
+
+        Args:
+            folder: where to write them. Each is named for its term.
+            width: "single" for a column of 89 mm, or "double" for 183 mm.
+            circle: draw the edges on a circle, even if the regions have coordinates.
+
+        Returns:
+            The files' paths.
+        """
+        from nrr_torch.report.main_figure import write_figures
+
+        return self._repeat_verdict(write_figures(self, Path(folder).expanduser(), width, circle))

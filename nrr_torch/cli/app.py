@@ -16,6 +16,7 @@ from nrr_torch.cli.resume import resume
 from nrr_torch.cli.robustness import compare, heterogeneity, influence, power
 from nrr_torch.cli.tables import export, table
 from nrr_torch.cli.validate import validate
+from nrr_torch.cli.writing_up import figure, measures, screen
 from nrr_torch.errors import NrrError
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
@@ -54,6 +55,9 @@ _COMMANDS = (
     heterogeneity,
     influence,
     power,
+    measures,
+    screen,
+    figure,
     validate,
     doctor,
 )

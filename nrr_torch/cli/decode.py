@@ -12,20 +12,15 @@ import typer
 
 from nrr_torch.cli.fit import OnRay, ShowProgress
 from nrr_torch.cli.inputs import reads_cohort
-from nrr_torch.cli.options import takes_fit_options
+from nrr_torch.cli.options import WITHOUT_SAMPLING, takes_fit_options
 from nrr_torch.errors import NrrError
 
 if TYPE_CHECKING:
     from nrr_torch.cohort.cohort import Cohort
 
-_OPTIONS = (
-    *("trait", "adjust", "categorical", "group", "fisher", "log", "drop_missing"),
-    *("seed", "threads"),
-)
-
 
 @reads_cohort
-@partial(takes_fit_options, only=_OPTIONS)
+@partial(takes_fit_options, only=WITHOUT_SAMPLING)
 def decode(
     load_cohort: Callable[[], "Cohort"],
     options: dict[str, Any],

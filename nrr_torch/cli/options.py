@@ -13,6 +13,11 @@ from nrr_torch.errors import NrrError
 Run = Annotated[Path, typer.Argument(help="A fit's --out folder.", metavar="RUN")]
 # The flags that decide what is tested.
 DESIGN = ("trait", "formula", "adjust", "categorical", "group", "drop_missing", "model")
+# Those of a command that runs no sampler.
+WITHOUT_SAMPLING = (
+    *("trait", "adjust", "categorical", "group", "fisher", "log", "drop_missing"),
+    *("seed", "threads"),
+)
 
 
 def _model(text: str, metavar: str | None = None, *names: str) -> Any:

@@ -1,12 +1,12 @@
 """`nrr table` and `nrr export`: a run's answers, as CSV and as networks for other programs."""
 
-import sys
 from pathlib import Path
 from typing import Annotated, Any, NamedTuple
 
 import typer
 
 from nrr_torch.cli.options import Run
+from nrr_torch.cli.output import Trait, open_selection, print_table
 from nrr_torch.errors import NrrError, check_choice, warn
 
 
@@ -15,6 +15,8 @@ class _Table(NamedTuple):
 
     method: str
     keywords: tuple[str, ...]  # those that the method takes
+    needed: str | None = None  # one of them that has no default
+    by_id: bool = False  # its index is printed too
 
 
 _TABLES = {
@@ -23,6 +25,13 @@ _TABLES = {
     "regions": _Table("regions", ("fdr",)),
     "subnetworks": _Table("subnetworks", ("threshold", "edge_p", "together", "by_edge")),
     "edges": _Table("trends", ("fdr",)),
+    "variance": _Table("variance_explained", ()),
+    "scans": _Table("scan_scores", (), by_id=True),
+    "measures": _Table("measures", ()),
+    "heterogeneity": _Table("heterogeneity", ("by",), needed="by"),
+    "influence": _Table("influence", (), by_id=True),
+    "sensitivity": _Table("sensitivity", ("refit",)),
+    "power": _Table("power", ("subjects",), needed="subjects"),
 }
 Rate = Annotated[
     float | None, typer.Option(help="The false discovery rate. Default: 0.05.", metavar="X")
@@ -49,31 +58,45 @@ def table(
     by_edge: Annotated[
         bool | None, _subnetworks("A row for each edge of a component.", "--by-edge")
     ] = None,
+    trait: Trait = None,
+    by: Annotated[
+        str | None, typer.Option(help="For heterogeneity, the levels' column.", metavar="NAME")
+    ] = None,
+    subjects: Annotated[
+        list[int] | None, typer.Option(help="For power, a size. May be repeated.", metavar="N")
+    ] = None,
+    refit: Annotated[
+        bool | None, typer.Option("--refit", help="For sensitivity, also fit each check.")
+    ] = None,
 ) -> None:
     """Print one of a run's tables as CSV, at any rate or threshold."""
     check_choice("table", name, _TABLES)
-    method, keywords = _TABLES[name]
+    method, keywords, needed, by_id = _TABLES[name]
     flags = {
         "fdr": fdr,
         "threshold": threshold,
         "edge_p": edge_p,
         "together": together,
         "by_edge": by_edge,
+        "by": by,
+        "subjects": subjects or None,
+        "refit": refit,
     }
     given = {keyword: value for keyword, value in flags.items() if value is not None}
     misplaced = sorted(given.keys() - set(keywords))
     if misplaced:
         flag = misplaced[0].replace("_", "-")
         raise NrrError(f"--{flag} does not apply to {name}. Leave it out.")
-    from nrr_torch.api import open_run
-    from nrr_torch.run.store.files import write_csv
+    if needed and needed not in given:
+        raise NrrError(f"The table {name} needs --{needed}.")
 
-    fit = open_run(run)
-    rows = getattr(fit, method)(**given)
+    fit = open_selection(run, trait)
+    first = [given.pop(needed)] if needed else []
+    rows = getattr(fit, method)(*first, **given)
     # Only the tables that have a false discovery rate rest on the draws.
     if "fdr" in keywords and not fit.diagnostics().converged:
         warn(str(fit.diagnostics()))
-    write_csv(rows, sys.stdout.buffer)
+    print_table(rows.reset_index() if by_id else rows)
 
 
 def export(

@@ -101,7 +101,7 @@ def _numeric_effect(problem: Problem, term: Term, variable: Variable) -> str:
         if variable.part == "within":
             sample = _sample_size(problem, torch.isin(people.codes, varying))
         else:
-            sample += f", and varies within {_group_count(problem, people, len(varying))}"
+            sample += f", and varies within {group_count(problem, people, len(varying))}"
     return (
         f"whether edges change with {_in_words(problem, variable)}, {form}"
         f"{_averaged_over(problem, trait)}. Its effect is the change {_span(trait)}. "
@@ -169,17 +169,17 @@ def _sample_size(problem: Problem, chosen: Tensor | None = None) -> str:
     if not problem.groupings:
         return counted(int(scans.sum()), "subject")
     groups = [
-        _group_count(problem, grouping, len(grouping.codes[scans].unique()))
+        group_count(problem, grouping, len(grouping.codes[scans].unique()))
         for grouping in reversed(problem.groupings)
     ]
     return f"{counted(int(scans.sum()), 'scan')} of {' in '.join(groups)}"
 
 
-def _group_count(problem: Problem, grouping: Grouping, count: int) -> str:
-    """A count of groups: "20 subjects", or "10 groups by family"."""
+def group_count(problem: Problem, grouping: Grouping, count: int) -> str:
+    """A count of groups: "20 subjects", or "10 families"."""
     if grouping.name in (problem.cohort.repeats, "subject"):
         return counted(count, "subject")
-    return f"{counted(count, 'group')} by {grouping.name}"
+    return grouping.counted(count)
 
 
 def _averaged_over(problem: Problem, trait: Trait) -> str:

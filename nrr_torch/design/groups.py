@@ -1,5 +1,6 @@
 """The groups of a design's random terms: people, families, or one within the other."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import pairwise
@@ -11,12 +12,19 @@ from torch import Tensor
 from nrr_torch.cohort.cohort import Cohort
 from nrr_torch.cohort.trait import read_groups
 from nrr_torch.design.formula import Formula, Variable
-from nrr_torch.errors import NrrError, listing
+from nrr_torch.errors import NrrError, counted, listing
 
 # Fewer groups than this leave too few residuals to learn how groups differ.
 FEWEST_RANDOM = 11
 # With less of its variance than this within groups, a function is taken not to vary there.
 _LEAST_WITHIN = 0.01
+_PLURALS = {
+    "family": "families",
+    "person": "people",
+    "mouse": "mice",
+    **{noun: f"{noun}s" for noun in ("subject", "participant", "patient", "animal", "rat")},
+    **{noun: f"{noun}s" for noun in ("site", "centre", "center", "scanner", "litter", "pair")},
+}
 
 
 @dataclass(frozen=True)
@@ -31,6 +39,15 @@ class Grouping:
     def count(self) -> int:
         """The number of groups."""
         return int(self.codes.max()) + 1
+
+    def counted(self, count: int | None = None) -> str:
+        """So many of these groups, or all, as a paper would say it: "12 families"."""
+        count = self.count if count is None else count
+        words = re.findall(r"[a-z]+", self.name.casefold())
+        noun = next((noun for noun in _PLURALS if {noun, f"{noun}id"} & set(words)), None)
+        if noun is None:
+            return f"{counted(count, 'group')} ({self.name})"
+        return f"{count:,} {noun if count == 1 else _PLURALS[noun]}"
 
     def is_fixed(self, functions: Tensor, fewest: int = FEWEST_RANDOM) -> bool:
         """Whether the groups get fixed intercepts, for a term with these [functions, subjects].

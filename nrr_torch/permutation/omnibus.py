@@ -80,7 +80,7 @@ class Omnibus:
         flips: bool = False,
         random: Sequence[RandomEffects] = (),
     ) -> None:
-        self._permutations = omnibus_permutations(*edges.shape)
+        self.permutations = omnibus_permutations(*edges.shape)
         units = Units(edges, others, categories, group, within, flips)
         self._units = units
         self._design = span(units.design)
@@ -108,29 +108,49 @@ class Omnibus:
 
         It is 1 if the other terms leave nothing of the edges, or of the trait.
         """
+        adjusted = self.adjusted(functions)
+        if not len(adjusted):
+            return 1.0
+        rng = np.random.default_rng([seed, *b"omnibus"])
+        by_scheme = [
+            self.evidence(adjusted, curve, scheme, scheme.draw(rng, self.permutations))
+            for scheme in self.schemes(functions)
+        ]
+        return max(self.p_of(evidence, evidence[0]) for evidence in by_scheme)
+
+    def _split(self, functions: Tensor) -> tuple[Tensor, Tensor]:
+        """Some functions as the test's rows, and what the other terms predict of those."""
         functions = functions.double()
         lengths = functions.norm(dim=1, keepdim=True).clamp(min=1e-30)
         functions = self._units.rows(functions.T).T / lengths
-        predicted = functions @ self._design @ self._design.T
-        adjusted = orthonormal(functions - predicted)
-        adjusted = adjusted[adjusted.any(1)]
-        if not self._has_residuals or not len(adjusted):
-            return 1.0
-        rng = np.random.default_rng([seed, *b"omnibus"])
-        return max(
-            self._p_under(scheme, self._rearranged(adjusted, scheme, rng), curve)
-            for scheme in self._units.schemes(predicted)
-        )
+        return functions, functions @ self._design @ self._design.T
 
-    def _rearranged(self, adjusted: Tensor, scheme: Scheme, rng: np.random.Generator) -> Tensor:
+    def adjusted(self, functions: Tensor) -> Tensor:
+        """An orthonormal basis [functions, rows] of what is tested. It is empty if nothing is."""
+        functions, predicted = self._split(functions)
+        adjusted = orthonormal(functions - predicted)
+        return adjusted[adjusted.any(1) & self._has_residuals]
+
+    def schemes(self, functions: Tensor) -> list[Scheme]:
+        """The valid ways to rearrange these functions [functions, subjects]."""
+        _, predicted = self._split(functions)
+        return self._units.schemes(predicted)
+
+    @staticmethod
+    def p_of(evidence: np.ndarray, observed: float) -> float:
+        """The share of some `evidence` that reaches the observed."""
+        return float(np.mean(evidence >= observed * (1 - _TIE)))
+
+    def _rearranged(self, adjusted: Tensor, scheme: Scheme, draws: Tensor) -> Tensor:
         """Orthonormal float32 [functions, 1 + permutations, rows]. The first is the real trait."""
         basis = self._weighted_design
-        draws = scheme.draw(rng, self._permutations)
         traits = scheme.weighted(adjusted, draws, self._weight, basis)
         traits -= traits @ basis @ basis.T
         return orthonormal(traits).float()
 
-    def _p_under(self, scheme: Scheme, traits: Tensor, curve: int) -> float:
+    def evidence(self, adjusted: Tensor, curve: int, scheme: Scheme, draws: Tensor) -> np.ndarray:
+        """One over the statistics' harmonic mean p, in each of a scheme's `draws`."""
+        traits = self._rearranged(adjusted, scheme, draws)
         # Each statistic is taken for the straight line's functions, and for all of them.
         straight = min(curve, len(traits))
         shares = {straight: _LINE, len(traits): 1 - _LINE} if straight else {len(traits): 1.0}
@@ -142,8 +162,7 @@ class Omnibus:
         ]
         p_values = _tail_shares(torch.cat(statistics, 1).flatten(0, 1).double().numpy())
         weights = np.outer(list(shares.values()), _WEIGHTS).ravel()
-        combined = weights @ (1 / p_values)
-        return float(np.mean(combined >= combined[0] * (1 - _TIE)))
+        return weights @ (1 / p_values)
 
 
 def _weights_apart_from_slopes(

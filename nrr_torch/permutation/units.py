@@ -20,7 +20,7 @@ from nrr_torch.permutation.exchangeability import exchangeability_blocks, permut
 
 # A trait with this share within groups is tested by that part alone. What little differs between
 # groups then tells mostly of who missed which scan.
-_MOSTLY_WITHIN = 0.7
+MOSTLY_WITHIN = 0.7
 
 
 class Orders(NamedTuple):
@@ -97,7 +97,7 @@ class Units:
         if group is not None:
             self._group = group = group.unique(return_inverse=True)[1]
             edges = least_squares(edges, span(design)).standardised().residuals
-            if within > _MOSTLY_WITHIN:
+            if within > MOSTLY_WITHIN:
                 self._share_taken = 1.0
                 self.absorbed = int(group.max()) + 1
             elif within:

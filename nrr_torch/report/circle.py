@@ -55,7 +55,7 @@ def draw_circle(fit: Results, shown: Shown, *, ax: Axes) -> Axes:
     angles = np.pi / 2 + 2 * np.pi * turns  # anticlockwise from the top
     places = np.stack([np.cos(angles), np.sin(angles)], 1)  # [labels, 2]
 
-    _draw_chords(ax, shown, places)
+    draw_chords(ax, shown, places)
     for heading_angle, group in zip(angles[regions:], order.groups, strict=True):
         last_region = order.regions[group.stop - 1]
         arc = np.linspace(heading_angle, angles[last_region], 40)
@@ -99,7 +99,7 @@ def _turns(order: Order) -> np.ndarray:
     return np.concatenate([region_slots, heading_slots]) / (regions + gap * len(starts))
 
 
-def _draw_chords(ax: Axes, shown: Shown, places: np.ndarray) -> None:
+def draw_chords(ax: Axes, shown: Shown, places: np.ndarray) -> None:
     """Draw each edge as a quadratic Bézier curve. A longer one passes nearer the centre."""
     chords = []
     for start, stop in places[shown.ends]:

@@ -1,6 +1,6 @@
 """The curves of many edges, blocks and regions at once, and the data that they are drawn over."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -13,6 +13,7 @@ from nrr_torch.cohort.pairs import to_pairs
 from nrr_torch.cohort.trait import Trait
 from nrr_torch.design.contrasts import Contrast, landmarks
 from nrr_torch.design.families import Family
+from nrr_torch.design.groups import share_within
 from nrr_torch.design.problem import Problem
 from nrr_torch.results.posterior import Posterior
 from nrr_torch.results.prediction import shown_interval
@@ -20,6 +21,8 @@ from nrr_torch.results.prediction import shown_interval
 # More curves than this would hide each other, so only a contrast's own two are drawn.
 _MOST_CURVES = 6
 _BINS = 6
+# A group with more scans than this is a site or the like, whose scans are not joined.
+_MOST_JOINED = 12
 # Numbers held at once.
 _PIECE = 2**22
 
@@ -42,6 +45,16 @@ class Chart:
     trait: Trait
     by: Trait | None = None
     by_values: tuple[float, ...] = ()
+    person: np.ndarray | None = None  # whose each scan is, in a plot of change  [subjects]
+
+    def of_change(self, problem: Problem) -> "Chart":
+        """The same, as a plot of change if the trait varies mostly within people."""
+        if not problem.groupings:
+            return self
+        person = problem.groupings[-1].codes
+        is_few_scans = person.bincount().float().median() <= _MOST_JOINED
+        is_change = share_within(self.trait.values[None], person) > 0.5
+        return replace(self, person=person.numpy()) if is_few_scans and is_change else self
 
     @classmethod
     def of(cls, trait: Trait, by: Trait | None = None) -> "Chart":
@@ -105,7 +118,13 @@ class Chart:
 
     @cached_property
     def curve_of_subject(self) -> np.ndarray:
-        """Each subject's curve: that of their level, or at the nearer number, or -1 for none."""
+        """Each subject's curve, or -1 for none. One who was scanned once shows no change."""
+        if self.person is None:
+            return self._nearest_curve()
+        return np.where(np.bincount(self.person)[self.person] > 1, self._nearest_curve(), -1)
+
+    def _nearest_curve(self) -> np.ndarray:
+        """That of each subject's level, or at the nearer number, or -1 for none."""
         if self.by is None:
             return np.zeros(len(self.trait.values), int)
         distances = np.abs(self.by.values.numpy()[:, None] - self.by_values)  # [subjects, curves]

@@ -72,7 +72,7 @@ class Explorer:
         self._fit = answers[0].fit
         self._posterior = analysis_of(self._fit).posterior
         self._problem = self._posterior.problem
-        charts = [Chart.of_contrast(answer.contrast) for answer in answers]
+        charts = [Chart.of_contrast(one.contrast).of_change(self._problem) for one in answers]
         self._charts = {chart.key: chart for chart in charts}
 
         self.kept = self._choose_items()

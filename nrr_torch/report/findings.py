@@ -150,15 +150,20 @@ class Shown:
     def dot_colours(self) -> np.ndarray:
         return np.where(self.counts > 0, INK, PALE)
 
-    def add_legend(self, ax: Axes) -> None:
+    def legend_handles(self) -> list[Line2D]:
+        """A labelled line for each shape that is drawn."""
         shapes = set(self.edges["shape"])
-        handles = [
-            Line2D([], [], color=look.colour, linestyle=look.dashes, label=plain(self.words[shape]))
+        return [
+            Line2D([], [], color=look.colour, linestyle=look.dashes, label=self.words[shape])
             for shape, look in LOOKS.items()
             if shape in shapes
         ]
+
+    def add_legend(self, ax: Axes) -> None:
+        handles = self.legend_handles()
         ax.legend(
             handles=handles,
+            labels=[plain(handle.get_label()) for handle in handles],
             loc="upper center",
             bbox_to_anchor=(0.5, 0.0),
             ncols=2,

@@ -1,7 +1,8 @@
 """The figures that a report holds, and their rendering to files."""
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import partial
 from io import BytesIO
@@ -47,6 +48,25 @@ _SMALL_WIDTH = 3.5
 _SMALL_AXES = (0.72, 0.45, 2.6, 2.15)
 
 
+@contextmanager
+def own_style(changes: Mapping[str, Any] | None = None) -> Iterator[None]:
+    """A block in which figures look as ours do, whatever the user's matplotlib settings."""
+    defaults: Any = {key: value for key, value in mpl.rcParamsDefault.items() if key != "backend"}
+    with mpl.rc_context(defaults | _STYLE | dict(changes or {})):
+        yield
+
+
+def file_of(figure: Figure, kind: str, dpi: int, tight: bool = False) -> bytes:
+    """A figure as an svg, pdf or png file. A `tight` one grows or shrinks to hold its labels."""
+    file = BytesIO()
+    with warnings.catch_warnings():
+        if kind == "svg":
+            warnings.filterwarnings("ignore", "Glyph .* missing from")
+        box = "tight" if tight else None
+        figure.savefig(file, format=kind, dpi=dpi, bbox_inches=box, metadata=_NO_DATE.get(kind))
+    return file.getvalue()
+
+
 @dataclass(frozen=True)
 class Panel:
     """One figure."""
@@ -60,23 +80,10 @@ class Panel:
 
     def render(self, kind: str, dpi: int = 200) -> bytes:
         """The figure as an svg, pdf or png file, whatever the user's matplotlib settings."""
-        defaults: Any = {
-            key: value for key, value in mpl.rcParamsDefault.items() if key != "backend"
-        }
-        file = BytesIO()
-        with mpl.rc_context(defaults | _STYLE), warnings.catch_warnings():
-            if kind == "svg":
-                warnings.filterwarnings("ignore", "Glyph .* missing from")
+        with own_style():
             figure, ax = self._blank_figure()
             self.draw(ax=ax)
-            figure.savefig(
-                file,
-                format=kind,
-                dpi=dpi,
-                bbox_inches="tight" if self.size else None,
-                metadata=_NO_DATE.get(kind),
-            )
-        return file.getvalue()
+            return file_of(figure, kind, dpi, tight=self.size is not None)
 
     def _blank_figure(self) -> tuple[Figure, Axes]:
         if self.size:

@@ -6,12 +6,11 @@ from importlib import metadata
 
 from nrr_torch.design import describe
 from nrr_torch.design.basis import Basis
-from nrr_torch.design.problem import Problem
+from nrr_torch.design.problem import Problem, Scale
 from nrr_torch.design.spline import SplineBasis
 from nrr_torch.errors import counted
 from nrr_torch.permutation.edges import PERMUTATIONS
 from nrr_torch.permutation.subnetworks import subnetwork_permutations
-from nrr_torch.report.style import Units
 from nrr_torch.report.wording import effect_meaning, joined
 from nrr_torch.results.effects import minimum_effects
 from nrr_torch.results.findings import FDR
@@ -57,13 +56,13 @@ def _opening(problem: Problem) -> str:
     kind = problem.family.words.networks
     if cohort.directed:
         kind = f"directed {kind}"
-    networks = f"{len(cohort):,} {kind} networks, on {len(cohort.regions):,} regions"
-    groups = [f"{counted(group.count, 'group')} by {group.name}" for group in problem.groupings]
+    networks = f"{len(cohort):,} {kind} networks of {len(cohort.regions):,} regions"
+    groups = [describe.group_count(problem, level, level.count) for level in problem.groupings]
     if groups:
-        networks += f" and in {joined(groups)}"
+        networks += f", from {' in '.join(reversed(groups))},"
     traits = joined([trait.name for trait in problem.design.traits])
     return (
-        f"We related {networks}, to {traits} by Bayesian network-response regression "
+        f"We related {networks} to {traits} by Bayesian network-response regression "
         f"(Wang et al., 2017), using {software()}."
     )
 
@@ -89,7 +88,7 @@ def _variables_by_form(problem: Problem) -> dict[str, list[str]]:
     main_effects = [term.factors[0] for term in problem.design.terms if len(term.factors) == 1]
     for term in main_effects:
         if isinstance(term.basis, Basis) and term.orders.any():
-            forms[_CURVE].append(f"{term.name} (decay {term.basis.kappa:.3g})")
+            forms[_CURVE].append(term.name)
         elif isinstance(term.basis, SplineBasis):
             forms[_SPLINE].append(f"{term.name} ({len(term.orders)} degrees of freedom)")
         elif term.trait.levels:
@@ -135,7 +134,7 @@ def _effects(fit: Results) -> Iterator[str]:
     means = "each region's edges"
     groupings = list(problem.blocks.table["grouping"].unique())
     if groupings:
-        means += f" and of each block of edges between two groups by {joined(groupings, 'or')}"
+        means += f" and of each block of edges, with regions grouped by {joined(groupings, 'or')}"
     yield f"We estimated it for each edge, and for the mean of {means}."
     yield (
         "We give posterior means and 95% highest-density intervals, and standardise an effect by "
@@ -145,13 +144,14 @@ def _effects(fit: Results) -> Iterator[str]:
 
 def _findings(fit: Results) -> Iterator[str]:
     problem = analysis_of(fit).problem
-    minimum = minimum_effects(problem.scale)
+    # In a typical edge's sds, which a reader can picture.
+    minimum = minimum_effects(Scale(spread=1.0))
     may_turn = any(term.orders.any() for term in problem.design.of_interest)
     or_turns = ", or that a curve turns by as much" if may_turn else ""
     yield (
-        f"A finding is the claim that an effect exceeds {minimum.of_edge:.2g} in "
-        f"{Units.of(fit).working} ({minimum.of_mean:.2g} for a mean of edges) in one "
-        f"direction{or_turns}."
+        f"A finding is the claim that an effect exceeds {minimum.of_edge:.0%} of a typical edge's "
+        f"standard deviation in one direction{or_turns} "
+        f"({minimum.of_mean:.1%} for a mean of edges)."
     )
     scope = "level and contrast" if len(problem.contrasts) > 1 else "level"
     yield (
@@ -209,7 +209,7 @@ def _permutations(fit: Results) -> Iterator[str]:
     if len(problem.design.terms) > 1:
         allowed_for.append("the other variables")
     if problem.groupings:
-        allowed_for.append(f"the groups by {problem.groupings[0].name}")
+        allowed_for.append(f"scans of the same {problem.groupings[0].name}")
     if allowed_for:
         yield f"Permutations allowed for {joined(allowed_for)}, by exchangeability blocks."
     yield (

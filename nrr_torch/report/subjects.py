@@ -1,11 +1,17 @@
 """Figures of the subjects: their trait, their networks' measures, and the predictive checks."""
 
+from collections.abc import Mapping
+from functools import partial
+from typing import Any
+
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
+from nrr_torch.design.contrasts import Contrast
 from nrr_torch.errors import check_choice
+from nrr_torch.graphs.testing import tests
 from nrr_torch.report.style import (
     BLUE,
     GREY,
@@ -18,11 +24,13 @@ from nrr_torch.report.style import (
     legend_above,
     level_ticks,
     plain,
+    set_title,
     subject_dots,
     trait_label,
 )
 from nrr_torch.results.results import Results, analysis_of, each_contrast
 
+_PERMUTATIONS = 999
 _UNITS = {
     "density": "share of pairs",
     "transitivity": "share of triples",
@@ -73,6 +81,9 @@ def _mark_effect_span(ax: Axes, fit: Results) -> None:
 def plot_measure(fit: Results, measure: str | None = None, *, ax: Axes | None = None) -> Axes:
     """Draw a measure of each subject's network against the trait.
 
+    With one contrast, it has the least-squares line under the fit's design, and a permutation p
+    that is adjusted for all such measures.
+
     Args:
         fit: a fit with one trait of interest. Choose one of several with `fit.select`.
         measure: one of those in `fit.checks()`, such as "density" or "assortativity by lobe".
@@ -84,14 +95,42 @@ def plot_measure(fit: Results, measure: str | None = None, *, ax: Axes | None = 
     """
     ax = axes_for(fit, ax)
     measure = _choose_measure(fit, measure)
+    analysis = analysis_of(fit)
+    measures = analysis.tables.measures
+    values = measures[measure].to_numpy()
+    draw_scans(ax, fit, values, _name_with_unit(fit, measure))
+    contrast, *other_contrasts = analysis.contrasts
+    if not other_contrasts:
+        test = partial(tests, analysis.problem, contrast, measures, _PERMUTATIONS)
+        tested = analysis.tables.kept(("measure tests", contrast), test)
+        draw_line(ax, contrast, values, tested.set_index("measure").loc[measure].to_dict())
+    return ax
+
+
+def draw_scans(ax: Axes, fit: Results, values: np.ndarray, name: str) -> None:
+    """Draw a value of each scan against the trait."""
     trait = analysis_of(fit).trait
-    values = analysis_of(fit).tables.measures[measure].to_numpy()
-    name = _name_with_unit(fit, measure)
     label_axes(ax, trait_label(fit), name[0].upper() + name[1:])
     levels = level_ticks(ax, trait)
     fan = 0.0 if levels is None else 0.3 * (levels[1] - levels[0])
     subject_dots(ax, trait.values.numpy(), values, INK, fan)
-    return ax
+
+
+def draw_line(ax: Axes, contrast: Contrast, values: np.ndarray, row: Mapping[Any, Any]) -> None:
+    """Give a row of `tests` as the title, and draw a main effect's line through the means."""
+    if np.isnan(row["effect"]):
+        return
+    told_p = "p < 0.001" if row["p"] < 0.001 else f"p = {row['p']:.3f}"
+    set_title(ax, f"t = {row['t']:.1f}, familywise {told_p}")
+    if contrast.by is not None:
+        return
+    x = contrast.trait.values.numpy()
+    first, last = contrast.points[[0, -1]].tolist()
+    compared = np.isin(x, [first, last]) if contrast.levels else np.ones(len(x), bool)
+    compared &= np.isfinite(values)
+    ends = np.array([x[compared].min(), x[compared].max()])
+    line = values[compared].mean() + row["effect"] * (ends - x[compared].mean()) / (last - first)
+    ax.plot(ends, line, color=BLUE, lw=2, zorder=3)
 
 
 def plot_check(fit: Results, measure: str | None = None, *, ax: Axes | None = None) -> Axes:

@@ -85,6 +85,7 @@ def draw_trajectory(
     """Draw the mean of some pairs, from one posterior draw in `every`."""
     analysis = analysis_of(fit)
     family = analysis.problem.family
+    chart = chart.of_change(analysis.problem)
     label_axes(ax, plain(chart.trait.name, 30), _value_label(fit, len(pairs)), title)
     level_ticks(ax, chart.trait)
 
@@ -105,13 +106,13 @@ def draw_trajectory(
         colour = GROUP_COLOURS[curve % len(GROUP_COLOURS)]
         shift = room * (curve - (count - 1) / 2)
         subjects = chart.curve_of_subject == curve
-        subject_dots(
-            ax,
-            chart.trait.values.numpy()[subjects] + shift,
-            dots[subjects],
-            colour=colour if chart.by else GREY,
-            fan=0.7 * room if chart.by else room,
-        )
+        x = chart.trait.values.numpy()[subjects] + shift
+        of_dots = colour if chart.by else GREY
+        fan = 0.7 * room if chart.by else room
+        if chart.person is not None:
+            _join_scans(ax, x, dots[subjects], chart.person[subjects], of_dots)
+            fan = 0.0
+        subject_dots(ax, x, dots[subjects], of_dots, fan)
         # The space keeps matplotlib from hiding a level whose name starts with an underscore.
         label = f" {plain(chart.labels[curve], 16)}" if chart.by else "posterior mean"
         lines += _draw_curve(ax, chart, points + shift, Interval(*interval), colour, label)
@@ -124,6 +125,15 @@ def draw_trajectory(
         ax.legend(handles=lines, fontsize=SMALL, handlelength=1, loc="best", edgecolor="none")
     _set_value_scale(ax, family, len(pairs))
     return ax
+
+
+def _join_scans(ax: Axes, x: np.ndarray, y: np.ndarray, person: np.ndarray, colour: str) -> None:
+    """Draw a line through each person's scans."""
+    order = np.lexsort((x, person))
+    starts = np.flatnonzero(np.diff(person[order])) + 1
+    # One line that is broken by NaN draws far faster than a line for each person.
+    broken = (np.insert(values[order].astype(float), starts, np.nan) for values in (x, y))
+    ax.plot(*broken, color=colour, lw=0.5, alpha=0.4, zorder=1.5)
 
 
 def _value_label(fit: Results, pairs: int) -> str:

@@ -146,7 +146,19 @@ class Tables:
             table = table.assign(**self._edge_components(contrast))
         elif self._problem.family.logged:
             table = table.assign(**self._summed_ratio(contrast, kind))
-        return table
+        return table.assign(**self._slopes(table, contrast))
+
+    def _slopes(self, table: pd.DataFrame, contrast: Contrast) -> Columns:
+        """Each effect and its interval for one unit of a numeric trait, if the fit has any."""
+
+        def is_numeric(one: Contrast) -> bool:
+            return not one.levels or (one.by is not None and not one.by.levels)
+
+        if not any(map(is_numeric, self._problem.contrasts)):
+            return {}
+        units = contrast.units if is_numeric(contrast) else np.nan
+        names = {"slope": "effect", "slope_low": "low", "slope_high": "high"}
+        return {name: table[column].to_numpy() / units for name, column in names.items()}
 
     @_cached
     def _before_gate(self, contrast: Contrast, kind: LevelKind) -> pd.DataFrame:

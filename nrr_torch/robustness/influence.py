@@ -16,9 +16,10 @@ from torch import Tensor
 from nrr_torch.design.contrasts import Contrast
 from nrr_torch.design.problem import Problem
 from nrr_torch.errors import NrrWarning, listing
+from nrr_torch.estimates.t_tests import TTests
 from nrr_torch.permutation.hypothesis import Hypothesis, observed_edges, of_contrast
 from nrr_torch.results.analysis import EDGES, Analysis
-from nrr_torch.results.effect_map import EffectMap, clusters_of, errors_of
+from nrr_torch.results.effect_map import EffectMap, clusters_of
 from nrr_torch.results.findings import FDR
 from nrr_torch.run.driver import fit_in_memory
 from nrr_torch.run.prepare import prepare
@@ -115,19 +116,19 @@ def sensitivity(analysis: Analysis, contrast: Contrast, refit: bool = False) -> 
     edges = observed_edges(problem)
     hypothesis = of_contrast(problem, contrast)
     checks = _checks(analysis, contrast, edges, clusters_of(hypothesis))
-    signs = _signs_found(analysis, contrast)
-    edges = edges[:, signs != 0]
-    signs = signs[signs != 0]
+    signs = _signs_found(analysis, contrast)[problem.observed_pairs]
+    edges = edges[:, problem.observed_pairs]
 
-    along = torch.stack([signs * _effects_under(check, hypothesis, edges) for check in checks])
-    keeps_sign = along > 0
-    keeps_sign[0] = True  # a finding is the model's, whatever a straight line says
+    tests = [_tests_under(check, hypothesis, edges) for check in checks]
+    passing = np.stack([of_check.found(FDR) for of_check in tests])
+    along = np.nan_to_num([of_check.effect for of_check in tests]) * signs.numpy()
+    whole = along[0].sum() if signs.any() else np.nan
     rows = pd.DataFrame(
         {
             "check": [check.name for check in checks],
-            "rises": keeps_sign[:, signs > 0].sum(1).numpy(),
-            "falls": keeps_sign[:, signs < 0].sum(1).numpy(),
-            "remaining": (along.sum(1) / along[0].sum()).double().numpy(),
+            "rises": (passing > 0).sum(1),
+            "falls": (passing < 0).sum(1),
+            "remaining": along.sum(1) / whole,
             "left_out": [check.left_out for check in checks],
         }
     )
@@ -136,14 +137,12 @@ def sensitivity(analysis: Analysis, contrast: Contrast, refit: bool = False) -> 
     return rows.join(pd.DataFrame(_refitted_counts(analysis, contrast, one) for one in checks))
 
 
-def _effects_under(check: _Check, hypothesis: Hypothesis, edges: Tensor) -> Tensor:
-    """The least-squares effects on some edges, [pairs]."""
-    if not edges.shape[1]:
-        return torch.zeros(0)
+def _tests_under(check: _Check, hypothesis: Hypothesis, edges: Tensor) -> TTests:
+    """Each edge's own robust t-test."""
     if check.confound is not None:
         others = torch.cat([hypothesis.others, check.confound[None]])
         hypothesis = hypothesis._replace(others=others)
-    return errors_of(hypothesis.of_subjects(check.kept), edges[check.kept]).effect
+    return hypothesis.of_subjects(check.kept).t_tests(edges[check.kept], torch.ones(1), robust=True)
 
 
 def _refitted_counts(analysis: Analysis, contrast: Contrast, check: _Check) -> dict[str, int]:

@@ -12,8 +12,11 @@ from nrr_torch.robustness.influence import AS_FITTED, MEAN_EDGE, WITHOUT_FEW
 
 # A few people carry a result if less than this share of it remains without them.
 _LEAST_REMAINING = 0.5
-# The mean edge matters to the reading if less than this share remains once it is adjusted for.
+# The mean edge matters if adjusting for it leaves less than this share of a result, or moves the
+# share of the edges that go up by so much. A few edges either way count for little.
 _MOSTLY_REMAINING = 0.75
+_SHIFT_IN_SHARE = 0.15
+_PRIOR_EDGES = 10
 
 
 def comparison_sentences(row: Mapping[Any, Any]) -> list[str]:
@@ -66,15 +69,18 @@ def about_checks(rows: pd.DataFrame) -> list[str]:
     def what_remains(check: str) -> str:
         row = by_check.loc[check]
         return (
-            f"{row['rises']:,} of the {fitted['rises']:,} edges found to go up and "
-            f"{row['falls']:,} of the {fitted['falls']:,} that go down keep their sign, and "
-            f"{row['remaining']:.0%} of their size remains."
+            f"{row['remaining']:.0%} of the findings' size remains, and single edges' t-tests "
+            f"give {row['rises']:,} up and {row['falls']:,} down, against {fitted['rises']:,} and "
+            f"{fitted['falls']:,} before."
         )
 
     few = by_check.loc[WITHOUT_FEW, "left_out"]
     of_mean = f"Once each scan's mean edge is adjusted for, {what_remains(MEAN_EDGE)}"
-    if by_check.loc[MEAN_EDGE, "remaining"] < _MOSTLY_REMAINING:
-        of_mean += " So much of the effect is a shift of the whole network."
+    counts = by_check.loc[[AS_FITTED, MEAN_EDGE], ["rises", "falls"]].to_numpy(float)
+    shares_up = (counts[:, 0] + _PRIOR_EDGES) / (counts.sum(1) + 2 * _PRIOR_EDGES)
+    shrinks = by_check.loc[MEAN_EDGE, "remaining"] < _MOSTLY_REMAINING
+    if shrinks or np.ptp(shares_up) > _SHIFT_IN_SHARE:
+        of_mean += " So part of the effect is a shift of the whole network: say so, or report both."
     return [f"Without the most influential ({few}), {what_remains(WITHOUT_FEW)}", of_mean]
 
 

@@ -13,7 +13,7 @@ from nrr_torch.design.groups import Independence
 from nrr_torch.design.problem import Given, Pairs
 from nrr_torch.design.settings import Prior, Settings
 from nrr_torch.design.terms import Coding, Design
-from nrr_torch.errors import NrrError, counted
+from nrr_torch.errors import NrrError
 from nrr_torch.estimates.generalised import Regression, regress
 from nrr_torch.models.marginal.cross_validation import FEWEST_ROWS
 from nrr_torch.models.marginal.expected import expected_edges
@@ -139,13 +139,13 @@ class MarginalModel(Model):
         sentences = [self._regression_sentence(independence, group)]
         if independence.fixed:
             sentences.append(
-                f"The {independence.fixed.count} groups by {independence.fixed.name} were too few "
+                f"The {independence.fixed.counted()} were too few "
                 "to be taken as a sample, so each had a fixed intercept."
             )
         sentences.append(self._noise_sentence(group))
         sentences.append(
-            "The effects were the sum of a dense normal part, with a learned ratio of signal to "
-            "noise in each band, and a spike-and-slab part (Mitchell and Beauchamp, 1988) with "
+            "The effects were the sum of a dense normal part, with learned ratios of signal to "
+            "noise, and a spike-and-slab part (Mitchell and Beauchamp, 1988) with "
             "inclusion odds shared by region."
         )
         if self.learned.presence is not None:
@@ -183,10 +183,7 @@ class MarginalModel(Model):
         factors = len(noise.loadings) - 1
         shared = "a variance for the regions' mean edges"
         if factors:
-            shared = (
-                f"{counted(factors, 'principal factor')}, "
-                f"{counted(noise.bands.shape[1], 'band')} of a spectral basis of the regions"
-            )
+            shared = "principal factors, a spectral basis of the regions"
         return (
             f"The estimates' covariance over edges was the sum of {shared}, a factor for the mean "
             "edge and a variance for each edge. It was estimated from cross-validated residuals "
@@ -203,7 +200,7 @@ class MarginalModel(Model):
             text += " A second dense part was confined to those cells."
         return text + (
             " Each draw of an edge was set to zero with its probability of having no effect, "
-            "up to 0.4, and otherwise scaled to keep its mean."
+            "and otherwise scaled to keep its mean."
         )
 
     def advice(self, apart: bool) -> str:
