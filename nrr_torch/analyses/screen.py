@@ -16,6 +16,7 @@ from nrr_torch.design.basis import CentredBasis, LevelBasis, default_kappa
 from nrr_torch.design.estimable import check_levels
 from nrr_torch.design.settings import options_among
 from nrr_torch.errors import NrrError, names_nearest_keyword
+from nrr_torch.estimates.algebra import span, with_intercept, without
 from nrr_torch.kernels.choose import torch_settings, torch_threads
 from nrr_torch.models import settings_for
 from nrr_torch.permutation.hypothesis import observed_edges, of_term
@@ -27,6 +28,7 @@ from nrr_torch.validation.commentary import Commentary
 _STAND_IN = "any screened trait"
 _FEWEST_VALUES = 10
 _MOST_LEVELS = 8
+_LEAST_LEFT = 0.002  # of a trait's variance, by the confounds
 # Of a numeric trait's curve: nearly its line, and one bend.
 _FUNCTIONS = 2
 
@@ -83,6 +85,8 @@ def screen(
     people = problem.groupings[-1].codes if problem.groupings else torch.arange(len(problem.cohort))
     check_codes(problem.cohort, names, as_levels=asked.categorical)
     screened = [_read(problem.cohort, name, name in asked.categorical, people) for name in names]
+    for name, trait in zip(names, screened, strict=True):
+        _check_not_determined(name, trait, design.others)
 
     def track(numbers: Sequence[int]) -> Iterable[int]:
         return Commentary(progress).track(numbers, len(numbers), "Screening")
@@ -111,3 +115,13 @@ def _read(cohort: Cohort, name: str, categorical: bool, people: torch.Tensor) ->
         return Screened(LevelBasis.of(values, centred=True).at(values), has_value, curve=0)
     functions = CentredBasis.of(values, default_kappa(values)).first(_FUNCTIONS).at(values)
     return Screened(functions, has_value, curve=1)
+
+
+def _check_not_determined(name: str, trait: Screened, others: torch.Tensor) -> None:
+    straight = trait.functions[: trait.curve or None].T
+    left = without(straight, span(with_intercept(others[:, trait.has_value])))
+    if left.square().sum() < _LEAST_LEFT * straight.square().sum():
+        raise NrrError(
+            f"The confounds or the groups all but determine {name!r}, so its effect cannot be told "
+            "from theirs. Leave it out, or adjust for less."
+        )

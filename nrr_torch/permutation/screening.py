@@ -47,7 +47,7 @@ def screen_p(
     for within in np.unique(shares):
         family = np.flatnonzero(shares == within)
         test = Omnibus(edges, design.others, directed, design.categories, design.group, within)
-        of_family = [traits[number] for number in family]
+        of_family = [traits[number] for number in family.tolist()]
         p[family], adjusted[family] = _family_p(test, design, of_family, seed, track)
         adjusted[family] *= len(traits) / len(family)
     return p, adjusted.clip(p, 1)

@@ -45,7 +45,8 @@ def render_measures(fit: Results, values: Measured, kind: str) -> bytes:
     with own_style(JOURNAL_STYLE):
         size = WIDTHS["double"], 5.6 if has_curves else 3.8
         figure = Figure(figsize=size, layout="constrained")
-        parts = np.ravel(figure.subfigures(1 + has_curves, height_ratios=[2, 1][: 1 + has_curves]))
+        heights = [2, 1] if has_curves else [2]
+        parts = figure.subfigures(len(heights), height_ratios=heights, squeeze=False)[:, 0]
         for ax, row in zip(parts[0].subplots(2, 3).flat, tested.to_dict("records"), strict=True):
             of_scans = values.by_scan[row["measure"]].to_numpy()
             draw_scans(ax, fit, of_scans, row["measure"])

@@ -103,7 +103,7 @@ def draw_ring(answer: Answer, shown: Shown, ax: Axes) -> None:
 
     draw_chords(ax, shown, places)
     areas = shown.dot_areas() * min(0.5, 30 / len(regions))
-    ax.scatter(*places.T, s=areas, c=shown.dot_colours(), linewidths=0, zorder=3)
+    ax.scatter(places[:, 0], places[:, 1], s=areas, c=shown.dot_colours(), linewidths=0, zorder=3)
     size = TYPE if len(groups) <= 12 else _SMALLEST_TYPE
     for number, group in enumerate(groups):
         arc = np.linspace(in_order[group.start], in_order[group.stop - 1], 30)

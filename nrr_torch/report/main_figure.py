@@ -88,14 +88,14 @@ class MainFigure:
         """Three panels, side by side at double width, and one above another at single."""
         figure = Figure(figsize=(WIDTHS[width], _HEIGHTS[width]), dpi=DPI, layout="constrained")
         if width == "double":
-            parts = figure.subfigures(1, 3, width_ratios=(1, 1.3, 1))
+            parts = figure.subfigures(1, 3, width_ratios=(1, 1.3, 1), squeeze=False)
         else:
-            parts = figure.subfigures(3, 1, height_ratios=(1.15, 1.1, 0.85))
+            parts = figure.subfigures(3, 1, height_ratios=(1.15, 1.1, 0.85), squeeze=False)
         panels = (self._draw_findings, self._draw_matrix, self._draw_curve)
-        for letter, part, draw in zip("abc", np.ravel(parts), panels, strict=True):
+        for letter, part, draw in zip("abc", parts.flat, panels, strict=True):
             draw(part.add_subplot())
             part.suptitle(letter, x=0.02, ha="left", fontsize=TYPE + 2, fontweight="bold")
-        self._add_key(np.ravel(parts)[0])
+        self._add_key(parts[0, 0])
         # Labels around axes of a fixed shape settle only over several passes.
         for _ in range(4):
             figure.draw_without_rendering()
@@ -111,7 +111,7 @@ class MainFigure:
             labelled.draw_ring(self.answer, self._shown, ax)
         # The report's lines and dots are for a figure of twice the size.
         for drawn in ax.collections:
-            drawn.set_linewidth(0.6 * np.asarray(drawn.get_linewidth()))  # type: ignore[attr-defined]
+            drawn.set_linewidth(0.6 * np.asarray(drawn.get_linewidth()))
             if self._on_brain and isinstance(drawn, PathCollection):
                 drawn.set_sizes(0.4 * drawn.get_sizes())
 

@@ -6,6 +6,7 @@ A numeric trait is taken as a straight line.
 
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -71,3 +72,13 @@ def well_estimated(errors: ClusterErrors, sd: Tensor) -> Tensor:
     """The pairs whose slope is known, and not from very few people, bool [pairs]."""
     relative_error = (errors.scores.norm(dim=0) / sd).where(errors.known, torch.nan)
     return relative_error <= _MOST_ERROR * relative_error.nanmedian()
+
+
+def random_signs(flips: int, clusters: int, rng: np.random.Generator) -> Tensor:
+    return torch.from_numpy(rng.choice([-1.0, 1.0], (flips, clusters))).float()
+
+
+def flipped_squares(scores: Tensor, signs: Tensor) -> Tensor:
+    """The sums of squares [flips] of maps of noise alone, made from scores [clusters, pairs]."""
+    by_piece = [(signs @ piece).square_().sum(1) for piece in scores.split(2048, 1)]
+    return torch.stack(by_piece).sum(0)

@@ -49,7 +49,8 @@ def scan_scores(analysis: Analysis, a: Any, b: Any) -> pd.DataFrame:
     )
     traits = problem.cohort.traits[problem.settings.columns]
     values = pd.DataFrame(columns, traits.index, dtype=float)
-    return traits.join(values, lsuffix="_trait")
+    renamed = traits.rename(columns={name: f"{name}_trait" for name in columns})
+    return pd.concat([renamed, values], axis=1)
 
 
 def _along(effect: Tensor, edges: Tensor) -> Tensor:

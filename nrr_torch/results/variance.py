@@ -18,7 +18,14 @@ from nrr_torch.estimates.estimates import cluster_sums
 from nrr_torch.estimates.ordinary import least_squares
 from nrr_torch.permutation.hypothesis import observed_edges, of_term
 from nrr_torch.results.analysis import Analysis
-from nrr_torch.results.effect_map import clusters_of, errors_of, residual_sd, well_estimated
+from nrr_torch.results.effect_map import (
+    clusters_of,
+    errors_of,
+    flipped_squares,
+    random_signs,
+    residual_sd,
+    well_estimated,
+)
 
 _FLIPS = 400
 
@@ -26,13 +33,13 @@ _FLIPS = 400
 def variance_table(analysis: Analysis) -> pd.DataFrame:
     """The table of `Fit.variance_explained`."""
     rows = [
-        analysis.tables.kept(("variance", term), partial(_of_term, analysis.problem, term))
+        analysis.tables.kept(("variance", term), partial(share_of_term, analysis.problem, term))
         for term in analysis.terms
     ]
     return pd.DataFrame(rows, columns=["trait", "share", "low", "high"])
 
 
-def _of_term(problem: Problem, term: str) -> tuple[str, float, float, float]:
+def share_of_term(problem: Problem, term: str) -> tuple[str, float, float, float]:
     """The term's share of what the other terms leave, summed over the edges, and its interval."""
     hypothesis = of_term(problem, term)
     scans = hypothesis.functions.shape[1]
@@ -43,7 +50,7 @@ def _of_term(problem: Problem, term: str) -> tuple[str, float, float, float]:
     sd = residual_sd(hypothesis, edges)
     cluster = clusters_of(hypothesis)
     rng = np.random.default_rng([problem.settings.seed, *b"variance"])
-    signs = torch.from_numpy(rng.choice([-1.0, 1.0], (_FLIPS, int(cluster.max()) + 1))).float()
+    signs = random_signs(_FLIPS, int(cluster.max()) + 1, rng)
 
     squares = 0.0  # of the estimates
     noise = 0.0  # their expectation if there is no effect
@@ -59,7 +66,7 @@ def _of_term(problem: Problem, term: str) -> tuple[str, float, float, float]:
         scores = errors.scores.mul_(usable)
         squares += float(effect.square().sum())
         noise += float(scores.square().sum())
-        null_squares += sum((signs @ piece).square_().sum(1) for piece in scores.split(2048, 1))
+        null_squares += flipped_squares(scores, signs)
         along_effect += scores @ effect
         of_scans += function.square() * (effect.square().sum() - scores.square().sum()).clamp(min=0)
         freedoms.append(errors.freedom)

@@ -5,6 +5,7 @@ maps and S their clusters' scores, b_j'b_k - sum_g S_jg'S_kg is unbiased for the
 product. The correlation and the slope follow from those three products.
 """
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,7 +15,7 @@ from torch import Tensor
 from nrr_torch.design.contrasts import Contrast
 from nrr_torch.errors import NrrError
 from nrr_torch.results.analysis import EDGES, Analysis
-from nrr_torch.results.effect_map import EffectMap
+from nrr_torch.results.effect_map import EffectMap, flipped_squares, random_signs
 from nrr_torch.results.findings import FDR
 from nrr_torch.robustness.matching import joint_clusters, matching_pairs
 
@@ -47,8 +48,8 @@ class Side(NamedTuple):
 
     def steps(self, in_own_units: bool) -> float:
         """How many of its traits' units, or else sds, the contrast spans."""
-        sds = [1.0 if in_own_units else part.trait.values.std() for part in self._numeric_parts]
-        return self.contrast.units / float(np.prod(sds))
+        sds = [float(part.trait.values.std()) for part in self._numeric_parts]
+        return self.contrast.units / (1.0 if in_own_units else math.prod(sds))
 
 
 class Aligned(NamedTuple):
@@ -135,7 +136,10 @@ def _likeness(aligned: Aligned, rng: np.random.Generator) -> tuple[dict[str, flo
     """The correlation and the slope with their intervals, or NaN and the reason."""
     products = _true_products(aligned, rng)
     of_first, of_second, of_both = products[:, 0, 0], products[:, 1, 1], products[:, 0, 1]
-    is_weak = [np.mean(of_map[1:] <= 0) > _TAIL for of_map in (of_first, of_second)]
+    is_weak = [
+        _flip_p(effect - effect.mean(), scores - scores.mean(1, keepdim=True), rng) > _TAIL
+        for effect, scores in zip(aligned.effects, aligned.scores, strict=True)
+    ]
     tiny = np.finfo(float).tiny ** 0.25
     slope = of_both / of_first.clip(tiny)
     correlation = (of_both / np.sqrt(of_first.clip(tiny) * of_second.clip(tiny))).clip(-1, 1)
@@ -205,11 +209,13 @@ def _replication(first: Side, aligned: Aligned, same_scale: bool) -> dict[str, f
 
 
 def _difference_p(aligned: Aligned, rng: np.random.Generator) -> float:
-    """The test that the two maps are equal, by flipping the signs of the clusters' scores."""
+    """The test that the two maps are equal, with each edge in its own sds."""
     sd = aligned.sd.norm(dim=0)
     difference = (aligned.effects[0] - aligned.effects[1]) / sd
-    scores = (aligned.scores[0] - aligned.scores[1]).div_(sd)
-    signs = torch.from_numpy(rng.choice([-1.0, 1.0], (FLIPS, len(scores)))).float()
-    flipped = sum((signs @ piece).square_().sum(1) for piece in scores.split(2048, 1))
-    reached = torch.as_tensor(flipped) >= difference.square().sum()
-    return (1 + int(reached.sum())) / (1 + FLIPS)
+    return _flip_p(difference, (aligned.scores[0] - aligned.scores[1]).div_(sd), rng)
+
+
+def _flip_p(effect: Tensor, scores: Tensor, rng: np.random.Generator) -> float:
+    """The test that a map [pairs] is 0, by flipping the signs of its clusters' scores."""
+    flipped = flipped_squares(scores, random_signs(FLIPS, len(scores), rng))
+    return (1 + int((flipped >= effect.square().sum()).sum())) / (1 + FLIPS)

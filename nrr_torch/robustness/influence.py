@@ -26,7 +26,7 @@ from nrr_torch.run.prepare import prepare
 
 # "The few" are one in so many people or groups, and at least one.
 _ONE_IN = 20
-_MOST_FEW = 5
+_MOST_FEW = 10
 AS_FITTED = "as fitted"
 WITHOUT_FEW = "without the most influential"
 MEAN_EDGE = "adjusted for the mean edge"

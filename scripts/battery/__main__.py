@@ -1,6 +1,6 @@
 """Run the battery on the cohorts in $NRR_DATA: `python -m scripts.battery [PATTERN ...]`.
 
-The paper's studies ('paper/*') and the samplers' calibration ('sampler/*') run only when named.
+The studies, such as 'decode/*', 'paper/*' and 'sampler/*', run only when named. --list has them.
 """
 
 import argparse

@@ -18,7 +18,7 @@ from scripts.battery.study import Row, Study, titled
 
 SEEDS = range(1000, 1100)
 # These analyses rest on least squares, and take from a fit little but its design.
-_BRIEF = {"chains": 1, "warmup": 10, "draws": 20}
+BRIEF = {"chains": 1, "warmup": 10, "draws": 20}
 _LARGE = ("abide", "functional", "structural")
 
 
@@ -49,14 +49,14 @@ def _compare(shared: bool, seed: int, quick: bool) -> list[Row]:
         second = truth * first + (1 - truth**2) ** 0.5 * other
         if shared:
             edges = scans.edges + np.outer(x, first) + np.outer(y, second)
-            fit = fitted(scans.cohort(edges, x=x, y=y), formula="x + y", **_BRIEF)
+            fit = fitted(scans.cohort(edges, x=x, y=y), formula="x + y", **BRIEF)
             fits = fit.select("x"), fit.select("y")
         else:
             in_first = np.arange(count) < count // 2
             edges = scans.edges + x[:, None] * np.where(in_first[:, None], first, second)
             cohort = scans.cohort(edges, x=x)
             fits = [
-                fitted(cohort.subset(half), formula="x", **_BRIEF) for half in (in_first, ~in_first)
+                fitted(cohort.subset(half), formula="x", **BRIEF) for half in (in_first, ~in_first)
             ]
         with warnings.catch_warnings(action="ignore"):
             row = nrr.compare(*fits).iloc[0]
@@ -93,7 +93,7 @@ def _within_and_between(seed: int, quick: bool) -> list[Row]:
     age = rng.normal(size=person.max() + 1)[person] + later
     edges = scans.edges + np.outer(age, 0.3 * scans.sd * unit_maps(scans, 1, rng))
     formula = "within(age) + between(age) + (1 | person)"
-    fit = fitted(scans.cohort(edges, age=age, person=person), formula=formula, **_BRIEF)
+    fit = fitted(scans.cohort(edges, age=age, person=person), formula=formula, **BRIEF)
     with warnings.catch_warnings(action="ignore"):
         row = nrr.compare(fit.select("between(age)"), fit.select("within(age)")).iloc[0]
     covered = row["slope_low"] <= 1 <= row["slope_high"]
@@ -113,7 +113,7 @@ def _heterogeneity(seed: int, quick: bool) -> list[Row]:
         noise = (scans.edges - scans.edges.mean(0)) * rng.uniform(0.7, 1.6, 5)[site, None]
         edges = noise + 0.3 * np.array(offsets)[site] + 0.12 * np.outer(x * has_effect, effect)
         cohort = scans.cohort(edges, x=x, site=np.array(list("abcde"))[site])
-        table = fitted(cohort, formula="x", adjust="site", **_BRIEF).heterogeneity("site")
+        table = fitted(cohort, formula="x", adjust="site", **BRIEF).heterogeneity("site")
         judged = table.assign(truth=1) if situation == "equal" else table[:1].assign(truth=0)
         rows.append(
             {
@@ -134,7 +134,7 @@ def _influence(seed: int, quick: bool) -> list[Row]:
     x = rng.lognormal(0, 0.5, 60)
     edges = scans.edges + np.outer(x, 0.3 * scans.sd * unit_maps(scans, 1, rng))
     options = {"group": "family"} if seed % 2 else {}
-    fit = fitted(scans.cohort(edges, x=x, family=group), formula="x", **options, **_BRIEF)
+    fit = fitted(scans.cohort(edges, x=x, family=group), formula="x", **options, **BRIEF)
     whole, error = slopes(edges, x)
     error = error.clip(0.3 * np.median(error))
     refits = [slopes(edges[group != one], x[group != one])[0] for one in np.unique(group)]
@@ -156,7 +156,7 @@ def _power(regions: int | None, seed: int, quick: bool) -> list[Row]:
     scans = scans.of_people(600, rng)
     cohort = scans.cohort(x=scans.traits["x"])
     with warnings.catch_warnings(action="ignore"):
-        forecast = fitted(cohort.subset(slice(120)), **_BRIEF).power(480).iloc[0]
+        forecast = fitted(cohort.subset(slice(120)), **BRIEF).power(480).iloc[0]
         study = fitted(cohort.subset(slice(120, None)), chains=2, draws=250)
         analysis = analysis_of(study)
         # `trends` would also make the permutation tests.
@@ -182,7 +182,7 @@ def _ruled_out(seed: int, quick: bool) -> list[Row]:
     scans = sample(rng, 100)
     x = rng.normal(size=100)
     slope = rng.uniform(0.02, 0.08) * scans.sd * unit_maps(scans, 1, rng)[0]
-    fit = fitted(scans.cohort(scans.edges + np.outer(x, slope), x=x), formula="x", **_BRIEF)
+    fit = fitted(scans.cohort(scans.edges + np.outer(x, slope), x=x), formula="x", **BRIEF)
     with warnings.catch_warnings(action="ignore"):
         limit = fit.power(10)["ruled_out"][0]
     size = span_of(x) * np.linalg.norm(slope) / np.linalg.norm(scans.edges.std(0))

@@ -25,6 +25,7 @@ from scripts.battery import (
     real,
     robustness,
     sampler,
+    writing_up,
 )
 from scripts.battery.cases import Situation
 from scripts.battery.study import Row, Study
@@ -39,7 +40,7 @@ SITUATIONS: dict[str, Situation] = {
 # These run only when a pattern names them.
 STUDIES: dict[str, Study] = {
     name: study
-    for module in (decoding, robustness, paper_simulation, paper_mrn114, sampler)
+    for module in (decoding, robustness, writing_up, paper_simulation, paper_mrn114, sampler)
     for name, study in module.STUDIES.items()
 }
 _FIRST_SEED = 20_000

@@ -18,6 +18,7 @@ from scripts.benchmark.sheet import run_row
 
 ROWS = (
     "permuted_ols",
+    "analyses",
     "large_cohorts",
     "replay",
     "backends",

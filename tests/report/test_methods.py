@@ -24,7 +24,7 @@ FEATURES = {
     "t-tests": "its own t-test",
     "summed": "log(1 + sum)",
     "adjusted": "We adjusted for",
-    "grouped": "9 groups by twin",
+    "grouped": "from 9 groups (twin),",
     "constrained": "exchangeability blocks",
     "interaction": "difference of differences",
 }
@@ -55,13 +55,12 @@ def test_the_methods_tell_of_what_was_done_and_of_nothing_else(family, options, 
     assert len(set(re.findall(r"\(([^()]*, \d{4})\)", text))) == len(cited_in(text)) >= 6
 
 
-def test_each_curve_has_its_own_decay():
-    traits = {"age": small.ages(), "days": 100 * np.roll(small.ages(), 7)}
-    fit = small.fit(
-        nrr.Cohort(small.networks(), traits), trait="age", adjust="days", backend="torch"
-    )
-    kappa = fit.settings.kappa
-    assert f"age (decay {kappa:.3g}) and days (decay {kappa / 100**2:.3g})" in methods(fit)
+def test_groups_are_counted_in_their_own_noun_and_no_internal_constant_is_given():
+    traits = {"age": small.ages(), "Family_ID": np.arange(small.SUBJECTS) // 2}
+    cohort = nrr.Cohort(small.networks(), traits)
+    text = methods(small.fit(cohort, model="marginal", group="Family_ID", backend="torch"))
+    assert "We related 18 binary networks of 8 regions, from 9 families, to age" in text
+    assert not re.search(r"decay|groups by|\d bands?|\d principal", text)
 
 
 def test_each_reference_is_in_the_literature_page():
