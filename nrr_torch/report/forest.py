@@ -29,5 +29,6 @@ def draw_forest(table: pd.DataFrame, label: str, lines: tuple[float, ...], *, ax
     ax.set_yticks(places, [plain(name, 32) for name in table.index], fontsize=SMALL)
     ax.set_ylim(places[-1] - 0.7, 0.7)
     ax.set_xlabel(label)
+    ax.locator_params("x", nbins=5)
     ax.tick_params("y", length=0)
     ax.spines[["top", "right", "left"]].set_visible(False)

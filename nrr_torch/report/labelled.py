@@ -1,10 +1,11 @@
 """A matrix of blocks and a circle of regions for print, in which every label is whole.
 
 The report's own figures shorten or pass over labels that would crowd, since its tables have them
-all. Here a label is wrapped, or its type is made smaller.
+all. Here long names give way to numbers, and are written out in a key below the figure.
 """
 
 import textwrap
+from collections.abc import Sequence
 
 import numpy as np
 import torch
@@ -25,12 +26,34 @@ _SMALLEST_TYPE = 5.0
 # So many rows of a matrix, or names around a circle, can be read in the smallest type.
 _MOST_ROWS = 18
 _MOST_AROUND = 48
+_LONGEST_LABEL = 11
 
 
 def whole(text: object, letters: int) -> str:
     """A user's words as matplotlib text, wrapped and never cut."""
     text = str(text)
     return "\n".join(plain(line, len(line)) for line in textwrap.wrap(text, letters)) or " "
+
+
+class Key:
+    """The names that a figure shows as numbers."""
+
+    def __init__(self) -> None:
+        self._numbers: dict[str, int] = {}
+
+    def labels(self, names: Sequence[str]) -> list[str]:
+        """The names themselves if all are short, and else their numbers."""
+        if all(len(name) <= _LONGEST_LABEL for name in names):
+            return [plain(name) for name in names]
+        return [str(self._numbers.setdefault(name, len(self._numbers) + 1)) for name in names]
+
+    def text(self, letters: int) -> str:
+        """Lines of so many letters, or "" if no name has a number."""
+        # A name stays on one line with its number.
+        entries = [
+            f"{number} {name}".replace(" ", "\xa0") for name, number in self._numbers.items()
+        ]
+        return whole(";  ".join(entries), letters).strip()
 
 
 def block_grouping(answer: Answer) -> str | None:
@@ -45,7 +68,7 @@ def block_grouping(answer: Answer) -> str | None:
     return max(uncrossed or legible, key=lambda name: sizes[name], default=None)
 
 
-def draw_blocks(answer: Answer, grouping: str, ax: Axes) -> None:
+def draw_blocks(answer: Answer, grouping: str, key: Key, ax: Axes) -> None:
     """Draw each block's effect, with a mark on those that are found."""
     blocks = answer.tables[BLOCKS]
     blocks = blocks[blocks["grouping"] == grouping]
@@ -60,9 +83,9 @@ def draw_blocks(answer: Answer, grouping: str, ax: Axes) -> None:
         if block["found"]:
             ax.plot(column, row, LOOKS[block["shape"]].marker, color=INK, ms=size / 2, mew=0)
     _draw_cells(ax, matrix, scale.limit, scale.label)
-    # Only where rows are tall is there room for a second line.
-    labels = [whole(name, 14 if len(groups) <= 8 else 200) for name in groups]
-    ax.set_xticks(range(len(groups)), labels, rotation=90, fontsize=size)
+    labels = key.labels(groups)
+    is_numbered = all(label.isdigit() for label in labels)
+    ax.set_xticks(range(len(groups)), labels, rotation=0 if is_numbered else 90, fontsize=size)
     ax.set_yticks(range(len(groups)), labels, fontsize=size)
     ax.tick_params(length=0)
     ax.spines[:].set_visible(False)
@@ -84,10 +107,10 @@ def _draw_cells(ax: Axes, matrix: np.ndarray, limit: float, label: str) -> None:
     ax.figure.colorbar(image, cax=bar, label=whole(label, 30), ticks=ticks)
 
 
-def draw_ring(answer: Answer, shown: Shown, ax: Axes) -> None:
+def draw_ring(answer: Answer, shown: Shown, grouping: str | None, key: Key, ax: Axes) -> None:
     """Draw some edges on a circle, and name every group, or every one of a few regions."""
     regions = answer.fit.cohort.regions
-    order = order_regions(regions)
+    order = order_regions(regions[["name", grouping]] if grouping in regions else regions)
     groups = order.groups if len(order.groups) <= _MOST_AROUND else []
     if not groups and len(regions) <= _MOST_AROUND:
         names = regions["name"].iloc[order.regions]
@@ -104,12 +127,13 @@ def draw_ring(answer: Answer, shown: Shown, ax: Axes) -> None:
     draw_chords(ax, shown, places)
     areas = shown.dot_areas() * min(0.5, 30 / len(regions))
     ax.scatter(places[:, 0], places[:, 1], s=areas, c=shown.dot_colours(), linewidths=0, zorder=3)
-    size = TYPE if len(groups) <= 12 else _SMALLEST_TYPE
+    size = TYPE - 1 if len(groups) <= 12 else _SMALLEST_TYPE
+    labels = key.labels([group.name for group in groups])
     for number, group in enumerate(groups):
         arc = np.linspace(in_order[group.start], in_order[group.stop - 1], 30)
         colour = GROUP_COLOURS[number % len(GROUP_COLOURS)]
         ax.plot(1.07 * np.cos(arc), 1.07 * np.sin(arc), color=colour, lw=2 * bool(gap))
-        _name_outwards(ax, whole(group.name, 12 if len(groups) <= 12 else 200), arc.mean(), size)
+        _name_outwards(ax, labels[number], arc.mean(), size)
     ax.set(xlim=(-1.12, 1.12), ylim=(-1.12, 1.12), aspect="equal")
     ax.set_axis_off()
 

@@ -33,6 +33,7 @@ JOURNAL_STYLE = {
     "axes.linewidth": 0.6,
 }
 _HEIGHTS = {"single": 8.6, "double": 3.0}
+_LETTERS_AN_INCH = 17
 _KINDS = ("pdf", "svg", "png")
 
 
@@ -74,6 +75,7 @@ class MainFigure:
         self._on_brain = not circle and coordinates(answer.fit.cohort.regions) is not None
         self._grouping = labelled.block_grouping(answer)
         self._chart = Chart.of_contrast(answer.contrast).of_change(analysis_of(answer.fit).problem)
+        self._names = labelled.Key()
         self._level, self._position, self._row = self._surest()
 
     def _surest(self) -> tuple[Level, int, Row]:
@@ -95,7 +97,11 @@ class MainFigure:
         for letter, part, draw in zip("abc", parts.flat, panels, strict=True):
             draw(part.add_subplot())
             part.suptitle(letter, x=0.02, ha="left", fontsize=TYPE + 2, fontweight="bold")
-        self._add_key(parts[0, 0])
+        self._add_legend(parts[0, 0])
+        names = self._names.text(letters=int(WIDTHS[width] * _LETTERS_AN_INCH))
+        if names:
+            figure.supxlabel(names, fontsize=TYPE - 0.5)
+            figure.set_figheight(_HEIGHTS[width] + (names.count("\n") + 1) * 1.2 * TYPE / 72)
         # Labels around axes of a fixed shape settle only over several passes.
         for _ in range(4):
             figure.draw_without_rendering()
@@ -108,14 +114,14 @@ class MainFigure:
             ax.set_title("")
             ax.legend([], []).remove()
         else:
-            labelled.draw_ring(self.answer, self._shown, ax)
+            labelled.draw_ring(self.answer, self._shown, self._grouping, self._names, ax)
         # The report's lines and dots are for a figure of twice the size.
         for drawn in ax.collections:
             drawn.set_linewidth(0.6 * np.asarray(drawn.get_linewidth()))
             if self._on_brain and isinstance(drawn, PathCollection):
                 drawn.set_sizes(0.4 * drawn.get_sizes())
 
-    def _add_key(self, part: SubFigure) -> None:
+    def _add_legend(self, part: SubFigure) -> None:
         handles = self._shown.legend_handles()
         for handle in handles:
             handle.set_label(whole(handle.get_label(), 30))
@@ -126,7 +132,7 @@ class MainFigure:
         if self._grouping is None:
             labelled.draw_edges(self.answer, ax)
         else:
-            labelled.draw_blocks(self.answer, self._grouping, ax)
+            labelled.draw_blocks(self.answer, self._grouping, self._names, ax)
 
     def _draw_curve(self, ax: Axes) -> None:
         members = self._level.members(self._fit)[[self._position]]

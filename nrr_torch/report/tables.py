@@ -57,7 +57,9 @@ def plain_table(frame: pd.DataFrame) -> Table:
     columns = []
     for heading, values in frame.items():
         if pd.api.types.is_float_dtype(values):
-            write = _THREE_DECIMALS if 0.01 <= values.abs().max() < 10 else "{:.3g}".format
+            largest = values.abs().max()
+            write = _THREE_DECIMALS if 0.001 <= largest < 10 else "{:.3g}".format
+            write = _WHOLE if largest >= 100 else write
             columns.append(_numbers(str(heading), values, write))
         elif pd.api.types.is_integer_dtype(values):
             columns.append(_numbers(str(heading), values, _WHOLE))

@@ -23,8 +23,8 @@ def comparison_sentences(row: Mapping[Any, Any]) -> list[str]:
     """About one row of the table of `compare`. The first sentence is the headline."""
     sentences = [
         row["note"]
-        or f"The true maps correlate at {row['correlation']:.2f} (95% interval {row['low']:.2f} "
-        f"to {row['high']:.2f})."
+        or f"The true maps correlate at {row['correlation']:z.2f} (95% interval {row['low']:z.2f} "
+        f"to {row['high']:z.2f})."
     ]
     if np.isfinite(row["slope"]):
         sentences.append(

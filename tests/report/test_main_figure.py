@@ -41,7 +41,7 @@ def test_the_files_are_named_for_their_term_and_have_a_column_s_width_and_editab
     files = {path.name: path for path in (run / "report-figures").iterdir()}
     assert sorted(files) == [f"figure-within-age.{kind}" for kind in ("pdf", "png", "svg", "txt")]
     assert imread(files["figure-within-age.png"]).shape[1] == int(89 / 25.4 * 300)
-    assert ">visual</text>" in files["figure-within-age.svg"].read_text()
+    assert "3 visual</text>" in files["figure-within-age.svg"].read_text()
     assert b"/FontFile2" in files["figure-within-age.pdf"].read_bytes()
     assert "those scanned once are left out" in files["figure-within-age.txt"].read_text()
 
@@ -54,7 +54,9 @@ def test_every_label_is_whole_inside_the_figure_and_clear_of_its_neighbours(run,
         figure.draw_without_rendering()
         matrix = figure.axes[1]
         named = [*figure.axes[0].texts, *matrix.get_xticklabels(), *matrix.get_yticklabels()]
-        assert sorted(" ".join(text.get_text().split()) for text in named) == sorted(SYSTEMS * 3)
+        assert sorted(text.get_text() for text in named) == sorted("123" * 3)
+        key = " ".join(figure.get_supxlabel().split())
+        assert key == "; ".join(f"{number} {name}" for number, name in enumerate(SYSTEMS, 1))
         boxes = [text.get_window_extent() for text in named]
         assert not any(first.overlaps(second) for first, second in combinations(boxes, 2))
         assert figure.bbox_inches.padded(0.01).contains(*figure.get_tightbbox().p0)

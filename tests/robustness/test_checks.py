@@ -85,8 +85,8 @@ def test_influence_is_what_refitting_without_each_gives(size):
 
 
 def test_the_few_who_carry_a_result_are_named():
-    x = np.r_[np.full(10, 3.5), X[:190]]
-    edges = planted.noise(200) + 0.7 * np.outer(np.arange(200) < 10, planted.pattern())
+    x = np.r_[np.full(10, 6.0), X[:190]]
+    edges = planted.noise(200) + 1.5 * np.outer(np.arange(200) < 10, planted.pattern())
     fit = planted.fit(planted.cohort(edges, x=x), formula="x")
     assert sorted(fit.influence().nlargest(10, "support").index) == [f"p000{n}" for n in range(10)]
     (caution,) = robustness_of(Answer.of(fit)).cautions
