@@ -10,7 +10,7 @@ from markdown_it import MarkdownIt
 _NEEDS = {
     "a GPU": r"""(--device[ =]|["'])(cuda|mps)|\.cuda\(|(--backend[ =]|backend=["'])triton""",
     "a cluster": r"--ray\b|\bray=|\bray\.init",
-    "a download": r"\bdatasets\.\w+\(|NRR_DATA",
+    "a download": r"\bdatasets\.\w+\(|NRR_DATA|1000brains|\$READ",
 }
 # A command, with any continuation lines.
 _COMMAND = re.compile(r"^[ $]*((?:nrr |scripts/demo\b|cd runs/)(?:.*\\\n)*.*)", re.MULTILINE)
