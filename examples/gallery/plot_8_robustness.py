@@ -22,7 +22,7 @@ rng = np.random.default_rng(0)
 effect = rng.normal(0, 0.001, (18, 18))
 
 
-def simulate(site, share_of_effect):
+def simulate(site: np.ndarray, share_of_effect: np.ndarray | float) -> nrr.Cohort:
     age = rng.uniform(20, 80, len(site))
     networks = 0.4 + ((age - 50) * share_of_effect)[:, None, None] * effect
     upper = np.triu(networks + rng.normal(0, 0.1, networks.shape), 1)

@@ -5,6 +5,10 @@ from torch import Tensor
 
 # Numbers held at once in each working array.
 PIECE = 2**21
+_LARGE_PRODUCT = 2**20  # multiplications
+_HAS_ONEDNN = (
+    torch.backends.mkldnn.is_available() and torch.backends.cpu.get_cpu_capability() == "AVX512"
+)
 
 
 def pieces(count: int, numbers_each: int) -> list[slice]:
@@ -21,6 +25,18 @@ def row_pieces(table: Tensor) -> list[slice]:
 def column_pieces(table: Tensor) -> list[slice]:
     rows, columns = table.shape
     return pieces(columns, rows)
+
+
+def product(left: Tensor, right: Tensor) -> Tensor:
+    """`left @ right`, for [..., m, k] and [k, n], with no gradient.
+
+    On a CPU, torch multiplies by MKL, which does not use the AVX-512 of AMD's processors. oneDNN,
+    which torch also has, is twice as fast there.
+    """
+    is_large = left.numel() * right.shape[1] >= _LARGE_PRODUCT
+    if is_large and _HAS_ONEDNN and left.device.type == "cpu" and left.dtype == torch.float32:
+        return torch.ops.mkldnn._linear_pointwise(left, right.T, None, "none", [], "")  # noqa: SLF001
+    return left @ right
 
 
 def span(columns: Tensor) -> Tensor:

@@ -11,6 +11,7 @@ from torch import Tensor
 from nrr_torch.kernels.predictor import LinearPredictor
 
 Augmented = TypeVar("Augmented")
+Formula = TypeVar("Formula", bound=Callable[..., Any])
 Main = TypeVar("Main")
 Side = TypeVar("Side")
 Work = Callable[[], None]
@@ -84,6 +85,14 @@ class Kernels(Protocol[Augmented]):
 
     def stream(self, seed: int, chains: range, sweep: int) -> Stream:
         """The random numbers of one sweep."""
+
+    def fused(self, formula: Formula) -> Formula:
+        """The same function, perhaps made in one pass over memory. It cannot be part of a tape.
+
+        It takes float32 tensors by position, and works on each entry alone, by the methods that
+        `numba/fusing.py` has. Each result has the shape of all its operands broadcast together.
+        Any helper or constant that it uses is in its own file.
+        """
 
     def observe(self, edges: Tensor) -> None:
         """Take the edges, [pairs, subjects]. With a first axis of chains, each has its own.

@@ -17,7 +17,7 @@ from nrr_torch.cohort.pairs import to_matrices
 from nrr_torch.design import weighted
 from nrr_torch.kernels.polya_gamma import draw_polya_gamma
 from nrr_torch.kernels.predictor import LinearPredictor
-from nrr_torch.kernels.protocol import BlockLadder, Groups, Main, Side, Stream
+from nrr_torch.kernels.protocol import BlockLadder, Formula, Groups, Main, Side, Stream
 from nrr_torch.kernels.rotations import RIDGE, turn
 
 # Weights [chains, pairs, subjects] and linear terms [chains or 1, pairs, subjects].
@@ -98,6 +98,9 @@ class TorchKernels:
 
     def stream(self, seed: int, chains: range, sweep: int) -> TorchStream:
         return TorchStream(seed, chains, sweep, self._device)
+
+    def fused(self, formula: Formula) -> Formula:
+        return formula
 
     def observe(self, edges: Tensor) -> None:
         by_chain = edges.to(self._device, torch.float32).reshape(-1, *edges.shape[-2:])

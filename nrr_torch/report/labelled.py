@@ -139,6 +139,11 @@ def draw_ring(answer: Answer, shown: Shown, grouping: str | None, key: Key, ax: 
 
 
 def _name_outwards(ax: Axes, name: str, angle: float, size: float) -> None:
+    if name.isdigit():
+        # Turned, a 6 and a 9 look alike.
+        place = 1.17 * np.cos(angle), 1.17 * np.sin(angle)
+        ax.text(*place, name, ha="center", va="center", fontsize=size)
+        return
     on_left = np.cos(angle) < 0
     ax.text(
         1.13 * np.cos(angle),

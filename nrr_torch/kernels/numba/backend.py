@@ -8,7 +8,7 @@ import math
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
-from typing import Any
+from typing import Any, cast
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -28,6 +28,7 @@ from nrr_torch.kernels.numba import (
     weighted,
 )
 from nrr_torch.kernels.numba import groups as grouping
+from nrr_torch.kernels.numba.fusing import fuse
 from nrr_torch.kernels.numba.memory import aligned
 from nrr_torch.kernels.numba.stream import CounterStream
 from nrr_torch.kernels.numba.tape import empty, perform, record
@@ -36,7 +37,16 @@ from nrr_torch.kernels.numba.tile import Factors
 from nrr_torch.kernels.numba.tracing import fixed
 from nrr_torch.kernels.numba.values import LANES
 from nrr_torch.kernels.predictor import LinearPredictor
-from nrr_torch.kernels.protocol import BlockLadder, Branch, Groups, Main, Side, Stream, Work
+from nrr_torch.kernels.protocol import (
+    BlockLadder,
+    Branch,
+    Formula,
+    Groups,
+    Main,
+    Side,
+    Stream,
+    Work,
+)
 
 # What `tile.Terms` takes. Arrays over the edges are [chains or 1, tiles, padded pairs, LANES].
 Tiled = tuple[np.ndarray, np.ndarray]
@@ -150,6 +160,9 @@ class NumbaKernels:
 
     def stream(self, seed: int, chains: range, sweep: int) -> CounterStream:
         return CounterStream(seed, chains, sweep)
+
+    def fused(self, formula: Formula) -> Formula:
+        return cast(Formula, fuse(formula))
 
     def observe(self, edges: Tensor) -> None:
         pairs, subjects = edges.shape[-2:]

@@ -6,7 +6,7 @@ A row is a run along the last axis.
 """
 
 import operator
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -34,7 +34,7 @@ _MOST_AXES = 6
 _LAST_AXIS = _MOST_AXES - 1
 
 
-def _rows(layout: Array, arrays: tuple[Array, ...]) -> Iterator[list[Array]]:
+def rows_of(layout: Array, arrays: tuple[Array, ...]) -> Iterator[list[Array]]:
     """Nested loops over every axis but the last, which give each array from a row's start on."""
 
     def from_axis(axis: int, offsets: list[Value]) -> Iterator[list[Array]]:
@@ -48,7 +48,7 @@ def _rows(layout: Array, arrays: tuple[Array, ...]) -> Iterator[list[Array]]:
     return from_axis(0, [index(0)] * len(arrays))
 
 
-def _row_layout(layout: Array, arrays: int) -> tuple[Value, list[Value]]:
+def row_layout(layout: Array, arrays: int) -> tuple[Value, list[Value]]:
     """The length of a row, and each array's stride along it."""
     return layout.item(0, _LAST_AXIS), [layout.item(1 + n, _LAST_AXIS) for n in range(arrays)]
 
@@ -57,14 +57,14 @@ def _row_layout(layout: Array, arrays: int) -> tuple[Value, list[Value]]:
 def _apply(number: int, like: Array, layout: Array, *arrays: Array) -> None:
     """Fill the first array by operation `number` on the others, in the type of `like`."""
     operation = list(OPERATIONS.values())[number]
-    length, (out_step, *steps) = _row_layout(layout, len(arrays))
+    length, (out_step, *steps) = row_layout(layout, len(arrays))
     # Vectors serve where the results are adjacent, and each operand is adjacent or repeated.
     use_vectors = out_step.equals(1)
     for step in steps:
         use_vectors = use_vectors & (step <= 1)
     in_vectors = where(use_vectors, length // LANES * LANES, 0)
 
-    for out, *rows in _rows(layout, arrays):
+    for out, *rows in rows_of(layout, arrays):
         operands = list(zip(rows, steps, strict=True))
         # A value that a row repeats is loaded as a whole vector from here.
         vector_operands = [(row.or_spread(step.equals(0)), step) for row, step in operands]
@@ -79,8 +79,8 @@ def _apply(number: int, like: Array, layout: Array, *arrays: Array) -> None:
 @kernel
 def _pick(stride: Value, layout: Array, *arrays: Array) -> None:
     """Fill the first array from the second, at the third's places along an axis of this stride."""
-    length, (out_step, value_step, place_step) = _row_layout(layout, len(arrays))
-    for out, values, places in _rows(layout, arrays):
+    length, (out_step, value_step, place_step) = row_layout(layout, len(arrays))
+    for out, values, places in rows_of(layout, arrays):
         for at in span(length):
             place = at * value_step + places.item(at * place_step) * stride
             out.store(values.item(place), at * out_step)
@@ -91,18 +91,19 @@ class _Axis(NamedTuple):
     steps: list[int]  # each array's stride, in elements
 
 
-def _steps(array: np.ndarray, axes: int) -> list[int]:
-    """An array's strides in elements, with 0 for each axis along which it is broadcast."""
-    own = [
-        stride // array.itemsize if size > 1 else 0
-        for size, stride in zip(array.shape, array.strides, strict=True)
-    ]
-    return [0] * (axes - array.ndim) + own
+# An array's shape, and its strides in elements.
+Geometry = tuple[Sequence[int], Sequence[int]]
 
 
-def _layout(*arrays: np.ndarray) -> np.ndarray:
+def _steps(geometry: Geometry, axes: int) -> list[int]:
+    """An array's strides, with 0 for each axis along which it is broadcast."""
+    own = [stride if size > 1 else 0 for size, stride in zip(*geometry, strict=True)]
+    return [0] * (axes - len(own)) + own
+
+
+def layout_of(arrays: Sequence[Geometry]) -> np.ndarray:
     """The kernels' table for these arrays. The first gives the shape, and takes the results."""
-    shape = arrays[0].shape
+    shape, _ = arrays[0]
     steps_by_array = [_steps(array, len(shape)) for array in arrays]
     axes = [_Axis(size, steps) for size, *steps in zip(shape, *steps_by_array, strict=True)]
 
@@ -120,6 +121,10 @@ def _layout(*arrays: np.ndarray) -> np.ndarray:
 
     padding = [_Axis(1, [0] * len(arrays))] * (_MOST_AXES - len(joined))
     return np.array([[axis.size, *axis.steps] for axis in padding + joined]).T.copy()
+
+
+def _layout(*arrays: np.ndarray) -> np.ndarray:
+    return layout_of([(x.shape, [stride // x.itemsize for stride in x.strides]) for x in arrays])
 
 
 def _first_element(array: np.ndarray) -> np.ndarray:

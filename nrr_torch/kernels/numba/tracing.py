@@ -89,6 +89,11 @@ class Array:
         self.kind = kind
         self.shape = shape
 
+    @classmethod
+    def at(cls, address: Value, kind: ir.Type) -> "Array":
+        """Everything from an address onward, as one axis."""
+        return cls(BUILDER.get().inttoptr(address.ir, kind.as_pointer()), kind, [index(0)])
+
     def address(self, at: tuple[Position, ...], width: int | None = None) -> ir.Value:
         """A pointer to the scalar at a position, or to the vector that starts there."""
         offset = index(0)

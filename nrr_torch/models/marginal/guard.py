@@ -7,7 +7,6 @@ separate modes, between which a Gibbs sampler does not move.
 
 from typing import NamedTuple
 
-import torch
 from torch import Tensor
 
 # No edge is zeroed more often than this. That is enough to keep it off a list and to put 0 in its
@@ -52,21 +51,20 @@ def chance_present(prior: Tensor, evidence: Evidence) -> Tensor:
     as if the third were impossible, so it is thinned by the ratio of the two normalising sums.
     """
     variance_present = evidence.noise * (1 + evidence.own_ratio)
-    deviance_present = evidence.left.square() / variance_present + variance_present.log()
-    uncertainty = evidence.smooth_variance * (evidence.smooth_variance / _WIDE).clamp(max=1)
+    uncertainty = evidence.smooth_variance * (evidence.smooth_variance / _WIDE).clamp_max(1)
     variance_absent = evidence.noise + uncertainty
-    left_absent = evidence.left + evidence.smooth_mean
-    deviance_absent = left_absent.square() / variance_absent + variance_absent.log()
-    log_bayes_factor = (deviance_present - deviance_absent) / 2
-    for_absence = log_bayes_factor.clamp_(max=_MOST_FOR_ABSENCE).exp_()
+    squares_present = evidence.left.square() / variance_present
+    squares_absent = (evidence.left + evidence.smooth_mean).square() / variance_absent
+    deviance_saved = squares_present - squares_absent + (variance_present / variance_absent).log()
+    for_absence = (deviance_saved / 2).clamp_max(_MOST_FOR_ABSENCE).exp()
 
     # The three possibilities have the weights `odds`, `prior` and `absent`.
-    odds = evidence.inclusion.clamp(max=_MOST_INCLUSION).exp()
-    absent = for_absence.mul_(1 - prior)
+    odds = evidence.inclusion.clamp_max(_MOST_INCLUSION).exp()
+    absent = for_absence * (1 - prior)
     thinning = (1 + odds) / (odds + prior + absent)
     # Where the sparse effect should gain draws, which it cannot, the dense one keeps them.
-    if_dense = torch.maximum(prior * thinning, 1 - absent * thinning)
-    return torch.lerp(if_dense, thinning, evidence.included).clamp_(min=1 - _MOST_ABSENT)
+    if_dense = (prior * thinning).clamp_min(1 - absent * thinning)
+    return if_dense.lerp(thinning, evidence.included).clamp_min(1 - _MOST_ABSENT)
 
 
 def zero_inflated(effect: Tensor, chance: Tensor, uniform: Tensor) -> Tensor:
@@ -75,4 +73,9 @@ def zero_inflated(effect: Tensor, chance: Tensor, uniform: Tensor) -> Tensor:
     The chain's effect is an average over pairs that have one and pairs that do not. So where it is
     present it is larger, by the factor that keeps its mean.
     """
-    return effect.div_(chance).mul_(chance > uniform)
+    return (effect / chance).where(chance > uniform, 0)
+
+
+def guarded(effect: Tensor, prior: Tensor, uniform: Tensor, *evidence: Tensor) -> Tensor:
+    """A draw of the effect as it is kept, given the fields of an `Evidence`."""
+    return zero_inflated(effect, chance_present(prior, Evidence(*evidence)), uniform)

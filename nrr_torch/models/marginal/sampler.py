@@ -15,16 +15,11 @@ from torch import Tensor
 from nrr_torch.chains.sampler import Acceptance, ChainState, Sampler
 from nrr_torch.kernels.protocol import Stream
 from nrr_torch.models.marginal.covariance import Smooth
-from nrr_torch.models.marginal.guard import (
-    Evidence,
-    chance_present,
-    scattered_share,
-    zero_inflated,
-)
+from nrr_torch.models.marginal.guard import Evidence, guarded, scattered_share
 from nrr_torch.models.marginal.learning import Learned
 from nrr_torch.models.marginal.ratios import choose, relative
 from nrr_torch.models.marginal.smooth import Channels, SmoothParts, overrelaxed
-from nrr_torch.models.marginal.sparse import Sparse, SparsePrior
+from nrr_torch.models.marginal.sparse import Sparse, SparseDraw, SparsePrior
 
 _MEDIAN_SQUARE = 0.455  # of a standard normal
 _MOST_SLAB_SIZE = 8.0
@@ -68,6 +63,38 @@ class _Moved(NamedTuple):
     ratios: Tensor
 
 
+def _select(first: Tensor, second: Tensor, is_second: Tensor) -> Tensor:
+    return second.where(is_second > 0, first)
+
+
+def _own_effect(
+    own: Tensor, variance: Tensor, ratio: Tensor, observed_share: Tensor, normal: Tensor
+) -> tuple[Tensor, Tensor]:
+    """An entry's `own` part, parted into an effect and a standardised noise of this `variance`."""
+    share = observed_share * ratio / (1 + ratio)
+    sd = (share * (1 - share) * (1 + ratio) * variance).sqrt()
+    effect = share * own + sd * normal
+    return effect, (own - effect) / variance.sqrt()
+
+
+def _padded_moments(
+    smooth: Tensor, centre: Tensor, variance: Tensor, in_channel: Tensor, white: Tensor
+) -> tuple[Tensor, Tensor]:
+    """The mean and sd of a padded value, given its channel's `smooth` part. See `_move_smooth`."""
+    real_share = in_channel * white / variance  # of its precision
+    return smooth.lerp(centre, real_share), ((1 - real_share) * white).sqrt()
+
+
+def _padded_value(padding: Tensor, *given: Tensor) -> Tensor:
+    mean, sd = _padded_moments(*given)
+    return mean + sd * padding
+
+
+def _padding_of(value: Tensor, *given: Tensor) -> Tensor:
+    mean, sd = _padded_moments(*given)
+    return (value - mean) / sd
+
+
 class MarginalSampler(Sampler[State]):
     """The sweep. An entry is in the second channel if its effect is confined, and it is active.
 
@@ -98,10 +125,12 @@ class MarginalSampler(Sampler[State]):
         # A mean over the entries where an effect is largest: the active ones, or else all.
         self._mean_weights = active.where(active.any(1, keepdim=True), 1.0)
         self._mean_weights /= self._mean_weights.sum(1, keepdim=True)
+        self._channel_weights = self._by_channel(self._mean_weights).sum(2, keepdim=True)
 
         own_if_all_seen = learned.noise.own[1:]
         self.own = own_if_all_seen + learned.added
-        self._own_sd = self.own.sqrt()
+        self._precision_by_channel = self._by_channel(1 / self.own)
+        self._weighted_own = self._by_channel(self._mean_weights * own_if_all_seen).sum(2, True)
         self.floor = _FLOOR * own_if_all_seen.amin(1)[:, None, None]
         # The dense effect scales with this share of `own`. What unseen edges add is noise alone.
         self._observed_share = own_if_all_seen / self.own
@@ -123,7 +152,7 @@ class MarginalSampler(Sampler[State]):
         """Each entry's value in its own channel, from [chains, effects, channels, entries or 1]."""
         if self.in_channel is None:
             return values[:, :, 0]
-        return torch.lerp(values[:, :, 0], values[:, :, 1], self.in_channel[:, 1])
+        return self.kernels.fused(_select)(*values.unbind(2), self.in_channel[:, 1])
 
     def _slab_size(self) -> Tensor:
         """Each effect's unit for its slab, [effects].
@@ -235,42 +264,46 @@ class MarginalSampler(Sampler[State]):
 
         # The sparse effect, from what the smooth parts leave.
         rough = self.y - self._by_entry(state.smooth)
-        rough_variance = self.own * (1 + self._by_entry(state.own_ratio))
+        rough_variance = self.own * self._by_entry(1 + state.own_ratio)
         old_prior = Sparse(*(getattr(state, name) for name in Sparse._fields))
-        sparse, inclusion, prior = self.sparse_prior.draw(
+        sparse = self.sparse_prior.draw(
             old_prior, rough[..., :pairs], rough_variance[..., :pairs], self.kernels, rng
         )
         del rough_variance
-        included = sparse.sign().abs_()
 
         # The dense effect, parted from the noise.
-        own = rough - self._padded(sparse)
+        own = rough - self._padded(sparse.effects)
         own_ratio = self.draw_own_ratio(own, rng)
-        dense, noise = self.draw_dense(state, own, own_ratio, rng)
-        effect = sparse.add_(dense[..., :pairs])
+        dense, standardised_noise = self.draw_dense(state, own, own_ratio, rng)
+        log_likelihood = standardised_noise.square_().sum((1, 2)) / -2
+        effect = sparse.effects.add_(dense[..., :pairs])
+        del own, standardised_noise
 
         # The guard, which changes the kept draw and not the chain.
         if self.learned.presence is not None:
             prior_present = self.learned.presence * (1 - self._scattered(dense, state, own_ratio))
-            evidence = self._evidence(state, rough, own_ratio, included, inclusion)
             # One uniform serves all pairs, so that a block's mean is as doubtful as its edges.
             uniform = rng.uniform(len(self.y), 1)
-            effect = zero_inflated(effect, chance_present(prior_present, evidence), uniform)
+            evidence = self._evidence(state, rough, own_ratio, sparse)
+            effect = self.kernels.fused(guarded)(effect, prior_present, uniform, *evidence)
+            del evidence, prior_present
+        del dense, rough
 
         # The smooth parts, with the sizes of the sparse effects integrated out.
-        centre = self.y - self._padded(included * prior.slab_mean)
-        variance = self._padded(included * prior.slab_variance)
-        variance.addcmul_(self.own, 1 + self._by_entry(own_ratio))
+        included = self._padded(sparse.included)
+        centre = self.y.addcmul(included, sparse.prior.slab_mean, value=-1)
+        variance = self.own * self._by_entry(1 + own_ratio)
+        variance.addcmul_(included, sparse.prior.slab_variance)
         moved = self._move_smooth(state, centre, variance, own_ratio, rng)
 
         new_state = State(
             effect=effect,
             **moved._asdict(),
             own_ratio=own_ratio,
-            **prior._asdict(),
-            included=included.sum(2),
+            **sparse.prior._asdict(),
+            included=included.sum(2).expand(-1, effect.shape[1]).contiguous(),
             level=rng.normal(state.level.shape[1]),
-            log_likelihood=noise.div_(self._own_sd).square_().sum((1, 2)) / -2,
+            log_likelihood=log_likelihood,
         )
         return new_state, {}
 
@@ -284,14 +317,11 @@ class MarginalSampler(Sampler[State]):
         channel is all padding.
         """
         white = self.floor * (1 + own_ratio)
-        real_share = self._by_channel(variance.reciprocal()) * white  # of a value's precision
-        padding_sd = (1 - real_share).mul_(white).sqrt_()
-
-        def mean_of_padded(smooth: Tensor) -> Tensor:
-            return torch.lerp(smooth, centre[:, :, None], real_share)
-
+        given = centre[:, :, None], variance[:, :, None], self._channel_members, white
         padding = overrelaxed(state.padding, PERSISTENCE, rng.normal(*state.padding.shape[1:]))
-        values = mean_of_padded(state.smooth).addcmul_(padding_sd, padding)
+        values = self.kernels.fused(_padded_value)(padding, state.smooth, *given)
+        del padding
+
         seen = Channels(values, self._channel_sizes.sign() / white)
         old = Smooth(state.scores, state.coordinates)
         parts, ratios = self.parts.draw(old, state.ratios, seen, PERSISTENCE, rng)
@@ -300,21 +330,21 @@ class MarginalSampler(Sampler[State]):
             scores=parts.scores,
             coordinates=parts.coordinates,
             smooth=smooth,
-            padding=values.sub_(mean_of_padded(smooth)).div_(padding_sd),
+            padding=self.kernels.fused(_padding_of)(values, smooth, *given),
             ratios=ratios,
         )
 
     def draw_own_ratio(self, own: Tensor, rng: Stream) -> Tensor:
         """The ratio of each channel's entries, from their `own` parts. Its prior is flat."""
         grid = self.parts.ratio_prior.ratios
-        squares = self._by_channel(own.square() / self.own).sum(3, keepdim=True)
+        squares = (own.square()[:, :, None] * self._precision_by_channel).sum(3, keepdim=True)
         deviance = squares / (1 + grid) + self._channel_sizes * grid.log1p()
         return grid[choose(relative(deviance / -2), rng)][..., None]
 
     def draw_dense(
         self, state: State, own: Tensor, own_ratio: Tensor, rng: Stream
     ) -> tuple[Tensor, Tensor]:
-        """The dense and confined effects together, and the entries' own noise, given their sums.
+        """The dense and confined effects together, and the own noise in sds, given their sums.
 
         An effect whose variance is r times its noise's has the mean r / (1 + r) times their sum.
         """
@@ -330,10 +360,10 @@ class MarginalSampler(Sampler[State]):
         smooth = self._with_confined(Smooth(scores, coordinates), state)
 
         ratio = self._by_entry(own_ratio)
-        share = self._observed_share * (ratio / (1 + ratio))
-        sd = ((1 - share).mul_(share).mul_(1 + ratio)).sqrt_().mul_(self._own_sd)
-        own_effect = sd.mul_(rng.normal(*own.shape[1:])).addcmul_(share, own)
-        return smooth.add_(own_effect), own - own_effect
+        normal = rng.normal(*own.shape[1:])
+        parted = self.kernels.fused(_own_effect)(own, self.own, ratio, self._observed_share, normal)
+        own_effect, standardised_noise = parted
+        return smooth.add_(own_effect), standardised_noise
 
     def _with_confined(self, dense: Smooth, state: State) -> Tensor:
         """The smooth effect on each entry: the `dense` one, and the state's confined one."""
@@ -344,7 +374,7 @@ class MarginalSampler(Sampler[State]):
         return smooth
 
     def _evidence(
-        self, state: State, rough: Tensor, own_ratio: Tensor, included: Tensor, inclusion: Tensor
+        self, state: State, rough: Tensor, own_ratio: Tensor, sparse: SparseDraw
     ) -> Evidence:
         """What the guard needs of a state. `rough` is y less the smooth parts."""
         parts = self.parts
@@ -366,8 +396,8 @@ class MarginalSampler(Sampler[State]):
             own_ratio=self._by_entry(own_ratio)[..., :pairs],
             smooth_mean=self._with_confined(mean, state)[..., :pairs],
             smooth_variance=total_variance / rough.shape[2],
-            included=included,
-            inclusion=inclusion,
+            included=sparse.included,
+            inclusion=sparse.inclusion,
         )
 
     def _scattered(self, dense: Tensor, state: State, own_ratio: Tensor) -> Tensor:
@@ -375,10 +405,9 @@ class MarginalSampler(Sampler[State]):
         band_ratios, _ = self.parts.split(state.ratios)
         effect_in_bands = band_ratios * self.parts.bands[:, None]
         in_every_band = effect_in_bands.cumsum(2).amin(3, keepdim=True)
-        white = self._by_entry(own_ratio) * self.learned.noise.own[1:]
-        white = white + self._by_entry(in_every_band)
+        white = own_ratio * self._weighted_own + in_every_band * self._channel_weights
         return scattered_share(
-            white=(white * self._mean_weights).sum(2, keepdim=True),
+            white=white.sum(2),
             whole=(dense.square() * self._mean_weights).sum(2, keepdim=True),
         )
 

@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from nrr_torch.cohort.pairs import node_ends
+from nrr_torch.estimates.algebra import product
 from nrr_torch.estimates.estimates import Estimates
 from nrr_torch.models.marginal.covariance import Directions, Variances
 from nrr_torch.models.marginal.noise import Noise
@@ -27,6 +28,7 @@ _SEEDS = 4
 _EIGENVECTORS = 3
 _FEWEST_NODES = 4
 _MOST_STEPS = 40
+_SHORTLIST = 100
 _MOST_SUBNETWORKS = 4
 # The prior variance of the common effect.
 _PRIOR_VARIANCE = 4.0
@@ -179,8 +181,9 @@ class _Scan:
         """
         other = torch.ones_like(nodes) if ends == _HUBS else nodes / 2
         both = nodes * other
-        x_p_y = (nodes @ self._precision_times_y * other).sum(1)
-        x_x = (nodes @ self._is_pair * other.square() + both @ self._is_pair * both).sum(1)
+        x_p_y = (product(nodes, self._precision_times_y) * other).sum(1)
+        x_x = (product(nodes, self._is_pair) * other.square()).sum(1)
+        x_x += (product(both, self._is_pair) * both).sum(1)
         x_p_x = x_x / self._tail - self._spectrum.energy(nodes, other, self._discount)
         x_p_x = x_p_x.clamp(min=1e-3)
         log_bayes_factor = (x_p_y.square() / x_p_x - (_PRIOR_VARIANCE * x_p_x).log1p()) / 2
@@ -197,15 +200,22 @@ class _Scan:
         return gain, x_p_y / x_p_x
 
     def _climb(self, nodes: Tensor, ends: int) -> Pattern:
-        """The pattern reached by adding or dropping the node that gains most, while one does."""
+        """The pattern reached by adding or dropping the node that gains most, while one does.
+
+        Trying every node costs V^3. So a shortlist of the best is tried until none of them gains.
+        """
+        flips = every_flip = torch.eye(len(nodes), device=nodes.device)
         for _ in range(_MOST_STEPS):
-            one_flipped = (nodes - torch.eye(len(nodes))).abs()
-            options = torch.cat([nodes[None], one_flipped])
+            options = torch.cat([nodes[None], (nodes - flips).abs()])
             gains, effects = self._score(options, ends)
             best = int(gains.argmax())
             nodes = options[best]
-            if best == 0:
+            if best == 0 and len(flips) == len(every_flip):
                 break
+            if best == 0:
+                flips = every_flip
+            elif len(flips) > _SHORTLIST:
+                flips = flips[gains[1:].topk(_SHORTLIST).indices]
         source, target = self._pair_ends
         in_pattern = nodes[source] + nodes[target] >= ends
         return Pattern(float(gains[best]), nodes, ends, effects[best] * in_pattern)

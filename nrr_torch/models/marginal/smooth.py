@@ -13,6 +13,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from nrr_torch.estimates.algebra import product
 from nrr_torch.kernels.protocol import Stream
 from nrr_torch.kernels.reference import cholesky
 from nrr_torch.models.marginal.covariance import Smooth
@@ -132,7 +133,7 @@ class SmoothParts:
 
     def _by_band(self, matrices: Tensor, coordinates: Tensor) -> Tensor:
         """Each coordinate's parts, times the matrix of its band."""
-        by_coordinate = matrices.movedim(2, -1) @ self.directions.members
+        by_coordinate = product(matrices.movedim(2, -1).contiguous(), self.directions.members)
         first, *others = by_coordinate.mul_(coordinates[:, :, None]).unbind(3)
         return sum(others, first)
 

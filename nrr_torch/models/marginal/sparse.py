@@ -35,7 +35,8 @@ class Sparse(NamedTuple):
 
 class SparseDraw(NamedTuple):
     effects: Tensor  # 0 where not included  [chains, effects, pairs]
-    inclusion: Tensor  # the log odds with which each was included  [chains, effects, pairs]
+    included: Tensor  # 0 or 1  [chains, effects or 1, pairs]
+    inclusion: Tensor  # the log odds with which that was drawn, of the same shape
     prior: Sparse
 
 
@@ -49,6 +50,27 @@ def _draw_odds(counts: Tensor, rng: Stream) -> Tensor:
     """p / (1 - p) for p ~ Beta(counts[:, :, 0], counts[:, :, 1])."""
     on, off = rng.gamma(counts, torch.ones_like(counts)).clamp(min=1e-12).unbind(2)
     return (on / off).clamp(max=1e12)
+
+
+def _deviance_saved(seen: Tensor, noise: Tensor, mean: Tensor, variance: Tensor) -> Tensor:
+    """Twice the log Bayes factor of a slab with this `mean` and `variance`, over the spike."""
+    in_slab = noise + variance
+    return seen.square() / noise - (seen - mean).square() / in_slab + (noise / in_slab).log()
+
+
+def _ising_gains(evidence: Tensor, *odds_by_ends: Tensor) -> tuple[Tensor, Tensor]:
+    """What a pair adds to the log likelihood for either end alone, and beyond that for both."""
+    bayes_factor = evidence.exp()
+    neither, one, both = (((1 + odds * bayes_factor) / (1 + odds)).log() for odds in odds_by_ends)
+    return one - neither, (both - one) - (one - neither)
+
+
+def _slab_effect(
+    seen: Tensor, noise: Tensor, mean: Tensor, variance: Tensor, normal: Tensor, included: Tensor
+) -> Tensor:
+    """A draw of the effect from its conditional under the slab, or 0 if it is not included."""
+    share = variance / (noise + variance)
+    return included * (mean + share * (seen - mean) + (share * noise).sqrt() * normal)
 
 
 class SparsePrior:
@@ -77,6 +99,7 @@ class SparsePrior:
         pair_of[self.source, self.target] = torch.arange(self.pairs, device=device)
         pair_of[self.target, self.source] = torch.arange(self.pairs, device=device)
         self._pair_of = pair_of.flatten()
+        self._end_counts = torch.arange(3.0, device=device)[:, None]
 
         # Beta priors, as their counts of "on" and "off". They expect about one lone edge, and leave
         # it open whether involved regions are hubs or only join each other.
@@ -84,10 +107,14 @@ class SparsePrior:
         self.involved_counts = torch.tensor([[1], [self.nodes / 4]], device=device)
 
     def ends(self, involved: Tensor) -> Tensor:
-        """How many of each pair's ends are involved, int64 [chains, traits, pairs]."""
+        """How many of each pair's ends are involved, [chains, traits, pairs]."""
         flat = involved.flatten(0, 1)
         counts = flat.index_select(1, self.source).add_(flat.index_select(1, self.target))
-        return counts.long().view(*involved.shape[:2], -1)
+        return counts.view(*involved.shape[:2], -1)
+
+    def _by_effect(self, values: Tensor) -> Tensor:
+        """From [chains, traits, ...] to what broadcasts with [chains, effects, ...]."""
+        return values if len(self.members) == 1 else values[:, self.term]
 
     def draw(
         self, old: Sparse, seen: Tensor, noise: Tensor, kernels: Kernels, rng: Stream
@@ -96,59 +123,44 @@ class SparsePrior:
 
         `seen` [chains, effects, pairs] is the effects plus independent noise of variance `noise`.
         """
-        slab_share = old.slab_variance / (noise + old.slab_variance)
-        from_slab_mean = seen - old.slab_mean
-        evidence = self._log_bayes_factor(seen, from_slab_mean, noise, slab_share, old)
+        slab = old.slab_mean, old.slab_variance
+        deviance_saved = kernels.fused(_deviance_saved)(seen, noise, *slab)
+        # The log Bayes factor for a trait's effects together  [chains, traits, pairs]
+        evidence = ((self.members / 2) @ deviance_saved).clamp_(-_CERTAIN, _CERTAIN)
         involved = self._draw_involved(old, evidence, kernels, rng)
 
-        ends = self.ends(involved)
-        log_odds = evidence.add_(old.inclusion_odds.log().gather(2, ends))
-        included = _logistic(rng, *log_odds.shape[1:]).lt_(log_odds)
+        # 1 where a pair has 0, 1 or 2 involved ends  [chains, traits, 3, pairs]
+        by_ends = (self.ends(involved)[:, :, None] - self._end_counts).eq_(0)
+        log_odds = evidence.add_((old.inclusion_odds.log()[:, :, None] @ by_ends)[:, :, 0])
+        of_traits = _logistic(rng, *log_odds.shape[1:]).lt_(log_odds)
+        included = self._by_effect(of_traits)
 
-        effects = from_slab_mean.mul_(slab_share).add_(old.slab_mean)
-        sd = slab_share.mul_(noise).sqrt_()
-        effects.addcmul_(sd, rng.normal(*seen.shape[1:]))
-        effects *= included if len(self.members) == 1 else included[:, self.term]
-
-        prior = self._draw_parameters(old, involved, ends, included, effects, rng)
-        return SparseDraw(effects, log_odds[:, self.term], prior)
-
-    def _log_bayes_factor(
-        self, seen: Tensor, from_slab_mean: Tensor, noise: Tensor, slab_share: Tensor, old: Sparse
-    ) -> Tensor:
-        """Of the slab over the spike, for a trait's effects together, [chains, traits, pairs]."""
-        # This is 1 - slab_share, with its digits kept.
-        noise_share = (noise * slab_share).div_(old.slab_variance)
-        squares = torch.addcmul(seen.square(), from_slab_mean.square(), noise_share, value=-1)
-        deviance_saved = squares.div_(noise).add_(noise_share.log())
-        return ((self.members / 2) @ deviance_saved).clamp_(-_CERTAIN, _CERTAIN)
+        normal = rng.normal(*seen.shape[1:])
+        effects = kernels.fused(_slab_effect)(seen, noise, *slab, normal, included)
+        prior = self._draw_parameters(old, involved, by_ends, of_traits, effects, rng)
+        return SparseDraw(effects, included, self._by_effect(log_odds), prior)
 
     def _draw_involved(
         self, old: Sparse, evidence: Tensor, kernels: Kernels, rng: Stream
     ) -> Tensor:
         """The involved regions. With the effects summed out, they are an Ising model."""
-        odds = old.inclusion_odds.flatten(0, 1)[..., None]
-        likelihood = evidence.flatten(0, 1).exp()[:, None] * (odds / (1 + odds))
-        # Each pair's log likelihood, if neither, one or both of its ends are involved.
-        neither, one, both = likelihood.add_(1 / (1 + odds)).log_().unbind(1)
-
-        # What a pair adds for either end alone, and what it adds beyond that for both.
-        gains = evidence.new_zeros(len(odds), 2, self.pairs + 1)
-        torch.sub(one, neither, out=gains[:, 0, :-1])
-        torch.sub(both - one, gains[:, 0, :-1], out=gains[:, 1, :-1])
-        matrices = gains.flatten(0, 1).index_select(1, self._pair_of)
-        field, coupling = matrices.view(len(odds), 2, self.nodes, self.nodes).unbind(1)
-
+        gains = kernels.fused(_ising_gains)(evidence, *old.inclusion_odds.split(1, 2))
+        field, coupling = (self._between_nodes(gain.flatten(0, 1)) for gain in gains)
         threshold = _logistic(rng, *old.involved.shape[1:]) - old.involved_odds.log()
         threshold = threshold.flatten(0, 1) - field.sum(-1)
         involved = kernels.draw_indicators(threshold, coupling, old.involved.flatten(0, 1))
         return involved.view(old.involved.shape)
 
+    def _between_nodes(self, values: Tensor) -> Tensor:
+        """From [rows, pairs] to [rows, nodes, nodes], with 0 where two nodes have no pair."""
+        padded = torch.nn.functional.pad(values, (0, 1))
+        return padded.index_select(1, self._pair_of).view(-1, self.nodes, self.nodes)
+
     def _draw_parameters(
         self,
         old: Sparse,
         involved: Tensor,
-        ends: Tensor,
+        by_ends: Tensor,
         included: Tensor,
         effects: Tensor,
         rng: Stream,
@@ -156,15 +168,14 @@ class SparsePrior:
         """The odds and the slab, given the regions and the effects."""
         # The pairs that are included and excluded, by their involved ends. Counts are whole
         # numbers, so the order of these sums cannot matter.
-        pair_counts = effects.new_zeros(*ends.shape[:2], 2, 3)
-        pair_counts[:, :, 0].scatter_add_(2, ends, included)
-        pair_counts[:, :, 1].scatter_add_(2, ends, 1 - included)
+        included_counts = (by_ends * included[:, :, None]).sum(3)
+        pair_counts = torch.stack([included_counts, by_ends.sum(3) - included_counts], 2)
         involved_nodes = involved.sum(2)
         node_counts = torch.stack([involved_nodes, self.nodes - involved_nodes], 2)[..., None]
 
         involved_odds = _draw_odds(node_counts + self.involved_counts, rng)
         inclusion_odds = _draw_odds(pair_counts + self.inclusion_counts, rng)
-        count = pair_counts[:, :, 0].sum(2, keepdim=True)[:, self.term]
+        count = included_counts.sum(2, keepdim=True)[:, self.term]
         mean, variance = self._draw_slab(old.slab_mean, old.slab_variance, effects, count, rng)
         return Sparse(involved, involved_odds, inclusion_odds, mean, variance)
 

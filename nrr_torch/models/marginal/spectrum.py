@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from nrr_torch.cohort.pairs import pair_ends
+from nrr_torch.estimates.algebra import product
 
 
 class Entries:
@@ -93,7 +94,7 @@ class Spectrum:
         """[..., entries] to [..., coordinates]."""
         matrices = self.entries.matrices(values.reshape(-1, values.shape[-1]))
         sides = [
-            (matrices[:, side] @ leading).mT.contiguous() @ self.basis[side]
+            product(product(matrices[:, side], leading).mT.contiguous(), self.basis[side])
             for side, leading in enumerate(self._leading)
         ]
         return torch.stack(sides, 1).view(*values.shape[:-1], len(self.weight)).mul_(self.weight)
@@ -102,7 +103,7 @@ class Spectrum:
         """[..., coordinates] to [..., entries]."""
         parts = (coordinates * self.weight).view(-1, *self._leading.mT.shape)
         sides = [
-            (parts[:, side] @ self.basis[side].T).mT.contiguous() @ leading.T
+            product(product(parts[:, side], self.basis[side].T).mT.contiguous(), leading.T)
             for side, leading in enumerate(self._leading)
         ]
         values = self.entries.gather(sides[0] if len(sides) == 1 else torch.stack(sides, 1))

@@ -12,6 +12,7 @@ from scipy import stats
 from torch.distributions import MultivariateNormal, Normal
 
 from nrr_torch.kernels.choose import open_kernels
+from nrr_torch.kernels.reference import TorchKernels
 from nrr_torch.models.marginal import ratios, sparse
 from nrr_torch.models.marginal import sampler as sampling
 from nrr_torch.models.marginal.covariance import Smooth
@@ -67,6 +68,7 @@ def every_chain(values):
 )
 def case(request):
     sampler, rng = tiny_sampler(*request.param), torch.Generator().manual_seed(0)
+    sampler.bind(TorchKernels(CPU))
     parts, noise, channels = sampler.parts, sampler.learned.noise, 1 + request.param[1]
     effects, entries = sampler.y.shape
     shape = effects, channels
@@ -207,7 +209,7 @@ def test_the_regions_and_edges_given_the_priors_parameters(kernels, directed):
     start = sets[torch.multinomial(chances, chains, True, generator=rng), None].float()
     fixed = (x.expand(chains, -1, -1) for x in (torch.tensor([[0.7]]), odds[None], mean, variance))
     old, stream = sparse.Sparse(start, *fixed), kernels.stream(0, range(chains), 0)
-    effects, _, new = prior.draw(old, seen.expand(chains, -1, -1), noise, kernels, stream)
+    effects, _, _, new = prior.draw(old, seen.expand(chains, -1, -1), noise, kernels, stream)
 
     assert (new.involved != start).any(2).float().mean() > 0.5
     codes = new.involved[:, 0].long() @ torch.tensor([8, 4, 2, 1])
