@@ -2,12 +2,14 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack
+from dataclasses import replace
 from functools import partial
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
+import torch
 
 from nrr_torch.cluster.connection import check_address
 from nrr_torch.cluster.workers import for_driver
@@ -85,6 +87,7 @@ def decode(
     log: bool | float | None = None,
     drop_missing: bool = False,
     seed: int = 0,
+    device: str | torch.device | None = None,
     threads: int | None = None,
     out: str | PathLike[str] | None = None,
     overwrite: bool = False,
@@ -104,7 +107,7 @@ def decode(
         adjust: the confounds' columns. The question is then what the network adds to them.
         group: the column that a person's scans, or relatives, share. A group stays in one fold.
         folds: how many, or a column such as "site" whose levels are left out in turn.
-        categorical, fisher, log, drop_missing, threads: as for `fit`.
+        categorical, fisher, log, drop_missing, device, threads: as for `fit`.
         seed: it chooses the folds and the permutations.
         out: a folder for the tables, the report and TensorBoard's traces.
         overwrite: replace those files if they are already in `out`.
@@ -127,7 +130,8 @@ def decode(
     if ray is not None:
         check_address(ray)
 
-    problem = pose(cohort, for_driver(settings))
+    settings = replace(settings, backend="torch")  # nothing is sampled
+    problem = pose(cohort, settings if ray is None else for_driver(settings))
     task_of = partial(_task_of, learns_log_unit=isinstance(log, bool | None))
     task = task_of(problem)
     chosen = choose_folds(task, problem.cohort, folds, settings.seed)
@@ -136,7 +140,7 @@ def decode(
         jobs = Jobs(problem, Commentary(shown=False))
         if ray is not None:
             workers = jobs_on_ray(
-                ray, problem, for_driver(settings), False, len(chosen.names), Commentary(False)
+                ray, problem, settings, False, len(chosen.names), Commentary(False)
             )
             jobs = stack.enter_context(workers)
         writers = [] if writer is None else [writer]

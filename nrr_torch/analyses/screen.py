@@ -46,6 +46,7 @@ def screen(
     log: bool | float | None = None,
     drop_missing: bool = False,
     seed: int = 0,
+    device: str | torch.device | None = None,
     threads: int | None = None,
     progress: bool = True,
 ) -> pd.DataFrame:
@@ -57,7 +58,7 @@ def screen(
     Args:
         cohort: binary, count or continuous networks, directed or not. Any edge may be unobserved.
         traits: columns of `cohort.traits`, numeric or categorical.
-        adjust, group, categorical, fisher, log, seed, threads: as for `fit`.
+        adjust, group, categorical, fisher, log, seed, device, threads: as for `fit`.
         drop_missing: leave out the subjects who lack a confound or a group.
         progress: show a progress bar on standard error.
 
@@ -93,7 +94,9 @@ def screen(
 
     with torch_threads(problem.settings.threads or 1):
         edges = observed_edges(problem)
-        p, adjusted = screen_p(edges, design, screened, cohort.directed, asked.seed, track)
+        p, adjusted = screen_p(
+            edges, design, screened, cohort.directed, asked.seed, track, problem.device
+        )
     subjects = [len(people[trait.has_value].unique()) for trait in screened]
     return pd.DataFrame({"trait": names, "subjects": subjects, "p": p, "p_adjusted": adjusted})
 

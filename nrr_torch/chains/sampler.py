@@ -52,6 +52,8 @@ class Sampler(ABC, Generic[AnyState]):
     # Sweeps this far apart make the same updates, so each phase can be captured for replay. None
     # opts out, as a sampler must that branches on a tensor's value.
     period: int | None = None
+    # Whether threads should each sweep a chain of their own, rather than share every step.
+    chain_to_a_thread = False
 
     def __init__(self, seed: int, device: torch.device) -> None:
         self.seed = seed

@@ -14,6 +14,7 @@ from nrr_torch.chains.capture import release_graphs
 from nrr_torch.chains.ensemble import Ensemble, Observer, Position, copy_to_host, join, split
 from nrr_torch.chains.sampler import Sampler
 from nrr_torch.errors import NrrError
+from nrr_torch.kernels.threads import in_threads
 
 Result = TypeVar("Result")
 # Only CUDA's allocator has an error class. The CPU's, Apple's, cuBLAS and Triton say these.
@@ -40,6 +41,7 @@ class InTurns(Ensemble):
     """The chains with these numbers, in batches of `piece` that each make a sweep in turn.
 
     When memory runs out, the batches are made smaller and `on_smaller` is told their new size.
+    If the sampler asks for it, a batch's chains are swept side by side, each by a thread.
     """
 
     def __init__(
@@ -65,7 +67,8 @@ class InTurns(Ensemble):
 
     def _open_batches(self) -> None:
         batches = []
-        for places in split(len(self._numbers), self._batch_size):
+        size = 1 if self._sampler.chain_to_a_thread else self._batch_size
+        for places in split(len(self._numbers), size):
             numbers = self._numbers[places.start : places.stop]
             start = self._parked.of(places) if self._parked else None
             is_first = places.start == 0
@@ -105,13 +108,21 @@ class InTurns(Ensemble):
             # Not in the handler, where the traceback still holds the failed sweep's tensors.
             self._make_smaller()
 
+    def _move_batches(self) -> None:
+        if not self._sampler.chain_to_a_thread:
+            for batch in self._batches:
+                batch.move()
+            return
+        for places in split(len(self._batches), self._batch_size):
+            list(in_threads(Chains.move, self._batches[places.start : places.stop]))
+
     def _sweep(self) -> None:
         """Move every batch by one sweep or, if any fails, none."""
         states_before = [batch.state for batch in self._batches]
         try:
             for batch in self._batches:
                 batch.goal = self.goal
-                batch.move()
+            self._move_batches()
             self.acceptance = _joined([batch.acceptance for batch in self._batches])
         except Exception:
             for batch, state in zip(self._batches, states_before, strict=True):

@@ -16,7 +16,7 @@ DESIGN = ("trait", "formula", "adjust", "categorical", "group", "drop_missing", 
 # Those of a command that runs no sampler.
 WITHOUT_SAMPLING = (
     *("trait", "adjust", "categorical", "group", "fisher", "log", "drop_missing"),
-    *("seed", "threads"),
+    *("seed", "device", "threads"),
 )
 
 

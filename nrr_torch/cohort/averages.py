@@ -1,6 +1,7 @@
 """Means over fixed sets of pairs: a block's, or all those of one region."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,7 @@ from nrr_torch.cohort.pairs import pair_ends
 class Averages:
     """A function from a value for each pair to a mean for each set. The sets may overlap.
 
-    It is a sparse product, which is several times faster than torch's `index_add`.
+    On a CPU it is a sparse product, which is several times faster than torch's `index_add`.
     """
 
     members: Any  # 1 where a set has a pair, in a scipy csc_array  [sets, pairs]
@@ -55,9 +56,19 @@ class Averages:
 
     def __call__(self, values: Tensor) -> Tensor:
         """Each set's mean, from [..., pairs] to [..., sets]."""
-        rows = values.flatten(0, -2).numpy()
-        sums = torch.from_numpy(self.members @ rows.T)
-        return (sums.T / self.sizes).unflatten(0, values.shape[:-1])
+        sums = self._sums(values.flatten(0, -2))
+        return (sums / self.sizes.to(sums.device)).unflatten(0, values.shape[:-1])
+
+    def _sums(self, rows: Tensor) -> Tensor:
+        if rows.device.type == "cpu":
+            return torch.from_numpy(self.members @ rows.numpy().T).T
+        sets, pairs = self._places.to(rows.device)
+        return rows.new_zeros(len(rows), len(self.sizes)).index_add_(1, sets, rows[:, pairs])
+
+    @cached_property
+    def _places(self) -> Tensor:
+        """The set and the pair of each 1 among the `members`, [2, ones]."""
+        return torch.from_numpy(np.stack(self.members.nonzero())).long()
 
     def means(self, values: Tensor) -> Tensor:
         """Each set's mean of the values that are not NaN, from [..., pairs] to [..., sets]."""

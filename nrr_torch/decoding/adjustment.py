@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from nrr_torch.decoding.confounds import ConfoundColumns
 from nrr_torch.decoding.task import Task
-from nrr_torch.estimates.algebra import coarse_span, without
+from nrr_torch.estimates.algebra import HOST, coarse_span, without
 from nrr_torch.estimates.estimates import floored
 from nrr_torch.estimates.ordinary import least_squares
 
@@ -28,6 +28,7 @@ class Adjusted(NamedTuple):
     group: Tensor  # [scans]
     regions: int
     directed: bool
+    device: torch.device = HOST  # as in `Task`
 
 
 class Adjustment(nn.Module):
@@ -56,7 +57,7 @@ class Adjustment(nn.Module):
         edges = self._family.working(task.edges)
         # Centred, an edge that some site lacks is expected there to be at its mean.
         mean = edges.nanmean(0).nan_to_num()
-        estimates = least_squares(edges - mean, basis)
+        estimates = least_squares(edges - mean, basis, device=task.device)
         edge_slopes = to_slopes @ estimates.coefficients
         edge_slopes[0] += mean
         freedom = ((~edges.isnan()).sum(0) - basis.shape[1]).clamp(min=1)
@@ -104,6 +105,7 @@ class Adjustment(nn.Module):
             group=task.group,
             regions=task.regions,
             directed=task.directed,
+            device=task.device,
         )
 
 

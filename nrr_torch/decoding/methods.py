@@ -7,7 +7,7 @@ from scipy.special import stdtrit
 from torch import Tensor
 
 from nrr_torch.decoding.adjustment import Adjusted
-from nrr_torch.estimates.algebra import coarse_span
+from nrr_torch.estimates.algebra import coarse_span, inner_products
 from nrr_torch.estimates.generalised import regress_on
 from nrr_torch.estimates.random_effects import members_by_size
 from nrr_torch.models.discriminant import Discriminant
@@ -36,7 +36,9 @@ def model(training: Adjusted) -> Tensor:
     if not count or not training.edges.any():
         return confounds_alone(training)
 
-    regression = regress_on(training.edges.clone(), functions, training.confounds, training.group)
+    regression = regress_on(
+        training.edges.clone(), functions, training.confounds, training.group, training.device
+    )
     discriminant = Discriminant(regression, training.regions, training.directed)
     effects, weights = discriminant.of(discriminant.estimates.coefficients)
     to_slopes = regression.mapping()[1 : 1 + count, -count:]
@@ -56,9 +58,11 @@ def ridge(training: Adjusted) -> Tensor:
     edges = training.edges
     residual_space = torch.linalg.qr(training.confounds, mode="complete").Q
     residual_space = residual_space[:, training.confounds.shape[1] :]
-    kernel = residual_space.T @ (edges @ edges.T).double() @ residual_space
+    residual_space = residual_space.to(training.device)
+    kernel = residual_space.T @ inner_products(edges, training.device).double() @ residual_space
     eigenvalues, eigenvectors = torch.linalg.eigh(kernel)
-    axes = residual_space @ eigenvectors  # [scans, freedom]
+    eigenvalues = eigenvalues.cpu()
+    axes = (residual_space @ eigenvectors).cpu()  # [scans, freedom]
     penalties = eigenvalues.mean().clamp(min=1e-30) * torch.logspace(*_PENALTY_POWERS)
     inverses = 1 / (eigenvalues.clamp(min=0) + penalties[:, None])  # [penalties, freedom]
     duals = axes @ (inverses[..., None] * (axes.T @ training.targets))  # P y

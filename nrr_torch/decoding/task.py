@@ -11,6 +11,7 @@ from nrr_torch.cohort.trait import Trait
 from nrr_torch.decoding.outcomes import Levels, Number, Outcome
 from nrr_torch.design.families import Family, LogWeight
 from nrr_torch.design.problem import Problem
+from nrr_torch.estimates.algebra import HOST
 
 
 @dataclass(frozen=True)
@@ -25,6 +26,7 @@ class Task:
     confounds: tuple[Trait, ...]
     group: Tensor  # from 0; scans of different groups are independent  [scans]
     learns_log_unit: bool = False  # the family's was not the user's choice
+    device: torch.device = HOST  # of the heavy work. Every tensor here is the host's
 
     @classmethod
     def of(cls, problem: Problem, trait: Trait, learns_log_unit: bool = False) -> "Task":
@@ -39,6 +41,7 @@ class Task:
             confounds=tuple(problem.design.by_name[name] for name in problem.settings.adjust),
             group=torch.arange(len(problem.cohort)) if group is None else group,
             learns_log_unit=learns_log_unit and isinstance(problem.family, LogWeight),
+            device=problem.device,
         )
 
     def __len__(self) -> int:

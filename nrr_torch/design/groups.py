@@ -90,20 +90,20 @@ def without_own_slopes(residuals: Tensor, random: Sequence[RandomEffects]) -> Te
     If a steep slope counted as noise, it would get less weight. Where slopes are skewed, their
     weighted mean would then not be their mean.
     """
-    leverage = residuals.new_zeros(len(residuals), 1)
+    leverage = torch.zeros(len(residuals), 1, dtype=residuals.dtype)
     for group, columns in random:
         _intercept, *slopes = _orthonormal_within(columns, group)
         for slope in slopes:
             column = slope[:, None].to(residuals)
             coefficients = residuals.new_zeros(int(group.max()) + 1, residuals.shape[1])
-            coefficients.index_add_(0, group, column * residuals)
+            coefficients.index_add_(0, group.to(residuals.device), column * residuals)
             residuals = residuals - column * coefficients[group]
-            leverage += column.square()
+            leverage += slope[:, None].to(leverage).square()
     if not leverage.any():
         return residuals
     # About half of a scan's variance is its group's intercept, of which nothing is taken.
     share_left = 1 - leverage.clamp(max=1) / 2
-    return residuals / share_left.sqrt()
+    return residuals / share_left.sqrt().to(residuals)
 
 
 def _orthonormal_within(columns: Tensor, group: Tensor) -> list[Tensor]:

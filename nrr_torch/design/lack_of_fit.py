@@ -7,7 +7,7 @@ import shlex
 
 import numpy as np
 import torch
-from scipy import stats
+from scipy.special import betainc
 from torch import Tensor
 
 from nrr_torch.design.estimable import MOST_LEVELS_OF_CONFOUND
@@ -66,7 +66,7 @@ def _lack_of_fit_p(edges: Tensor, design: Tensor, codes: Tensor) -> float:
         return 1.0
     # Pooled as shares of each edge's error, so that no rare edge decides it.
     share_left = float((free_error[varies] / smooth_error[varies]).mean())
-    return float(stats.beta.cdf(share_left, left / 2, added / 2))
+    return float(betainc(left / 2, added / 2, min(share_left, 1)))
 
 
 def _residual_squares(edges: Tensor, columns: Tensor) -> tuple[Tensor, int]:

@@ -114,6 +114,16 @@ class Problem:
     learned: Mapping[str, Tensor] = field(default_factory=dict)  # from `Model.learn`
 
     @property
+    def device(self) -> torch.device:
+        """Where the heavy work around the sampler is done: on its CUDA GPU, if that is here.
+
+        Apple's GPUs lack float64. A run may also be opened, or driven over Ray, far from its GPU.
+        """
+        device = torch.device(self.settings.device)
+        is_here = device.type == "cuda" and (device.index or 0) < torch.cuda.device_count()
+        return device if is_here else torch.device("cpu")
+
+    @property
     def family(self) -> Family:
         return self.scale.family
 

@@ -1,10 +1,17 @@
-"""Orthonormal bases of a design, and the pieces in which large arrays are worked through."""
+"""Orthonormal bases of a design, and the pieces in which large arrays are worked through.
+
+A table over the subjects and the pairs stays on the host. Each piece of it goes to the device, so
+a cohort of any size streams through. Designs are small: they stay on the host, and follow a piece.
+"""
+
+from collections.abc import Iterator
 
 import torch
 from torch import Tensor
 
 # Numbers held at once in each working array.
 PIECE = 2**21
+HOST = torch.device("cpu")
 _LARGE_PRODUCT = 2**20  # multiplications
 _HAS_ONEDNN = (
     torch.backends.mkldnn.is_available() and torch.backends.cpu.get_cpu_capability() == "AVX512"
@@ -25,6 +32,20 @@ def row_pieces(table: Tensor) -> list[slice]:
 def column_pieces(table: Tensor) -> list[slice]:
     rows, columns = table.shape
     return pieces(columns, rows)
+
+
+def streamed(table: Tensor, device: torch.device) -> Iterator[tuple[slice, Tensor]]:
+    """Each of a table's `column_pieces`, with its values on the device. They may be a view."""
+    for piece in column_pieces(table):
+        yield piece, table[:, piece].to(device)
+
+
+def inner_products(table: Tensor, device: torch.device, rows: slice = slice(None)) -> Tensor:
+    """Those of a table's rows with some of its `rows`. They are left on the device."""
+    total = torch.zeros((), device=device)
+    for _, values in streamed(table, device):
+        total = total + product(values, values[rows].T)
+    return total
 
 
 def product(left: Tensor, right: Tensor) -> Tensor:

@@ -57,7 +57,7 @@ class Estimates:
 def cluster_sums(values: Tensor, cluster: Tensor) -> Tensor:
     """The sums over each cluster's subjects, from [subjects, items] to [clusters, items]."""
     sums = values.new_zeros(int(cluster.max()) + 1, values.shape[1])
-    return sums.index_add_(0, cluster, values)
+    return sums.index_add_(0, cluster.to(values.device), values)
 
 
 def column_sd(residuals: Tensor) -> Tensor:

@@ -5,7 +5,7 @@ each is called an effect here, and its estimate over the edges is one network, y
 float64, and what has an axis of pairs is float32.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import torch
@@ -14,7 +14,7 @@ from torch import Tensor
 from nrr_torch.design.groups import FEWEST_RANDOM, RandomEffects
 from nrr_torch.design.problem import Problem
 from nrr_torch.errors import NrrError
-from nrr_torch.estimates.algebra import coarse_span, column_pieces, row_pieces, without
+from nrr_torch.estimates.algebra import HOST, coarse_span, row_pieces, streamed, without
 from nrr_torch.estimates.estimates import Estimates, cluster_sums, floored
 from nrr_torch.estimates.missing import FilledEdges, check_levels
 from nrr_torch.estimates.random_effects import members_by_size
@@ -59,11 +59,13 @@ def regress(problem: Problem) -> "Regression":
         RandomEffects(_renumbered(level.group[present]), level.columns[present])
         for level in independence.random
     ]
-    edges = FilledEdges(values, coarse_span(columns.values))
+    edges = FilledEdges(values, coarse_span(columns.values), problem.device)
     return Regression(edges, columns, present, _renumbered(group[present]), random)
 
 
-def regress_on(edges: Tensor, functions: Tensor, others: Tensor, group: Tensor) -> "Regression":
+def regress_on(
+    edges: Tensor, functions: Tensor, others: Tensor, group: Tensor, device: torch.device = HOST
+) -> "Regression":
     """The regression of `edges`, which it takes over, on one term and an orthonormal basis.
 
     All three are [subjects, ...], and every subject has some edge.
@@ -75,7 +77,7 @@ def regress_on(edges: Tensor, functions: Tensor, others: Tensor, group: Tensor) 
     if cluster.max() + 1 < FEWEST_RANDOM:
         cluster = torch.arange(subjects)
     everyone = torch.ones(subjects, dtype=torch.bool)
-    filled = FilledEdges(edges, coarse_span(values))
+    filled = FilledEdges(edges, coarse_span(values), device)
     return Regression(filled, Columns(values, [slice(1, 1 + count)]), everyone, cluster)
 
 
@@ -86,10 +88,11 @@ def _renumbered(codes: Tensor) -> Tensor:
 class Regression:
     """One design for all the edges, which gives their `estimates`.
 
-    Its subjects are those who have any observed edge.
+    Its subjects are those who have any observed edge. All that it holds and gives is on the host.
 
     Attributes:
         edges: with a guess wherever one is unseen. A model may improve the guesses.
+        device: where its edges are worked on
         columns: the design, before whitening
         present: which of the cohort's scans are its subjects, bool  [scans]
         design: an orthonormal basis of the whitened columns  [subjects, rank]
@@ -112,6 +115,7 @@ class Regression:
     ) -> None:
         """Without `random` effects, each `cluster` has a random intercept."""
         self.edges = edges
+        self.device = edges.device
         self.columns = columns
         self.present = present
         self.cluster = cluster
@@ -123,6 +127,7 @@ class Regression:
             design=edges.design,
             cluster=cluster,
             random=random,
+            device=self.device,
         )
         self._whitened = self.whitening(columns.values)
         self.design = coarse_span(self._whitened)
@@ -138,12 +143,14 @@ class Regression:
         self.unit = floored(sd)
         self.varies = sd > 0
 
+    def _streamed(self) -> Iterator[tuple[slice, Tensor]]:
+        return streamed(self.edges.values, self.device)
+
     def _sd_given_confounds(self) -> Tensor:
         """Each pair's sd. With the traits' share left in, y and the residuals are scaled alike."""
-        values = self.edges.values
         subjects, confounds = self.nuisance.shape
-        whitened = (self.whitening(values[:, piece]) for piece in column_pieces(values))
-        sd = torch.cat([residual_length(piece, self.nuisance) for piece in whitened])
+        whitened = (self.whitening(values) for _, values in self._streamed())
+        sd = torch.cat([residual_length(piece, self.nuisance) for piece in whitened]).cpu()
         sd /= ((subjects - confounds) * self.seen.clamp(min=1e-3)).sqrt()
         # A pair that too few subjects have is unknown, and not constant.
         unknown = (sd == 0) & (self.seen * subjects < confounds + 0.5)
@@ -162,18 +169,19 @@ class Regression:
         subjects, pairs = edges.shape
         coefficients = edges.new_zeros(len(self.term), pairs + padding)
         residuals = edges.new_zeros(subjects, pairs + padding)
-        for piece in column_pieces(edges):
-            whitened = self.whitening(edges[:, piece].double())
-            whitened *= self.varies[piece] / self.unit[piece]
-            coefficients[:, piece] = self.contrasts.T @ whitened
-            residuals[:, piece] = without(whitened, self.design)
+        scale = (self.varies / self.unit).to(self.device)
+        contrasts = self.contrasts.to(self.device)
+        for piece, values in self._streamed():
+            whitened = self.whitening(values.double()).mul_(scale[piece])
+            coefficients[:, piece] = contrasts.T @ whitened
+            residuals[:, piece] = without(whitened, self.design).float()
         return Estimates(coefficients, self.unit, residuals, self.cluster)
 
     def nuisance_coefficients(self) -> Tensor:
         """Those of the basis `nuisance`, on the working scale, [nuisance, pairs]."""
-        edges = self.edges.values
-        whitened = (self.whitening(edges[:, piece].double()) for piece in column_pieces(edges))
-        return torch.cat([(self.nuisance.T @ piece).float() for piece in whitened], 1)
+        nuisance = self.nuisance.to(self.device)
+        whitened = (self.whitening(values.double()) for _, values in self._streamed())
+        return torch.cat([(nuisance.T @ piece).float() for piece in whitened], 1).cpu()
 
     def mapping(self) -> Tensor:
         """The map from coefficients to the slopes of `columns`, [columns, nuisance + effects]."""

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from nrr_torch.cohort.trait import Trait
 from nrr_torch.errors import NrrError
-from nrr_torch.estimates.algebra import column_pieces, pieces, row_pieces, without
+from nrr_torch.estimates.algebra import HOST, column_pieces, pieces, row_pieces, without
 
 # Keeps a regression defined where the subjects who have an edge do not determine it.
 _RIDGE = 1e-4
@@ -31,16 +31,18 @@ class FilledEdges:
         values: on the working scale  [subjects, pairs]
         unseen: where a value is a guess, bool  [subjects, pairs]
         design: an orthonormal basis of the columns that predict them  [subjects, rank]
+        device: where the regressions of them are worked out
         unknown: the pairs that nobody has, bool  [pairs]
         typical, scatter: the mean and sd of the other pairs' means, which is all that is known of
             an `unknown` pair
     """
 
-    def __init__(self, values: Tensor, design: Tensor) -> None:
+    def __init__(self, values: Tensor, design: Tensor, device: torch.device = HOST) -> None:
         """`values` are NaN where unseen, and are overwritten."""
         self.values = values
         self.unseen = values.isnan()
         self.design = design
+        self.device = device
         means = torch.cat([values[:, piece].nanmean(0) for piece in column_pieces(values)])
         scatter, typical = torch.std_mean(means[~means.isnan()], correction=0)
         self.typical = float(typical)
@@ -70,17 +72,18 @@ class FilledEdges:
         What stands there is taken as a guess at the residual, and NaN as 0. The full regression is
         then as precise as that guess allows.
         """
-        for pairs, inverse_gram in self._inverse_grams(self.design):
-            values = self.values[:, pairs].double()
-            unseen = self.unseen[:, pairs]
+        design = self.design.to(self.device)
+        for pairs, inverse_gram in self._inverse_grams(design):
+            values = self.values[:, pairs].to(design)
+            unseen = self.unseen[:, pairs].to(self.device)
             mean = values.masked_fill(unseen, torch.nan).nanmean(0).nan_to_num(self.typical)
             guessed_residuals = values.nan_to_num() * unseen
             centred = (values - mean).where(~unseen, guessed_residuals)
-            slopes = inverse_gram @ (centred.T @ self.design)[..., None]
+            slopes = inverse_gram @ (centred.T @ design)[..., None]
             # This takes the ridge's bias out, and with it any direction that nobody determines.
             slopes -= _RIDGE * inverse_gram @ slopes
-            guesses = self.design @ slopes[..., 0].T + mean + guessed_residuals
-            self.values[:, pairs] = values.where(~unseen, guesses).float()
+            guesses = design @ slopes[..., 0].T + mean + guessed_residuals
+            self.values[:, pairs] = values.where(~unseen, guesses).float().cpu()
 
     def _keep_in_range(self) -> None:
         """Bring the guesses within the range of each edge's observed values.
@@ -123,10 +126,10 @@ class FilledEdges:
         errors the edges of a region may share.
         """
         added = torch.zeros(contrasts.shape[1], self.unseen.shape[1])
-        along = design.T @ contrasts
-        for pairs, inverse_gram in self._inverse_grams(design):
+        along = (design.T @ contrasts).to(self.device)
+        for pairs, inverse_gram in self._inverse_grams(design.to(self.device)):
             variance = (inverse_gram @ along * along).sum(1).T
-            added[:, pairs] = (variance - 1).clamp(min=0).float()
+            added[:, pairs] = (variance - 1).clamp(min=0).float().cpu()
         return added
 
     def level_shifts(self, weights: Tensor) -> Tensor:
@@ -151,6 +154,6 @@ class FilledEdges:
         products = (design[:, :, None] * design[:, None]).flatten(1)
         for piece in pieces(len(incomplete), max(subjects, rank**2)):
             pairs = incomplete[piece]
-            seen = (~self.unseen[:, pairs]).T.double()
+            seen = (~self.unseen[:, pairs]).T.to(design)
             grams = (seen @ products).view(-1, rank, rank)
-            yield pairs, torch.linalg.inv(grams + _RIDGE * torch.eye(rank))
+            yield pairs, torch.linalg.inv(grams + _RIDGE * torch.eye(rank, device=self.device))

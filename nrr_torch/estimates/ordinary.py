@@ -3,35 +3,39 @@
 import torch
 from torch import Tensor
 
-from nrr_torch.estimates.algebra import PIECE, row_pieces, span
+from nrr_torch.estimates.algebra import HOST, PIECE, row_pieces, span
 from nrr_torch.estimates.estimates import Estimates
 
 # No subject's variance is taken to be less than this share of the median subject's.
 _LEAST_VARIANCE = 0.25
 
 
-def least_squares(edges: Tensor, basis: Tensor, weight: Tensor | None = None) -> Estimates:
+def least_squares(
+    edges: Tensor, basis: Tensor, weight: Tensor | None = None, device: torch.device = HOST
+) -> Estimates:
     """Regress [subjects, pairs], times each subject's `weight`, on an orthonormal `basis`.
 
     An edge is NaN where it is not observed, and its float32 residual is then 0. Every unit is 1,
-    and every subject is a cluster.
+    and every subject is a cluster. The `device` does the work, and the results are the host's.
     """
     subjects, pairs = edges.shape
     functions = basis.shape[1]
     weight = basis.new_ones(subjects) if weight is None else weight
     coefficients = basis.new_empty(functions, pairs)
     residuals = torch.empty(subjects, pairs)
+    basis = basis.to(device)
+    weight = weight.to(device)
     step = max(1, PIECE // max(subjects, functions**2))
     for start in range(0, pairs, step):
         piece = slice(start, start + step)
-        values = edges[:, piece] * weight[:, None]
+        values = edges[:, piece].to(device) * weight[:, None]
         missing = values.isnan()
         slopes = _slopes(values.nan_to_num_(), missing, basis)
         total_squares = values.square().sum(0)
         values.addmm_(basis, slopes, alpha=-1).masked_fill_(missing, 0)
         # What rounding leaves of an edge that the basis predicts exactly is not data.
         has_residual = values.square().sum(0) > 1e-13 * total_squares
-        residuals[:, piece] = values.mul_(has_residual)
+        residuals[:, piece] = values.mul_(has_residual).float()
         coefficients[:, piece] = slopes
     return Estimates(coefficients, torch.ones(pairs), residuals, cluster=torch.arange(subjects))
 
@@ -50,10 +54,10 @@ def _slopes(values: Tensor, missing: Tensor, basis: Tensor) -> Tensor:
     return slopes
 
 
-def subject_weights(edges: Tensor, design: Tensor) -> Tensor:
+def subject_weights(edges: Tensor, design: Tensor, device: torch.device = HOST) -> Tensor:
     """The inverse of each subject's residual sd, over all its edges, float64 [subjects]."""
     basis = span(design)
-    residuals = least_squares(edges, basis).standardised().residuals
+    residuals = least_squares(edges, basis, device=device).standardised().residuals
     seen = torch.cat([residuals[piece].count_nonzero(1) for piece in row_pieces(residuals)])
     freedom = 1 - basis.square().sum(1)  # one less the leverage
     known = (seen > 0) & (freedom > 1e-6)

@@ -72,14 +72,12 @@ class _MixedModel:
         self._subjects = len(levels[0].group)
         self._widths = [level.columns.shape[1] for level in levels]
         self._designs = [[_in_clusters(level, table) for level in levels] for table in self.members]
-        products = [
-            torch.zeros(*table.shape, table.shape[1], dtype=torch.float64) for table in self.members
-        ]
+        products = [torch.zeros(())] * len(self.members)
         for piece in residuals:
-            for total, table in zip(products, self.members, strict=True):
+            for number, table in enumerate(self.members):
                 rows = piece[table]
-                total += rows @ rows.mT
-        self._observed = _with_mean_variance_one(products)
+                products[number] = products[number] + (rows @ rows.mT).double()
+        self._observed = _with_mean_variance_one([total.cpu() for total in products])
 
     def start(self) -> np.ndarray:
         return np.concatenate([[0.7], *(0.4 * np.eye(width).ravel() for width in self._widths)])

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from nrr_torch.design.groups import RandomEffects, without_own_slopes
-from nrr_torch.estimates.algebra import column_pieces, without
+from nrr_torch.estimates.algebra import product, streamed, without
 from nrr_torch.estimates.estimates import cluster_sums, floored
 from nrr_torch.estimates.random_effects import Root, fit_roots
 
@@ -54,6 +54,7 @@ def fit_whitening(
     design: Tensor,
     cluster: Tensor,
     random: Sequence[RandomEffects],
+    device: torch.device,
 ) -> Whitening:
     """The whitening that suits `edges` [subjects, pairs], of which each subject has a share `seen`.
 
@@ -61,11 +62,11 @@ def fit_whitening(
     the columns. The weights look at the confounds only, so that they cannot follow a trait by
     chance.
     """
-    pieces = column_pieces(edges)
-    sd = floored(torch.cat([residual_length(edges[:, piece], nuisance) for piece in pieces]))
+    lengths = [residual_length(values, nuisance) for _, values in streamed(edges, device)]
+    sd = floored(torch.cat(lengths))
     adjusted = (
-        without_own_slopes(without(edges[:, piece], nuisance), random) / sd[piece]
-        for piece in pieces
+        without_own_slopes(without(values, nuisance), random) / sd[piece]
+        for piece, values in streamed(edges, device)
     )
     variance = noise_levels(adjusted, cluster, pairs=edges.shape[1])
     leverage = nuisance.square().sum(1)
@@ -76,7 +77,10 @@ def fit_whitening(
     weighted = Whitening(weight, cluster)
     if cluster.bincount().max() == 1:
         return weighted
-    residuals = (weighted(without(edges[:, piece], design)).div_(sd[piece]) for piece in pieces)
+    residuals = (
+        weighted(without(values, design)).div_(sd[piece])
+        for piece, values in streamed(edges, device)
+    )
     if random:
         roots = fit_roots(_weighted_levels(random, weight, cluster), residuals)
         return Whitening(weight, cluster, roots=roots)
@@ -99,12 +103,14 @@ def noise_levels(residuals: Iterable[Tensor], cluster: Tensor, pairs: int) -> Te
     """
     halves = [(cluster % 2 == half).nonzero()[:, 0] for half in (0, 1)]
     anchors = [scans[:: 1 + len(scans) // _MOST_ANCHORS] for scans in halves]
-    total = torch.zeros(len(cluster))
+    total = torch.zeros(())
     products = [torch.zeros(()), torch.zeros(())]  # with each half's anchors  [subjects, anchors]
     for piece in residuals:
-        total += piece.square().sum(1)
+        total = total + piece.square().sum(1)
         for half in (0, 1):
-            products[half] = products[half] + piece @ piece[anchors[half]].T
+            products[half] = products[half] + product(piece, piece[anchors[half]].T)
+    total = total.cpu()
+    products = [of_half.cpu() for of_half in products]
 
     along_factors = torch.zeros_like(total)
     for half in (0, 1):
@@ -137,11 +143,11 @@ def _weighted_levels(
 
 def _intraclass_correlation(residuals: Iterable[Tensor], cluster: Tensor) -> float:
     """The correlation of two scans of one cluster, pooled over the edges, by moments."""
-    of_scans = 1e-30
-    of_sums = 1e-30
+    of_scans = of_sums = torch.tensor(1e-30, dtype=torch.float64)
     for piece in residuals:
-        of_scans += float(piece.square().sum())
-        of_sums += float(cluster_sums(piece, cluster).square().sum())
+        of_scans = of_scans + piece.square().sum()
+        of_sums = of_sums + cluster_sums(piece, cluster).square().sum()
+    excess = float(of_sums / of_scans) - 1
     sizes = cluster.bincount()
-    correlation = (of_sums / of_scans - 1) * len(cluster) / float((sizes * (sizes - 1)).sum())
+    correlation = excess * len(cluster) / float((sizes * (sizes - 1)).sum())
     return min(max(correlation, 0.0), _MOST_CORRELATION)

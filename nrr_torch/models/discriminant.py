@@ -27,12 +27,13 @@ class Discriminant:
     """
 
     def __init__(self, regression: Regression, regions: int, directed: bool) -> None:
-        self._entries = Entries(regions, directed)
+        self._entries = Entries(regions, directed, regression.device)
         self._varies = regression.varies
         padded = regression.estimates(padding=regions)
         self.estimates = padded.unpadded()
         self._noise = learn_noise(regression, padded, self._entries, _MOST_FACTORS)
-        self._mean_effects = MeanEffects(self._noise, self._entries.padded(regression.varies))
+        varies = self._entries.padded(regression.varies).to(regression.device)
+        self._mean_effects = MeanEffects(self._noise, varies)
 
     def of(self, coefficients: Tensor) -> tuple[Tensor, Tensor]:
         """The effects' posterior mean, and the precision of one subject's noise times that.
@@ -40,9 +41,9 @@ class Discriminant:
         All are [effects, pairs], in the estimates' units. If the regression has one effect, the
         rows may be any number of estimates that are as noisy as its own.
         """
-        effects = self._mean_effects(self._entries.padded(coefficients))
+        effects = self._mean_effects(self._entries.padded(coefficients).to(self._entries.device))
         variances = self._noise.of_subject()
         with_ridge = variances._replace(own=variances.own + _RIDGE * variances.own.mean())
         weights = self._mean_effects.directions.solve(effects, with_ridge)
         pairs = self._entries.pairs
-        return effects[:, :pairs], weights[:, :pairs] * self._varies
+        return effects[:, :pairs].cpu(), weights[:, :pairs].cpu() * self._varies

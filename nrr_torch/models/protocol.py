@@ -47,6 +47,7 @@ class Footprint(NamedTuple):
     shared: int  # on the device, for all the chains together
     chain: int  # there too, at the peak of one chain's sweep
     advice: str = ""  # a way to need less, to be followed by ", or fit fewer subjects"
+    learning: int = 0  # on `problem.device`, while the model regresses and learns
 
 
 class Methods(NamedTuple):
@@ -150,7 +151,8 @@ class Model(ABC):
         """A new subject's expected edges in each draw, as pieces [some draws, points, pairs].
 
         Traits that are not `given` are as in the cohort. The draws are numbered from `first`, so
-        that anything random can be the same in every call.
+        that anything random can be the same in every call. The draws are on the host, and the
+        pieces may be there or on `problem.device`.
         """
 
     @abstractmethod

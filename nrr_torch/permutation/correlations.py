@@ -7,6 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from nrr_torch.estimates.algebra import product
+
 # Correlations this close are tied, and values this close are equal: rounding must decide nothing.
 TIE = 1e-9
 # Permutations in one product, which then stays in the cache.
@@ -42,7 +44,7 @@ class Columns:
     """The unit residuals of values [subjects, columns] on an orthonormal basis.
 
     Each column is regressed over the subjects in whom it is not NaN. Columns that lack the same
-    subjects, as held-out ones do, share a pattern and its algebra.
+    subjects, as held-out ones do, share a pattern and its algebra. All is on the basis's device.
     """
 
     def __init__(self, values: Tensor, basis: Tensor) -> None:
@@ -67,10 +69,10 @@ class Columns:
 
     def _find_patterns(self, missing: Tensor) -> None:
         """Find each column's pattern, and for each pattern the inverse root of its X'X."""
-        packed = np.packbits(missing.numpy(), 1)
+        packed = np.packbits(missing.cpu().numpy(), 1)
         keys = packed.view(f"V{packed.shape[1]}")[:, 0]
         _, first, pattern = np.unique(keys, return_index=True, return_inverse=True)
-        self._pattern = torch.from_numpy(pattern)
+        self._pattern = torch.from_numpy(pattern).to(missing.device)
         self._seen = (~missing[first]).double()  # [patterns, subjects]
         rows = [self._seen @ (self._basis * function[:, None]) for function in self._basis.T]
         # The share of each direction of the basis that lies on the subjects seen.
@@ -104,10 +106,9 @@ class Columns:
         padding = (0, 0, 0, -len(self._values) % step)
         values = torch.nn.functional.pad(self._values.float(), padding)
         bounds = []
-        products = values.new_empty(0)
         for start in range(0, len(ranks.unit), _TILE):
             tile = slice(start, start + _TILE)
-            torch.mm(values, ranks.unit[tile].T, out=products.resize_(0)).abs_()
+            products = product(values, ranks.unit[tile].T).abs_()
             if not self._complete:
                 spread = self._least_spread(ranks.unit[tile], ranks.squares[tile])
                 scale = spread.sub_(4 * rounding * functions**0.5).clamp_(min=1e-30).rsqrt_()

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from nrr_torch.cohort.averages import Averages
 from nrr_torch.cohort.blocks import Blocks
-from nrr_torch.estimates.algebra import span
+from nrr_torch.estimates.algebra import HOST, span
 from nrr_torch.estimates.ordinary import least_squares
 from nrr_torch.kernels.choose import torch_settings
 from nrr_torch.permutation.correlations import TIE, Columns, Ranks
@@ -21,12 +21,19 @@ from nrr_torch.permutation.exchangeability import Flipper, Permuter
 from nrr_torch.permutation.leverage import common_inflation, noisiest_profile
 
 PERMUTATIONS = 9999
+# Beyond so many edges in all the subjects together, there are a fifth as many.
+_MANY_EDGES = 2_000_000
 # Numbers in a batch of permutations. Changing it changes what a seed draws.
 _PIECE = 2**21
 # Batches that are held at once.
 _BATCHES = 24
 # Columns that are held at once.
 _WIDTH = 512
+
+
+def edge_permutations(subjects: int, pairs: int) -> int:
+    """How many permutations the tests of a cohort's edges, blocks and regions draw."""
+    return PERMUTATIONS if subjects * pairs <= _MANY_EDGES else PERMUTATIONS // 5
 
 
 def block_values(edges: Tensor, blocks: Blocks | Averages) -> Tensor:
@@ -47,6 +54,7 @@ def permutation_p(
     seed: int,
     permutations: int = PERMUTATIONS,
     permuter: Permuter | Flipper | None = None,
+    device: torch.device = HOST,
 ) -> np.ndarray:
     """The adjusted p-value of each column of `values` [subjects, columns]; NaN is unobserved.
 
@@ -55,6 +63,7 @@ def permutation_p(
     permuter = permuter or Permuter(trait, trait.new_empty(0, len(trait)), None)
     scores = permuter.scores(trait)
     basis = span(torch.from_numpy(np.vstack([np.ones_like(scores), permuter.others]).T))
+    basis = basis.to(device)
     p = np.ones(values.shape[1])
     ranges = np.fmax.reduce(values.numpy()) - np.fmin.reduce(values.numpy())
     varying = torch.from_numpy(np.flatnonzero(ranges > TIE))
@@ -64,20 +73,20 @@ def permutation_p(
     def in_pieces(columns: Tensor) -> Iterator[Columns]:
         return (Columns(values[:, piece], basis) for piece in columns.split(_WIDTH))
 
-    real_trait = Ranks.of(torch.tensor(scores[None]), basis)
+    real_trait = Ranks.of(torch.tensor(scores[None]).to(device), basis)
     correlations = [piece.exact(real_trait.exact)[:, 0] for piece in in_pieces(varying)]
-    observed, order = torch.cat(correlations).sort(stable=True)
+    observed, order = torch.cat(correlations).cpu().sort(stable=True)
     weakest_first = varying[order]
 
     profile = None
     if permuter.shifts_leverage:
-        under_null = least_squares(values, basis).standardised()
-        profile = noisiest_profile(under_null.residuals, real_trait.unit[0])
+        under_null = least_squares(values, basis.cpu(), device=device).standardised()
+        profile = noisiest_profile(under_null.residuals, real_trait.unit[0]).to(device)
         del under_null
 
     reached = np.zeros(len(observed), np.int64)
     for rearranged in _rearrangements(permuter, scores, permutations, seed):
-        drawn = Ranks.of(rearranged, basis)
+        drawn = Ranks.of(rearranged.to(device), basis)
         if profile is not None:
             drawn.inflation.copy_(common_inflation(real_trait.unit[0], drawn.unit, profile))
         reached += _step_down(in_pieces(weakest_first), drawn, observed.numpy() - TIE)
@@ -122,7 +131,8 @@ def _step_down(pieces: Iterator[Columns], ranks: Ranks, bars: np.ndarray) -> np.
             ranks = ranks.only(torch.from_numpy(~finished))
             passed = passed[~finished]
 
-        for number, bounds in enumerate((piece.largest(ranks, width) * ranks.inflation).numpy()):
+        by_run = piece.largest(ranks, width) * ranks.inflation
+        for number, bounds in enumerate(by_run.cpu().numpy()):
             stop = min(start + width, columns)
             # The permutations that reach these bars by the columns before them.
             stopping_at = np.bincount(passed.clip(start, stop) - start, minlength=stop - start + 1)
@@ -131,9 +141,11 @@ def _step_down(pieces: Iterator[Columns], ranks: Ranks, bars: np.ndarray) -> np.
             # Those that may reach another bar by these columns.
             candidates = np.flatnonzero(bounds >= bars[np.maximum(passed, start)])
             if len(candidates):
-                their_ranks = ranks.exact.index_select(0, torch.from_numpy(candidates))
+                their_ranks = ranks.exact.index_select(
+                    0, torch.tensor(candidates).to(by_run.device)
+                )
                 null = piece.exact(their_ranks, slice(number * width, (number + 1) * width))
-                maxima = np.maximum.accumulate(null.mul_(ranks.inflation[candidates]).numpy())
+                maxima = np.maximum.accumulate(null.mul_(ranks.inflation[candidates]).cpu().numpy())
                 places = np.arange(start, stop)[:, None]
                 newly = (maxima >= bars[places]) & (passed[candidates] <= places)
                 reached[start:stop] += newly.sum(1)

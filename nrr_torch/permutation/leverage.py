@@ -8,6 +8,8 @@ x of length 1 and residuals e.
 
 from torch import Tensor
 
+from nrr_torch.estimates.algebra import product
+
 # The share of the columns, noisiest first, that a maximum over the columns is taken to come from.
 _NOISIEST = 0.05
 
@@ -18,7 +20,7 @@ def variance_ratios(traits: Tensor, residuals: Tensor) -> Tensor:
     `traits` are [functions, draws, rows] with the observed one first, and `residuals` are
     [rows, columns].
     """
-    variances = traits.square().sum(0) @ residuals.square()
+    variances = product(traits.square().sum(0), residuals.square())
     return variances[0] / variances.clamp(min=1e-12)
 
 

@@ -14,7 +14,15 @@ from scipy.special import chdtri
 from torch import Tensor
 
 from nrr_torch.design.groups import RandomEffects, share_within, without_own_slopes
-from nrr_torch.estimates.algebra import PIECE, orthonormal, span, with_intercept
+from nrr_torch.estimates.algebra import (
+    HOST,
+    PIECE,
+    inner_products,
+    orthonormal,
+    product,
+    span,
+    with_intercept,
+)
 from nrr_torch.estimates.ordinary import least_squares, subject_weights
 from nrr_torch.kernels.choose import torch_settings
 from nrr_torch.permutation.decorrelation import decorrelate
@@ -50,6 +58,7 @@ def omnibus_p(
     group: Tensor | None = None,
     flips: bool = False,
     random: Sequence[RandomEffects] = (),
+    device: torch.device = HOST,
 ) -> float:
     """The p-value of a term's `functions` [functions, subjects], given the `others` like them.
 
@@ -57,7 +66,7 @@ def omnibus_p(
     `Hypothesis`.
     """
     within = 0.0 if group is None else share_within(functions, group)
-    test = Omnibus(edges, others, directed, categories, group, within, flips, random)
+    test = Omnibus(edges, others, directed, categories, group, within, flips, random, device)
     return test.p(functions, curve, seed)
 
 
@@ -79,7 +88,9 @@ class Omnibus:
         within: float = 0.0,
         flips: bool = False,
         random: Sequence[RandomEffects] = (),
+        device: torch.device = HOST,
     ) -> None:
+        self._device = device
         self.permutations = omnibus_permutations(*edges.shape)
         units = Units(edges, others, categories, group, within, flips)
         self._units = units
@@ -88,17 +99,18 @@ class Omnibus:
         if within and any(level.columns.shape[1] > 1 for level in random):
             self._weight = _weights_apart_from_slopes(edges, others, random)
         else:
-            self._weight = subject_weights(units.edges, units.design)
+            self._weight = subject_weights(units.edges, units.design, device)
         self._weighted_design = span(units.design * self._weight[:, None])
-        under_null = least_squares(units.edges, self._weighted_design, self._weight).standardised()
+        under_null = least_squares(units.edges, self._weighted_design, self._weight, device)
+        under_null = under_null.standardised()
         del units.edges
         self._has_residuals = bool(under_null.residuals.any())
         if not self._has_residuals:
             return
 
-        coordinates, variances, self._whitened_edges = decorrelate(under_null, directed)
+        coordinates, variances, self._whitened_edges = decorrelate(under_null, directed, device)
         leverage = self._weighted_design.square().sum(1)
-        freedom = (1 - leverage).clamp(min=1e-3).float()
+        freedom = (1 - leverage).clamp(min=1e-3).float().to(device)
         leading = variances.topk(min(_LEADING, len(variances))).indices
         self._leading = _CrossProducts(coordinates[:, leading], freedom)
         self._dense = _CrossProducts(coordinates.mul_(variances ** (-_WHITENING / 2)), freedom)
@@ -146,7 +158,7 @@ class Omnibus:
         basis = self._weighted_design
         traits = scheme.weighted(adjusted, draws, self._weight, basis)
         traits -= traits @ basis @ basis.T
-        return orthonormal(traits).float()
+        return orthonormal(traits).float().to(self._device)
 
     def evidence(self, adjusted: Tensor, curve: int, scheme: Scheme, draws: Tensor) -> np.ndarray:
         """One over the statistics' harmonic mean p, in each of a scheme's `draws`."""
@@ -160,7 +172,7 @@ class Omnibus:
             self._leading.studentised(traits, sets)[:, None],
             _strong_edges(self._whitened_edges, traits, sets, rescaled=scheme.shifts_leverage),
         ]
-        p_values = _tail_shares(torch.cat(statistics, 1).flatten(0, 1).double().numpy())
+        p_values = _tail_shares(torch.cat(statistics, 1).flatten(0, 1).cpu().double().numpy())
         weights = np.outer(list(shares.values()), _WEIGHTS).ravel()
         return weights @ (1 / p_values)
 
@@ -182,17 +194,20 @@ class _CrossProducts:
     """
 
     def __init__(self, features: Tensor, freedom: Tensor) -> None:
-        """`features` [subjects, features] are overwritten. `freedom` is 1 less each leverage."""
+        """`features` [subjects, features] are overwritten.
+
+        `freedom` is 1 less each leverage. The work is done on its device.
+        """
         subjects = len(features)
         squares = features.norm(dim=1).square()
         features = features.div_(squares.mean().sqrt())
         # Residuals are correlated, which dividing by the freedom makes up for.
-        self._diagonal = squares / squares.mean() / freedom
+        self._diagonal = (squares / squares.mean()).to(freedom) / freedom
 
         # The kernel <f_i, f_j>, for a sample of the j if there are many.
         stride = 1 if subjects <= _MOST_IN_KERNEL else 1 + subjects // 256
         sample = torch.arange(0, subjects, stride)
-        kernel = features @ (features if stride == 1 else features[sample]).T
+        kernel = inner_products(features, freedom.device, slice(None, None, stride))
         # x'Kx comes from the kernel, or as |F'x|^2 from the features, whichever is smaller.
         self._from_features = subjects > min(_MOST_IN_KERNEL, features.shape[1])
         self._matrix = features if self._from_features else kernel.clone()
@@ -206,9 +221,9 @@ class _CrossProducts:
         quadratic_forms = traits.new_zeros(traits.shape[:2])
         if self._from_features:
             for piece in self._matrix.split(1024, 1):
-                quadratic_forms += (traits @ piece).square_().sum(2)
+                quadratic_forms += product(traits, piece.to(traits)).square_().sum(2)
         else:
-            quadratic_forms += (traits @ self._matrix).mul_(traits).sum(2)
+            quadratic_forms += product(traits, self._matrix).mul_(traits).sum(2)
         statistics = []
         for count in sets:
             squares = traits[:count].square().sum(0)
@@ -225,12 +240,13 @@ def _strong_edges(edges: Tensor, traits: Tensor, sets: list[int], rescaled: bool
     """
     permutations = traits.shape[1]
     statistics = traits.new_zeros(len(sets), 2, permutations)
-    for piece in edges.split(PIECE // 8 // permutations, 1):
+    for on_host in edges.split(PIECE // 8 // permutations, 1):
+        piece = on_host.to(traits)
         chi_squares = traits.new_zeros(permutations, piece.shape[1])
         functions_added = 0
         for count, (excess, largest) in zip(sets, statistics, strict=True):
             for function in traits[functions_added:count]:
-                z = function @ piece
+                z = product(function, piece)
                 chi_squares.addcmul_(z, z)
             functions_added = count
             judged = chi_squares

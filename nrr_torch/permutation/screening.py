@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from nrr_torch.design.groups import share_within
-from nrr_torch.estimates.algebra import span, with_intercept, without
+from nrr_torch.estimates.algebra import HOST, span, with_intercept, without
 from nrr_torch.permutation.hypothesis import Hypothesis
 from nrr_torch.permutation.omnibus import Omnibus
 from nrr_torch.permutation.units import MOSTLY_WITHIN
@@ -35,6 +35,7 @@ def screen_p(
     directed: bool,
     seed: int,
     track: Track = iter,
+    device: torch.device = HOST,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each trait's own p-value, and its adjusted one. `design` gives the confounds and groups.
 
@@ -46,7 +47,9 @@ def screen_p(
     adjusted = np.ones(len(traits))
     for within in np.unique(shares):
         family = np.flatnonzero(shares == within)
-        test = Omnibus(edges, design.others, directed, design.categories, design.group, within)
+        test = Omnibus(
+            edges, design.others, directed, design.categories, design.group, within, device=device
+        )
         of_family = [traits[number] for number in family.tolist()]
         p[family], adjusted[family] = _family_p(test, design, of_family, seed, track)
         adjusted[family] *= len(traits) / len(family)

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from nrr_torch.cohort.pairs import pair_ends
 from nrr_torch.design.groups import share_within
-from nrr_torch.estimates.algebra import PIECE, span
+from nrr_torch.estimates.algebra import HOST, PIECE, product, span
 from nrr_torch.estimates.ordinary import least_squares
 from nrr_torch.permutation.hypothesis import Hypothesis
 from nrr_torch.permutation.units import Scheme, Units
@@ -48,10 +48,11 @@ class Graph(NamedTuple):
         from scipy.sparse import coo_array
         from scipy.sparse.csgraph import connected_components
 
-        draw, pair = np.nonzero((t.abs() > bars).numpy())
+        places = (t.abs() > bars.to(t.device)).nonzero(as_tuple=True)
+        draw, pair = (index.cpu().numpy() for index in places)
         graph = 2 * draw
         if not self.together:
-            graph += t.numpy()[draw, pair] < 0
+            graph += (t[places] < 0).cpu().numpy()
         # All the graphs are laid side by side in one.
         ends = pair_ends(self.regions, directed=self.directed)
         source, target = (graph * self.regions + end.numpy()[pair] for end in ends)
@@ -87,8 +88,13 @@ class FreedmanLane:
     """
 
     def __init__(
-        self, edges: Tensor, hypothesis: Hypothesis, permutations: int | None = None
+        self,
+        edges: Tensor,
+        hypothesis: Hypothesis,
+        permutations: int | None = None,
+        device: torch.device = HOST,
     ) -> None:
+        self._device = device
         trait = hypothesis.functions
         group = hypothesis.group
         self._permutations = permutations or subnetwork_permutations(*edges.shape)
@@ -98,7 +104,7 @@ class FreedmanLane:
         )
         self._units = units
         self._basis = span(units.design)
-        residuals = least_squares(units.edges, self._basis).residuals
+        residuals = least_squares(units.edges, self._basis, device=device).residuals
         self._residuals = residuals.div_(residuals.norm(dim=0).clamp(min=1e-30))
         del units.edges
 
@@ -117,7 +123,7 @@ class FreedmanLane:
         self._predicted = trait @ self._basis @ self._basis.T
         adjusted = trait - self._predicted
         self._adjusted = adjusted / adjusted.norm() if adjusted.norm() > 1e-5 else adjusted * 0
-        t = self._t(self._adjusted[None])[0]
+        t = self._t(self._adjusted[None])[0].cpu()
         defined = (residuals.norm(dim=0) > 0) & (self.freedom > 0) & t.isfinite()
         self.t = t.where(defined, torch.nan)
 
@@ -126,20 +132,24 @@ class FreedmanLane:
 
         With each function's correlation r, t is the first r over sqrt((1 - sum r^2) / freedom).
         """
+        designs = designs.to(self._device)
+        counts = self._counts.to(self._device)
+        freedom = self.freedom.to(self._device)
         trait = designs[0]
         stacked = designs.flatten(0, 1)
         pairs = self._residuals.shape[1]
         t = designs.new_empty(len(trait), pairs)
         for start in range(0, pairs, _WIDTH):
             piece = slice(start, start + _WIDTH)
-            r = (stacked @ self._residuals[:, piece].to(designs)).unflatten(0, designs.shape[:2])
+            r = product(stacked, self._residuals[:, piece].to(designs))
+            r = r.unflatten(0, designs.shape[:2])
             if self._seen is not None and not self._seen[:, piece].all():
                 seen = self._seen[:, piece].to(designs)
-                spread = trait.square() @ seen - (trait @ seen).square() / self._counts[piece]
+                spread = trait.square() @ seen - (trait @ seen).square() / counts[piece]
                 r[0] /= spread.where(spread > 1e-6, torch.nan).sqrt()
             t[:, piece] = r[0]
             unexplained = (1 - r.square_().sum(0)).clamp_(min=1e-7)
-            t[:, piece] *= unexplained.div_(self.freedom[piece]).rsqrt_()
+            t[:, piece] *= unexplained.div_(freedom[piece]).rsqrt_()
         return t
 
     def largest(self, graph: Graph, bars: Tensor, seed: int) -> np.ndarray:

@@ -9,7 +9,7 @@ from nrr_torch.design.basis import Basis
 from nrr_torch.design.problem import Problem, Scale
 from nrr_torch.design.spline import SplineBasis
 from nrr_torch.errors import counted
-from nrr_torch.permutation.edges import PERMUTATIONS
+from nrr_torch.permutation.edges import edge_permutations
 from nrr_torch.permutation.subnetworks import subnetwork_permutations
 from nrr_torch.report.wording import effect_meaning, joined
 from nrr_torch.results.effects import minimum_effects
@@ -199,8 +199,9 @@ def _permutations(fit: Results) -> Iterator[str]:
         f"judged by their extent, two-sided, against {permutations:,} permutations of the "
         "residuals (Freedman and Lane, 1983)."
     )
+    permutations = edge_permutations(len(problem.cohort), len(problem.blocks.cell))
     yield (
-        f"Permutation p-values of single edges and of means come from {PERMUTATIONS:,} "
+        f"Permutation p-values of single edges and of means come from {permutations:,} "
         "permutations, with a step-down adjustment for the familywise error rate (Westfall and "
         "Young, 1993)."
     )

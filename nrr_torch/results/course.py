@@ -12,6 +12,7 @@ from torch import Tensor
 
 from nrr_torch.cohort.averages import Averages
 from nrr_torch.design.contrasts import Contrast
+from nrr_torch.estimates.algebra import HOST
 from nrr_torch.results.posterior import Posterior
 from nrr_torch.results.prediction import MASS
 
@@ -43,10 +44,11 @@ def courses(
     posterior: Posterior, contrast: Contrast, levels: Sequence[WantedRows]
 ) -> list[pd.DataFrame]:
     """A table of the COLUMNS for each level. It is NaN in the rows that are not wanted."""
+    device = posterior.problem.device
     points = _grid(contrast.trait.values)
-    level_courses = [Course(points, rows=int(level.mask.sum())) for level in levels]
+    level_courses = [Course(points, int(level.mask.sum()), device) for level in levels]
     active = [
-        (level, course)
+        (level.averages, torch.from_numpy(np.flatnonzero(level.mask)).to(device), course)
         for level, course in zip(levels, level_courses, strict=True)
         if level.mask.any()
     ]
@@ -54,11 +56,11 @@ def courses(
         knots, spline = _interpolation(points)
         given = replace(contrast, points=knots).given()
         every = max(1, posterior.total_draws // _DRAWS)
-        for expected in posterior.curves(given, every=every):
+        spline = spline.to(device)
+        for expected in posterior.curves(given, every=every, device=device):
             of_edges = contrast.curve(expected)  # [draws, knots, pairs]
-            for level, course in active:
-                of_rows = of_edges if level.averages is None else level.averages(of_edges)
-                wanted = torch.from_numpy(np.flatnonzero(level.mask))
+            for averages, wanted, course in active:
+                of_rows = of_edges if averages is None else averages(of_edges)
                 course.add(spline @ of_rows.index_select(2, wanted))
 
     tables = []
@@ -101,15 +103,15 @@ def _interpolation(points: Tensor) -> tuple[Tensor, Tensor]:
 class Course:
     """Counts in how many draws some curves rise or fall at each step, and peak at each point."""
 
-    def __init__(self, points: Tensor, rows: int) -> None:
+    def __init__(self, points: Tensor, rows: int, device: torch.device = HOST) -> None:
         self._points = points.numpy()
         self._draws = 0
         steps = len(points) - 1
-        self._total_change = torch.zeros(steps, rows)
-        self._rising = torch.zeros(steps, rows)
-        self._falling = torch.zeros(steps, rows)
-        self._highest = torch.zeros(len(points), rows)
-        self._lowest = torch.zeros(len(points), rows)
+        self._total_change = torch.zeros(steps, rows, device=device)
+        self._rising = torch.zeros(steps, rows, device=device)
+        self._falling = torch.zeros(steps, rows, device=device)
+        self._highest = torch.zeros(len(points), rows, device=device)
+        self._lowest = torch.zeros(len(points), rows, device=device)
 
     def add(self, curves: Tensor) -> None:
         """Take some draws, [draws, points, rows]."""
@@ -124,10 +126,10 @@ class Course:
     def result(self) -> np.ndarray:
         """The COLUMNS of each row, [rows, columns]."""
         columns = [
-            *self._sure_range(self._rising),
-            *self._sure_range(self._falling),
-            *self._position(self._highest),
-            *self._position(self._lowest),
+            *self._sure_range(self._rising.cpu()),
+            *self._sure_range(self._falling.cpu()),
+            *self._position(self._highest.cpu()),
+            *self._position(self._lowest.cpu()),
         ]
         return np.stack(columns, 1)
 
@@ -137,7 +139,7 @@ class Course:
         Of the unbroken runs of sure steps, it is the one that changes most. NaN if there is none.
         """
         is_sure = counts.numpy() >= self._draws * (1 + MASS) / 2
-        step_sizes = self._total_change.abs().numpy()
+        step_sizes = self._total_change.abs().cpu().numpy()
         rows = counts.shape[1]
         run_start = np.zeros(rows)
         run_size = np.zeros(rows)

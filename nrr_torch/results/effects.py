@@ -2,7 +2,8 @@
 
 An item is an edge, a block or a region. The working scale is the one on which edges are averaged,
 such as log(1 + count). Every draw of every curve would not fit in memory, so they are read in one
-pass: some pairs at a time, and for those pairs some draws at a time.
+pass: some pairs at a time, and for those pairs some draws at a time. That is done on the problem's
+device, and the results are the host's.
 """
 
 from collections.abc import Sequence
@@ -100,7 +101,7 @@ def _effects_of_term(posterior: Posterior, contrasts: Sequence[Contrast]) -> lis
     means = _MeanCurves(posterior, points=len(given[contrasts[0].trait.name]))
     for pairs in posterior.pair_pieces(len(contrasts)):
         means.start_pairs(pairs)
-        for curves in posterior.curves(given, pairs):
+        for curves in posterior.curves(given, pairs, device=problem.device):
             for tally, points in zip(edge_tallies, points_of_contrasts, strict=True):
                 tally.add(curves[:, points])
             means.add(curves)
@@ -128,13 +129,15 @@ class _MeanCurves:
         layout = problem.layout
         observed = problem.observed_pairs
         cells = problem.blocks.members.shape[1]
-        self._cell_of_pair = problem.blocks.cell.where(observed, cells)
+        self._cell_of_pair = problem.blocks.cell.where(observed, cells).to(problem.device)
         self._block_sizes = Averages.of_blocks(problem.blocks).only(observed).sizes.clamp(min=1)
         self._of_regions = Averages.of_regions(layout.regions, layout.directed).only(observed)
 
         draws = posterior.total_draws
-        self._cell_sums = torch.zeros(draws, points, cells + 1, dtype=torch.float64)
-        self._region_means = torch.zeros(draws, points, layout.regions)
+        self._cell_sums = torch.zeros(
+            draws, points, cells + 1, dtype=torch.float64, device=problem.device
+        )
+        self._region_means = torch.zeros(draws, points, layout.regions, device=problem.device)
 
     def start_pairs(self, pairs: slice) -> None:
         """The curves that follow are of these pairs, from the first draw on."""
@@ -151,12 +154,14 @@ class _MeanCurves:
 
     def block_effects(self, contrast: Contrast, points: Tensor | slice, minimum: float) -> Effects:
         members = self._posterior.problem.blocks.members  # [blocks, cells]
-        members = torch.nn.functional.pad(members.double(), (0, 1))  # no block has the last cell
+        members = torch.nn.functional.pad(members, (0, 1))  # no block has the last cell
+        members = members.to(self._cell_sums)
+        sizes = self._block_sizes.to(members)
         every_block = torch.arange(len(members))
         tally = Tally(self._posterior, contrast, minimum, judged=every_block)
         draws_at_once = max(1, _AT_ONCE // max(1, self._cell_sums[0].numel()))
         for cell_sums in self._cell_sums.split(draws_at_once):
-            tally.add((cell_sums[:, points] @ members.T / self._block_sizes).float())
+            tally.add((cell_sums[:, points] @ members.T / sizes).float())
         tally.finish_items()
         return tally.result()
 
@@ -222,13 +227,13 @@ class Tally:
 
     def result(self) -> Effects:
         by_field = zip(*self._summaries, strict=True)
-        whole = _Summary(*(torch.cat(parts, -1) for parts in by_field))
+        whole = _Summary(*(torch.cat(parts, -1).cpu() for parts in by_field))
         return Effects(
             interval=Interval(*whole.interval.numpy()),
             ends=whole.ends,
             support=whole.support,
             judged=self._judged,
-            draws=self._judged_draws.unflatten(0, self._posterior.shape),
+            draws=self._judged_draws.cpu().unflatten(0, self._posterior.shape),
             working=whole.working,
             working_interval=whole.working_interval,
         )
@@ -259,8 +264,8 @@ class _Sums:
         # An interaction's curve is the gap between two sides, each of which has two ends.
         self._sides = 1 if contrast.by is None else 2
         items = changes.shape[1]
-        self._end_sums = torch.zeros(2 * self._sides, items, dtype=torch.float64)
-        self._shape_counts = torch.zeros(self._chains, len(SHAPES), items, dtype=torch.float64)
+        self._end_sums = changes.new_zeros(2 * self._sides, items, dtype=torch.float64)
+        self._shape_counts = self._end_sums.new_zeros(self._chains, len(SHAPES), items)
         self.changes = changes
         # A family whose two scales are the same gives back the very tensor.
         probe = changes[:0]

@@ -22,7 +22,9 @@ class OmnibusTest(NamedTuple):
         edges = observed_edges(problem)
         hypothesis = of_term(problem, trait)._asdict()
         seed = problem.settings.seed
-        p = omnibus_p(edges, seed=seed, directed=problem.cohort.directed, **hypothesis)
+        p = omnibus_p(
+            edges, seed=seed, directed=problem.cohort.directed, device=problem.device, **hypothesis
+        )
         return cls(trait, p, omnibus_permutations(*edges.shape), model_of(problem).gated)
 
     @property

@@ -12,7 +12,7 @@ from nrr_torch.design.contrasts import Contrast
 from nrr_torch.design.problem import Problem
 from nrr_torch.estimates.algebra import column_pieces, span, with_intercept
 from nrr_torch.estimates.ordinary import least_squares
-from nrr_torch.permutation.edges import PERMUTATIONS, block_values, permutation_p
+from nrr_torch.permutation.edges import block_values, edge_permutations, permutation_p
 from nrr_torch.permutation.hypothesis import (
     at_points,
     for_single_edges,
@@ -41,13 +41,15 @@ class Level(NamedTuple):
         edges = observed_edges(self.problem)
         return edges if self.averages is None else block_values(edges, self.averages)
 
-    def permutation_p(self, contrast: Contrast, permutations: int = PERMUTATIONS) -> np.ndarray:
+    def permutation_p(self, contrast: Contrast, permutations: int | None = None) -> np.ndarray:
         """Each row's p-value, adjusted for all the rows: the larger of those under each scheme."""
         test = for_single_edges(self.problem, contrast)
         values = self.observed()[test.subjects]
-        seed = self.problem.settings.seed
+        problem = self.problem
+        count = permutations or edge_permutations(len(problem.cohort), len(problem.blocks.cell))
         by_scheme = [
-            permutation_p(values, test.trait, seed, permutations, scheme) for scheme in test.schemes
+            permutation_p(values, test.trait, problem.settings.seed, count, scheme, problem.device)
+            for scheme in test.schemes
         ]
         return np.max(by_scheme, 0)
 
@@ -98,7 +100,9 @@ class Level(NamedTuple):
         variances = torch.empty(len(self.labels))
         for piece in column_pieces(observed):
             values = observed[:, piece]
-            squares = least_squares(values, basis).residuals.square().sum(0)
+            squares = (
+                least_squares(values, basis, device=self.problem.device).residuals.square().sum(0)
+            )
             freedom = (~values.isnan()).sum(0) - basis.shape[1]
             variances[piece] = (squares / freedom).where((squares > 0) & (freedom > 0), torch.nan)
         return variances.sqrt().numpy()

@@ -10,12 +10,15 @@ from torch import Tensor
 from nrr_torch.chains.recorder import Record
 from nrr_torch.design.problem import Given, Pairs, Problem
 from nrr_torch.errors import check_whole
+from nrr_torch.estimates.algebra import HOST
 from nrr_torch.kernels.choose import torch_settings
 from nrr_torch.models import model_of
 from nrr_torch.models.protocol import Model, Predictive
 
 # Numbers held at once, where every draw of a pair is needed together.
 _AT_ONCE = 2**25
+# What a model needs of so many pairs stays in the cache from draw to draw.
+_MOST_PAIRS = 2**13
 
 
 @dataclass(frozen=True)
@@ -51,7 +54,9 @@ class Posterior:
         """Each edge's posterior mean on the working scale, [subjects, pairs]."""
         return self.predictive.fitted
 
-    def curves(self, given: Given, pairs: Pairs | None = None, every: int = 1) -> Iterator[Tensor]:
+    def curves(
+        self, given: Given, pairs: Pairs | None = None, every: int = 1, device: torch.device = HOST
+    ) -> Iterator[Tensor]:
         """A new subject's expected edges at the `given` traits, under one draw in `every`.
 
         They come chain by chain, in pieces [some draws, points, pairs], on the working scale.
@@ -61,12 +66,13 @@ class Posterior:
             pairs = slice(None)
         for chain in range(chains):
             draws = {name: values[chain, ::every] for name, values in self.record.draws.items()}
-            yield from self.predictive.expected(draws, given, pairs, chain * draws_in_chain)
+            for piece in self.predictive.expected(draws, given, pairs, chain * draws_in_chain):
+                yield piece.to(device)
 
     def pair_pieces(self, numbers_per_draw: int = 1) -> list[slice]:
         """All the pairs, in pieces so small that every draw of a piece can be held at once."""
         pairs = len(self.problem.blocks.cell)
-        size = _AT_ONCE // (self.total_draws * numbers_per_draw) + 1
+        size = min(_MOST_PAIRS, _AT_ONCE // (self.total_draws * numbers_per_draw) + 1)
         return [slice(start, min(start + size, pairs)) for start in range(0, pairs, size)]
 
     def thinned(self, most: int | None) -> dict[str, Tensor]:

@@ -56,18 +56,23 @@ def interval_of(draws: Tensor) -> Interval:
 
     ArviZ's hdi gives the same, but loops over the items in Python.
     """
-    values = draws.numpy()
-    mean = values.mean(0, dtype=np.float64)
-    if len(values) < 2 or mean.size == 0:
+    mean = draws.mean(0, dtype=torch.float64).cpu().numpy()
+    if len(draws) < 2 or mean.size == 0:
         return Interval(mean, mean, mean)
-    ordered = np.moveaxis(values, 0, -1).copy()  # [..., draws]
-    ordered.sort()
-    span = int(MASS * len(values))
-    widths = np.subtract(ordered[..., span:], ordered[..., :-span], dtype=np.float64)
-    narrowest = widths.argmin(-1)[..., None]
-    ends = np.take_along_axis(ordered, narrowest + np.array([0, span]), -1)
-    low, high = np.moveaxis(ends.astype(np.float64), -1, 0)
+    ordered = _sorted(draws.movedim(0, -1).contiguous())  # [..., draws]
+    span = int(MASS * len(draws))
+    lows = ordered[..., :-span].double()
+    highs = ordered[..., span:].double()
+    narrowest = (highs - lows).argmin(-1, keepdim=True)
+    low, high = (ends.gather(-1, narrowest)[..., 0].cpu().numpy() for ends in (lows, highs))
     return Interval(mean, low, high)
+
+
+def _sorted(values: Tensor) -> Tensor:
+    """Along the last axis. On a CPU, NumPy's sort is many times faster than torch's."""
+    if values.device.type == "cpu":
+        return torch.from_numpy(np.sort(values.numpy()))
+    return values.sort().values
 
 
 def shown_interval(working: Tensor, family: Family) -> Interval:

@@ -56,7 +56,8 @@ class Rule(NamedTuple):
 
 
 def _test(problem: Problem, contrast: Contrast, permutations: int | None = None) -> FreedmanLane:
-    return FreedmanLane(observed_edges(problem), of_contrast(problem, contrast), permutations)
+    hypothesis = of_contrast(problem, contrast)
+    return FreedmanLane(observed_edges(problem), hypothesis, permutations, problem.device)
 
 
 def edge_components(problem: Problem, contrast: Contrast) -> dict[str, np.ndarray]:

@@ -118,6 +118,7 @@ def _held_out_scores(
             trait.values[training, None],
             span(others[training]),
             cluster[training],
+            problem.device,
         )
         discriminant = Discriminant(regression, problem.layout.regions, problem.layout.directed)
         estimates = _without_each(discriminant, regression.contrasts[:, 0], members[:, training])

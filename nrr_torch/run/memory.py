@@ -95,6 +95,16 @@ def check_host(problem: Problem, draws: int, more: int = 0) -> float:
     raise _refusal(problem, needed, free, "this machine", advice)
 
 
+def check_learning(problem: Problem) -> None:
+    """Refuse a fit whose GPU cannot hold what the model needs before it samples."""
+    if problem.device.type != "cuda":
+        return
+    needed = model_of(problem).footprint().learning
+    free = available_memory.on_device(problem.device)
+    if needed > free:
+        raise _refusal(problem, needed, free, problem.settings.device, "use device cpu")
+
+
 def check_worker(problem: Problem, draws: int, free: float) -> None:
     """Refuse a whole fit on a worker that has only `free` bytes of its machine's memory."""
     need = estimate(problem, draws)

@@ -34,6 +34,7 @@ from nrr_torch.models import find_model, model_of
 from nrr_torch.models.protocol import RunLength
 from nrr_torch.permutation.resolution import check_testable
 from nrr_torch.results.findings import FDR
+from nrr_torch.run.memory import check_learning
 
 
 def pose(cohort: Cohort, settings: Settings, holdout: Any = None, refit: bool = False) -> Problem:
@@ -89,6 +90,7 @@ def pose(cohort: Cohort, settings: Settings, holdout: Any = None, refit: bool = 
 
 def regress(problem: Problem) -> Regression | None:
     """The regression of every edge, if the model is fitted to its estimates."""
+    check_learning(problem)
     model = model_of(problem)
     with torch_threads(model.torch_threads()):
         return model.regress()

@@ -192,7 +192,7 @@ def test_it_resumes_and_runs_on_workers_with_what_it_learned(tmp_path, monkeypat
 @pytest.mark.parametrize("family", ["continuous", "count"])
 def test_its_held_out_edges_are_scored_by_its_normal_forecast(family):
     found = nrr.validate(cohort(family), splits=1, shuffles=1, progress=False, **OPTIONS)
-    assert str(found).startswith("The toy model of age. Each fit")
+    assert str(found).split("\n\n")[1].startswith("The toy model of age. Each fit")
     analysis = analysis_of(small.fit(cohort(family), holdout=0.2, warmup=5, **OPTIONS))
     hidden, problem = analysis.problem.held_out, analysis.problem
     truth = problem.all_edges()[hidden].double().numpy()

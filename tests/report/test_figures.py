@@ -17,6 +17,7 @@ from nrr_torch.report import outline
 from nrr_torch.report.gallery import findings_gallery, gallery
 from nrr_torch.report.levels import Answer
 from nrr_torch.report.order import keep_apart, order_regions
+from tests import planted
 from tests.report.cases import AWKWARD, with_findings, with_regions
 
 pytestmark = pytest.mark.filterwarnings("ignore:NOT CONVERGED")
@@ -35,8 +36,10 @@ def line(ax, label):
 @pytest.mark.parametrize("name", report.__all__)
 def test_each_figure_draws_on_the_axes_given_and_saves_as_svg_and_pdf(name, study):
     ax, other = Figure(figsize=(10, 5)).subplots(1, 2)
-    sets = ("left", "right") if name == "plot_trajectory" else ()
-    assert getattr(report, name)(study, *sets, ax=ax) is ax
+    given = (study, "left", "right") if name == "plot_trajectory" else (study,)
+    if name == "plot_heterogeneity":
+        given = planted.fit(planted.with_age(site=np.resize(["a", "b"], 60)), "age"), "site"
+    assert getattr(report, name)(*given, ax=ax) is ax
     assert ax.has_data()
     assert not other.has_data()
     assert not ax.axison or (ax.get_xlabel() and ax.get_ylabel())

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from nrr_torch.estimates.algebra import product
 from nrr_torch.models.marginal import cells
 from nrr_torch.models.marginal.spectrum import Entries
 
@@ -60,9 +61,9 @@ class BlockModel:
         shifts = []
         for sweep in range(_WARMUP + _SWEEPS):
             # Each node's sums over its pairs with each class  [chains, nodes, classes]
-            sums = data.z @ members
-            counts = data.counted @ members
-            squares = data.squares @ members - 2 * shift * sums + shift.square() * counts
+            sums = _by_class(data.z, members)
+            counts = _by_class(data.counted, members)
+            squares = _by_class(data.squares, members) - 2 * shift * sums + shift.square() * counts
             excess = _draw_excess(members.mT @ squares, members.mT @ counts, rng)
 
             # The shift is its cells' precision-weighted mean, which is all but certain.
@@ -84,11 +85,20 @@ class BlockModel:
         return shift.clamp(-self._most_shift, self._most_shift)
 
 
+def _by_class(matrix: Tensor, members: Tensor) -> Tensor:
+    """Each row's sums over each class, from [rows, nodes] to [chains, rows, classes]."""
+    return product(members.mT.contiguous(), matrix.T).mT
+
+
 def _classes_by_size(data: _Matrices) -> Tensor:
     """The starting `members`: equal classes, in order of the nodes' mean squared z."""
     mean_square = data.squares.sum(1) / data.counted.sum(1).clamp(min=1e-9)
     rank = mean_square.argsort().argsort()
-    return torch.eye(_CLASSES)[rank * _CLASSES // len(rank)].repeat(_CHAINS, 1, 1)
+    return _indicators(rank * _CLASSES // len(rank)).repeat(_CHAINS, 1, 1)
+
+
+def _indicators(classes: Tensor) -> Tensor:
+    return torch.eye(_CLASSES, device=classes.device)[classes]
 
 
 def _draw_classes(
@@ -97,28 +107,28 @@ def _draw_classes(
     """Draw `members` anew, in place."""
     # Regions are coupled only by one pair each, so half of them can move at once.
     for half in (slice(0, None, 2), slice(1, None, 2)):
-        counts = data.counted[half] @ members
-        squares = data.squares[half] @ members
-        squares.addcmul_(shift, data.z[half] @ members, value=-2)
+        counts = _by_class(data.counted[half], members)
+        squares = _by_class(data.squares[half], members)
+        squares.addcmul_(shift, _by_class(data.z[half], members), value=-2)
         squares.addcmul_(shift.square(), counts)
         deviance = squares @ (1 / (1 + excess))
         deviance += counts @ excess.log1p()
         class_sizes = members.sum(1, keepdim=True) - members[:, half] + 1
-        members[:, half] = torch.eye(_CLASSES)[_pick(class_sizes.log() - deviance / 2, rng)]
+        members[:, half] = _indicators(_pick(class_sizes.log() - deviance / 2, rng))
 
 
 def _draw_excess(squares: Tensor, counts: Tensor, rng: torch.Generator) -> Tensor:
     """Each cell's excess, from its sum of squares. All are symmetric [chains, classes, classes]."""
-    first, second = torch.triu_indices(_CLASSES, _CLASSES)
+    first, second = torch.triu_indices(_CLASSES, _CLASSES, device=squares.device)
     # A pair within a class is in its sums twice.
     once = torch.where(first == second, 0.5, 1.0)
     likelihood = cells.excess_likelihood(
         squares[:, first, second] * once, counts[:, first, second] * once
     )
     # Chains in which no cell may be silent would lose their classes, and never find them again.
-    priors = cells.PRIORS_WITH_SILENCE
+    priors = cells.PRIORS_WITH_SILENCE.to(squares)
     prior = priors[_pick((likelihood @ priors.T).log().sum(1), rng)]
-    drawn = cells.EXCESS[_pick((likelihood * prior[:, None]).log(), rng)]
+    drawn = cells.EXCESS.to(squares)[_pick((likelihood * prior[:, None]).log(), rng)]
     excess = drawn.new_zeros(len(drawn), _CLASSES, _CLASSES)
     excess[:, first, second] = drawn
     excess[:, second, first] = drawn
@@ -127,5 +137,5 @@ def _draw_excess(squares: Tensor, counts: Tensor, rng: torch.Generator) -> Tenso
 
 def _pick(log_weights: Tensor, rng: torch.Generator) -> Tensor:
     """A random position along the last axis, by Gumbel's trick."""
-    exponential = torch.empty_like(log_weights).exponential_(generator=rng)
+    exponential = torch.empty(log_weights.shape).exponential_(generator=rng).to(log_weights)
     return (log_weights - exponential.log()).argmax(-1)

@@ -38,7 +38,8 @@ PRIORS_WITH_SILENCE = _PRIORS[_USUAL_EXCESSES:]
 
 def cell_sums(values: Tensor, cell: Tensor) -> Tensor:
     """The sums over each cell, from [rows, pairs] to [rows, cells]."""
-    return values.new_zeros(len(values), int(cell.max()) + 1).index_add_(1, cell, values)
+    sums = values.new_zeros(len(values), int(cell.max()) + 1)
+    return sums.index_add_(1, cell.to(values.device), values)
 
 
 def independent_share(null_sums: Tensor, counts: Tensor) -> Tensor:
@@ -52,14 +53,16 @@ def independent_share(null_sums: Tensor, counts: Tensor) -> Tensor:
 
 def excess_likelihood(squares: Tensor, counts: Tensor) -> Tensor:
     """The relative likelihood of each excess, given sums of squared z, [..., cells, excesses]."""
-    logs = -(squares[..., None] / (1 + EXCESS) + counts[..., None] * EXCESS.log1p()) / 2
+    excess = EXCESS.to(squares)
+    logs = -(squares[..., None] / (1 + excess) + counts[..., None] * excess.log1p()) / 2
     return (logs - logs.amax(-1, keepdim=True)).clamp(min=-40).exp()
 
 
 def chance_of_effect(squares: Tensor, counts: Tensor) -> Tensor:
     """Each cell's posterior chance of not being silent, [effects, cells]."""
     likelihood = excess_likelihood(squares, counts)
-    evidence = likelihood @ _PRIORS.T  # [effects, cells, priors]
-    prior_weights = (evidence.log().sum(1) + _LOG_PRIOR_WEIGHTS).softmax(1)
-    silent_by_prior = likelihood[..., :1] * _PRIORS[:, 0] / evidence
+    priors = _PRIORS.to(likelihood)
+    evidence = likelihood @ priors.T  # [effects, cells, priors]
+    prior_weights = (evidence.log().sum(1) + _LOG_PRIOR_WEIGHTS.to(evidence)).softmax(1)
+    silent_by_prior = likelihood[..., :1] * priors[:, 0] / evidence
     return 1 - (silent_by_prior @ prior_weights[..., None])[..., 0]

@@ -27,7 +27,7 @@ class MeanEffects:
         self.directions = noise.directions()
         self._loadings = noise.loadings[:-1]  # without the mean edge's, which is not orthogonal
         self._bands = len(self.directions.counts)
-        no_bends = torch.zeros(len(noise.factors) - 1, dtype=torch.bool)
+        no_bends = varies.new_zeros(len(noise.factors) - 1)
         self._prior = RatioPrior(
             noise.bands[0], self.directions.counts, len(noise.loadings), no_bends
         )
@@ -60,7 +60,7 @@ class MeanEffects:
         in_bands = coordinates.square() @ self.directions.members.T / self._noise.bands[1:]
         in_factors = scores.square() / self._noise.factors[1:, :-1]
         squares = torch.cat([in_bands, in_factors], 1)[..., None]
-        counts = torch.cat([self.directions.counts, torch.ones(len(self._loadings))])[:, None]
+        counts = torch.cat([self.directions.counts, torch.ones_like(scores[0])])[:, None]
         ratios = self._prior.ratios
         deviance = squares / (1 + ratios) + counts * ratios.log1p()
         # The mean edge's factor is left to its prior.

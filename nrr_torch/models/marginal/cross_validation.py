@@ -9,7 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from nrr_torch.estimates.algebra import coarse_span, pieces, without
+from nrr_torch.estimates.algebra import coarse_span, inner_products, pieces, without
 from nrr_torch.estimates.estimates import Estimates, cluster_sums
 from nrr_torch.estimates.generalised import Regression
 from nrr_torch.models.marginal.spectrum import Entries, Spectrum
@@ -22,7 +22,7 @@ _MOST_DEPTH = 48
 _FOLDS = 10
 _MANY_CLUSTERS = 300
 # The directions are learned from at most so many rows, and the variances from all.
-_MOST_ROWS = 1000
+MOST_ROWS = 1000
 _SUBSPACE_ITERATIONS = 6
 
 
@@ -43,7 +43,7 @@ class HeldOutRows(NamedTuple):
 
 
 class CrossValidation:
-    """It iterates over `HeldOutRows`.
+    """It iterates over `HeldOutRows`. But for the `subjects`, all is on the entries' device.
 
     Attributes:
         axes: those of all the rows, in which the variances will be used
@@ -57,6 +57,7 @@ class CrossValidation:
         entries: Entries,
         most_factors: int = MOST_FACTORS,
     ) -> None:
+        self._device = entries.device
         self._residuals = estimates.residuals
         self._cluster = estimates.cluster
         self._clusters = int(estimates.cluster.max()) + 1
@@ -65,10 +66,10 @@ class CrossValidation:
         learner = _AxesLearner(regression, estimates.residuals, fold, entries, most_factors)
         self._axes_without_fold = [learner.axes(left_out=fold) for fold in range(folds)]
         self.axes = learner.axes()
-        self._sandwich = regression.sandwich(regression.contrasts)
+        self._sandwich = regression.sandwich(regression.contrasts).to(self._device)
         subjects, rank = regression.design.shape
         self._residual_freedom = subjects - rank
-        self.effective_clusters = regression.effective_clusters()
+        self.effective_clusters = regression.effective_clusters().to(self._device)
 
     def __iter__(self) -> Iterator[HeldOutRows]:
         folds = len(self._axes_without_fold)
@@ -76,7 +77,7 @@ class CrossValidation:
             clusters = torch.arange(fold, self._clusters, folds)
             for piece in pieces(len(clusters), self._residuals.numel() // self._clusters):
                 subjects = torch.isin(self._cluster, clusters[piece]).nonzero()[:, 0]
-                rows = self._residuals[subjects]
+                rows = self._residuals[subjects].to(self._device)
                 scores = rows @ loadings.T
                 yield HeldOutRows(subjects, scores, rows.sub_(scores @ loadings), spectrum)
 
@@ -112,9 +113,9 @@ class _AxesLearner:
         most_factors: int,
     ) -> None:
         subjects = len(residuals)
-        count = min(subjects, _MOST_ROWS)
+        count = min(subjects, MOST_ROWS)
         taken = torch.arange(count) * subjects // count
-        self._rows = residuals if count == subjects else residuals[taken]
+        self._rows = (residuals if count == subjects else residuals[taken]).to(entries.device)
         self._design = regression.design[taken]
         self._fold = fold[taken]
         self._entries = entries
@@ -127,7 +128,7 @@ class _AxesLearner:
             self._factors = min(most_factors, regression.freedom // 4, residuals.shape[1] // 20)
             self._depth = min(_MOST_DEPTH, entries.regions // 2)
 
-        self._gram = (self._rows @ self._rows.T).double()
+        self._gram = inner_products(self._rows, entries.device).cpu().double()
         rows_by_fold = (self._rows[self._fold == number] for number in range(int(fold.max()) + 1))
         self._fold_moments = torch.stack([entries.second_moment(rows) for rows in rows_by_fold])
 
@@ -137,7 +138,7 @@ class _AxesLearner:
         design = coarse_span(self._design * kept)
         scores = self._principal_scores(kept, design)
         # The networks along the factors, and then those along the design.
-        removed = torch.cat([scores, design], 1).T.float() @ self._rows
+        removed = torch.cat([scores, design], 1).T.to(self._rows) @ self._rows
         loadings = torch.linalg.qr(removed[: self._factors].T).Q.T.contiguous()
 
         other_folds = torch.arange(len(self._fold_moments)) != left_out
@@ -145,7 +146,8 @@ class _AxesLearner:
         moment -= self._entries.second_moment(removed)
         if self._regions_only:
             # Its first direction is the constant, whose coordinates are the regions' mean edges.
-            moment = torch.ones_like(moment) + torch.linspace(0, 0.01, self._entries.regions).diag()
+            unequal = torch.linspace(0, 0.01, self._entries.regions, device=moment.device)
+            moment = torch.ones_like(moment) + unequal.diag()
         basis = torch.linalg.eigh(moment).eigenvectors.flip(2).contiguous()
         return Axes(loadings, Spectrum(self._entries, basis, self._depth))
 

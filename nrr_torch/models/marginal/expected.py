@@ -74,6 +74,7 @@ def mean_edges(
     """
     unit = coefficients.unit
     weights = Weights(*(part.to(unit) for part in weights))
+    level = level.to(unit)
     level_normals = level[:, :-1]
     extrapolation_normal = level[:, -1:, None]
 
@@ -102,7 +103,9 @@ def expected_edges(
 ) -> Iterator[Tensor]:
     """`Model.expected`."""
     weights = Weights.at(problem.design, given, learned.mapping, len(learned.term))
-    coefficients = Coefficients.of(learned, pairs)
+    coefficients = Coefficients(
+        *(part.to(problem.device) for part in Coefficients.of(learned, pairs))
+    )
     for effect, level in _in_pieces(draws, len(weights.effects) * len(coefficients.unit)):
         yield problem.family.bounded(mean_edges(effect[..., pairs], level, weights, coefficients))
 

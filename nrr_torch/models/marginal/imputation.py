@@ -46,7 +46,8 @@ def _guess_residuals(regression: Regression, noise: Noise) -> float:
         unseen = regression.edges.unseen[subjects]
         residuals = ((values[subjects] - design[subjects] @ slopes) / regression.unit).float()
         observed = directions.entries.padded(residuals.masked_fill(unseen, torch.nan))
-        guesses = directions.mean(observed, noise.of_subject())[:, :pairs] * regression.varies
+        smooth = directions.mean(observed.to(regression.device), noise.of_subject()).cpu()
+        guesses = smooth[:, :pairs] * regression.varies
         squared_changes += float((guesses - residuals)[unseen].square().sum())
         values[subjects] = (guesses * regression.unit).where(unseen, values[subjects])
     return (squared_changes / int(regression.edges.unseen.count_nonzero())) ** 0.5

@@ -54,11 +54,11 @@ class Learned:
     active: Tensor | None = None  # `Presence.active`, if any effect is confined
 
     def tensors(self) -> dict[str, Tensor]:
-        """The fields as a saved run has them."""
+        """The fields as a saved run has them, on the host."""
         values = {field.name: getattr(self, field.name) for field in fields(self)}
         noise = values.pop("noise")
         values |= {f"noise_{name}": value for name, value in noise._asdict().items()}
-        return {name: value for name, value in values.items() if value is not None}
+        return {name: value.cpu() for name, value in values.items() if value is not None}
 
     @classmethod
     def of(cls, tensors: Mapping[str, Tensor], device: torch.device | str = "cpu") -> "Learned":
@@ -73,7 +73,7 @@ class Learned:
 
 def learn(problem: Problem, regression: Regression) -> Learned:
     """The constants of the model. It improves the regression's guesses, and turns its contrasts."""
-    entries = Entries(problem.layout.regions, problem.layout.directed)
+    entries = Entries(problem.layout.regions, problem.layout.directed, regression.device)
     order = _orders_in_curves(problem.design, regression)
     _warn_of_few_residuals(regression)
     _warn_of_left_out_pairs(problem)
@@ -87,8 +87,8 @@ def learn(problem: Problem, regression: Regression) -> Learned:
     starts = search_starts(estimates, noise, regression.term, order, level.mean.float())
 
     z = _robust_z(regression, estimates.unpadded(), added)
-    z[_in_sparse_pattern(starts.effects, regression.term)] = torch.nan
-    presence = learn_presence(z, noise, partitions(problem.cohort, level.mean))
+    z[_in_sparse_pattern(starts.effects.cpu(), regression.term)] = torch.nan
+    presence = learn_presence(z.to(entries.device), noise, partitions(problem.cohort, level.mean))
 
     subject_variance = torch.full(regression.present.shape, torch.nan)
     subject_variance.masked_scatter_(regression.present, regression.whitening.weight**-2)
@@ -158,11 +158,11 @@ def _rotate_levels(design: Design, regression: Regression, order: Tensor, entrie
         return
     estimates = regression.estimates(padding=entries.regions)
     noise = learn_noise(regression, estimates, entries)
-    y = estimates.coefficients
+    y = estimates.coefficients.to(entries.device)
     precision_times_y = noise.directions().solve(y, noise.of_subject())
     for effects in contrast_sets:
         products = precision_times_y[effects] @ y[effects].T
-        axes = torch.linalg.eigh(products.double()).eigenvectors.flip(1)
+        axes = torch.linalg.eigh(products.cpu().double()).eigenvectors.flip(1)
         regression.contrasts[:, effects] = regression.contrasts[:, effects] @ axes
 
 

@@ -14,8 +14,9 @@ from nrr_torch.design.problem import Given, Pairs
 from nrr_torch.design.settings import Prior, Settings
 from nrr_torch.design.terms import Coding, Design
 from nrr_torch.errors import NrrError
+from nrr_torch.estimates import algebra
 from nrr_torch.estimates.generalised import Regression, regress
-from nrr_torch.models.marginal.cross_validation import FEWEST_ROWS
+from nrr_torch.models.marginal import cross_validation
 from nrr_torch.models.marginal.expected import expected_edges
 from nrr_torch.models.marginal.learning import Learned, learn
 from nrr_torch.models.marginal.predictive import MarginalPredictive
@@ -35,6 +36,10 @@ _CONSTANTS = 12
 _BYTES_A_PAIR = 600
 # The tables of the ratios' prior.
 _GRID_BYTES = 2**21
+# While the noise is learned: the networks beside the residual ones, which are the folds' factors
+# or the draws of noise alone, and the bytes for each number in a piece of the cohort.
+_LEARNING_NETWORKS = 500
+_BYTES_IN_A_PIECE = 40
 
 
 class MarginalModel(Model):
@@ -88,16 +93,18 @@ class MarginalModel(Model):
         pairs = len(self.problem.blocks.cell)
         # Whether an effect is confined is known only once the model has learned, so it may be.
         confined = "active" in self.problem.learned or not self.problem.learned
+        networks = min(len(self.problem.cohort), cross_validation.MOST_ROWS) + _LEARNING_NETWORKS
         return Footprint(
             draw=one_copy // 2,
             state=_STATE_COPIES[confined] * one_copy,
             shared=_CONSTANTS * one_copy + _BYTES_A_PAIR * pairs + _GRID_BYTES,
             chain=_PEAK_COPIES[confined] * one_copy,
+            learning=4 * networks * pairs + _BYTES_IN_A_PIECE * algebra.PIECE,
         )
 
     def needs_t_tests(self) -> bool:
         rows = self.learned.residual_rows
-        return rows is not None and int(rows) < FEWEST_ROWS
+        return rows is not None and int(rows) < cross_validation.FEWEST_ROWS
 
     def sampler_version(self) -> int:
         return 3

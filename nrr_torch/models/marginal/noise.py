@@ -60,14 +60,17 @@ class Noise(NamedTuple):
 def learn_noise(
     regression: Regression, estimates: Estimates, entries: Entries, most_factors: int = MOST_FACTORS
 ) -> Noise:
-    """The noise of the regression's `estimates`, which are padded to all the entries."""
+    """The noise of the regression's `estimates`, which are padded to all the entries.
+
+    It is learned on the entries' device, and left there.
+    """
     held_out = CrossValidation(regression, estimates, entries, most_factors)
     loadings, spectrum = held_out.axes
     raw = _raw_variances(held_out, entries=estimates.residuals.shape[1])
     tail = raw.tail
 
     band, band_variance = _find_bands(raw.coordinates[0], tail[0], spectrum, regression.freedom)
-    band_sums = torch.zeros(len(tail), len(band_variance)).index_add_(1, band, raw.coordinates)
+    band_sums = tail.new_zeros(len(tail), len(band_variance)).index_add_(1, band, raw.coordinates)
     band_sizes = band.bincount((spectrum.weight > 0).float()).float()
     band_rows = held_out.effective_clusters * band_sizes
     bands = band_variance * _ratios_to_subject(band_sums, tail / tail[0], band_rows)
@@ -87,11 +90,11 @@ def learn_noise(
         shared=(bands - own.mean(1, keepdim=True)).clamp(min=0),
         own=own,
     )
-    mean_edge = entries.padded(estimates.unit / estimates.unit.norm())
+    mean_edge = entries.padded(estimates.unit / estimates.unit.norm()).to(entries.device)
     noise = _with_mean_factor(noise, held_out, estimates.residuals, mean_edge)
     constant_share = 1 - regression.varies.float().mean()
     if constant_share > _MANY_CONSTANT and regression.varies.any():
-        return _with_raised_floor(noise, entries.padded(regression.varies.float()) > 0)
+        return _with_raised_floor(noise, entries.padded(regression.varies).to(entries.device))
     return noise
 
 
@@ -132,7 +135,7 @@ def _moderated(variances: Tensor, trend: Tensor, freedom: int) -> Tensor:
     """
     ratios = variances / trend
     logs = (ratios / ratios.mean()).clamp(min=1e-3).log()
-    sampling_variance = torch.special.polygamma(1, torch.tensor(freedom / 2))
+    sampling_variance = float(torch.special.polygamma(1, torch.tensor(freedom / 2)))
     real_share = (1 - sampling_variance / logs.var(correction=0)).clamp(min=0)
     shrunk = (logs * real_share).exp()
     return trend * shrunk * (ratios.mean() / shrunk.mean())
@@ -212,7 +215,7 @@ def _as_if_all_seen(variances: Tensor, trend: Tensor, regression: Regression) ->
     """
     subjects, rank = regression.design.shape
     diagonal = variances.shape[-1] - len(regression.seen)
-    seen = torch.nn.functional.pad(regression.seen, (0, diagonal), value=1.0)
+    seen = torch.nn.functional.pad(regression.seen, (0, diagonal), value=1.0).to(variances)
     freedom_share = ((seen * subjects - rank) / (subjects - rank)).clamp(min=0)
     borrowed = (1 - freedom_share).clamp(max=_BORROWED / (subjects - rank))
     usual = (variances / trend).sum(-1, keepdim=True) / freedom_share.sum() * trend
@@ -235,7 +238,8 @@ def _with_mean_factor(
     covariances = directions.expand(Smooth(scores, coordinates)) + variances.own * mean_edge
     modelled = (covariances @ mean_edge)[:, None]
 
-    observed = held_out.variances(torch.arange(len(residuals)), residuals @ mean_edge[:, None])
+    of_subjects = (residuals @ mean_edge.cpu()[:, None]).to(mean_edge)
+    observed = held_out.variances(torch.arange(len(residuals)), of_subjects)
     ratios = observed / modelled
     ratios[1:] = drawn_towards(ratios[1:], ratios[0], held_out.effective_clusters)
     lacking = (ratios - 1).clamp(min=0.01) * modelled

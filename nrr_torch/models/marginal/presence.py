@@ -112,7 +112,7 @@ def _null_z(noise: Noise, pairs: int) -> Tensor:
     """The z of noise alone, [draws, pairs]."""
     rng = torch.Generator().manual_seed(0)
     smooth, own = noise.directions().simulate(
-        noise.of_subject(), lambda size: torch.randn(_NULL_DRAWS, size, generator=rng)
+        noise.of_subject(), lambda size: torch.randn(_NULL_DRAWS, size, generator=rng).to(noise.own)
     )
     values = smooth.add_(own)[:, :pairs]
     return values / values.square().mean(0).sqrt()

@@ -27,6 +27,8 @@ _MOST_SLAB_SIZE = 8.0
 PERSISTENCE = 0.9
 # The white noise is this share of the least own variance, so that every entry keeps some padding.
 _FLOOR = 0.99
+# With fewer entries in a chain, threads would mostly wait for Python's lock.
+_WORTH_A_THREAD = 60_000
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -111,6 +113,7 @@ class MarginalSampler(Sampler[State]):
         super().__init__(seed, learned.estimates.device)
         self.learned = learned
         self.y = learned.estimates
+        self.chain_to_a_thread = self.device.type == "cpu" and self.y.numel() >= _WORTH_A_THREAD
         self.parts = SmoothParts(learned.noise, learned.bend, 1 if learned.active is None else 2)
         self.directions = self.parts.directions
         self._padded = self.directions.entries.padded

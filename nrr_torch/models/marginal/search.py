@@ -61,14 +61,14 @@ def search_starts(
     `term` and `order` [effects] place each effect in its curve. `mean` is the mean network [pairs].
     """
     directions = noise.directions()
-    start_effects = torch.zeros(len(term), len(mean))
+    y = estimates.coefficients.to(directions.entries.device)
+    mean = mean.to(y)
+    start_effects = y.new_zeros(len(term), len(mean))
     patterns = []
     for number in term.unique():
         searched = ((term == number) & (order < 2)).nonzero()[:, 0].tolist()
         found = {
-            effect: search(
-                directions, estimates.coefficients[effect], noise.of_effect(effect), mean
-            )
+            effect: search(directions, y[effect], noise.of_effect(effect), mean)
             for effect in searched
         }
         best_effect = max(found, key=lambda effect: found[effect].gain)
@@ -144,7 +144,7 @@ class _Scan:
         y = y - taken
         entries = directions.entries
         self._spectrum = directions.spectrum
-        self._pair_ends = node_ends(entries.regions * entries.sides, "cpu", entries.sides == 2)
+        self._pair_ends = node_ends(entries.regions * entries.sides, y.device, entries.sides == 2)
         self._is_pair = entries.between_nodes(torch.ones_like(y)).sign()
 
         # The noise, widened to what y itself shows in the tail and in each band.
@@ -222,7 +222,7 @@ class _Scan:
 
     def hubs(self) -> Pattern:
         """The best hubs."""
-        return self._climb(torch.zeros(len(self._is_pair)), _HUBS)
+        return self._climb(torch.zeros_like(self._is_pair[0]), _HUBS)
 
     def subnetwork(self, neighbours: Tensor) -> Pattern:
         """The best subnetwork.

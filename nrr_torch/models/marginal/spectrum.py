@@ -20,6 +20,7 @@ class Entries:
 
     def __init__(self, regions: int, directed: bool, device: torch.device | str = "cpu") -> None:
         self.regions = regions
+        self.device = torch.device(device)
         self.sides = 2 if directed else 1
         source, target = pair_ends(regions, "cpu", directed)
         diagonal = torch.arange(regions)
@@ -70,7 +71,7 @@ class Entries:
         total = values.new_zeros(self.sides, self.regions, self.regions)
         for piece in values.split(max(1, 2**22 // len(self._entry_at))):
             stacked = self.matrices(piece).flip(1).transpose(0, 1).flatten(1, 2)
-            total.baddbmm_(stacked.mT, stacked)
+            total += torch.stack([product(side.T, side) for side in stacked])
         return total
 
 

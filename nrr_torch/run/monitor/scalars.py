@@ -107,7 +107,7 @@ class Scalars:
         for trait in traits:
             points = landmarks(trait)
             at = {trait.name: points[[0, len(points) // 2, -1]]}
-            curves = torch.cat(list(self._model.expected(draw, at, self._watched_pairs)))
+            curves = torch.cat(list(self._model.expected(draw, at, self._watched_pairs))).cpu()
             low, middle, high = family.shown(curves).unbind(1)  # each [chains, watched pairs]
             effects = high - low
             folder = f"{_safe_in_a_tag(trait.name)}/" if len(traits) > 1 else ""

@@ -129,8 +129,11 @@ def write_csv(table: pd.DataFrame, file: Path | BinaryIO) -> None:
     safe = table.copy(deep=False)
     # By position, since two regions may share a name.
     for place, (_, column) in enumerate(table.items()):
-        if not pd.api.types.is_numeric_dtype(column):
+        if pd.api.types.is_float_dtype(column):
+            # Pandas's own `float_format` is several times slower.
+            safe.isetitem(place, column.map("{:.6g}".format, na_action="ignore"))
+        elif not pd.api.types.is_numeric_dtype(column):
             safe.isetitem(place, column.map(_disarmed))
     safe = safe.rename(columns=_disarmed)
     # With this line ending, a name that holds either of its characters is quoted.
-    safe.to_csv(file, index=False, float_format="%.6g", lineterminator="\r\n")
+    safe.to_csv(file, index=False, lineterminator="\r\n")
