@@ -56,7 +56,9 @@ def product(left: Tensor, right: Tensor) -> Tensor:
     """
     is_large = left.numel() * right.shape[1] >= _LARGE_PRODUCT
     if is_large and _HAS_ONEDNN and left.device.type == "cpu" and left.dtype == torch.float32:
-        return torch.ops.mkldnn._linear_pointwise(left, right.T, None, "none", [], "")  # noqa: SLF001
+        # Given a matrix with gaps, oneDNN is five hundred times slower.
+        dense = right.T if right.T.is_contiguous() else right.contiguous().T
+        return torch.ops.mkldnn._linear_pointwise(left, dense, None, "none", [], "")  # noqa: SLF001
     return left @ right
 
 

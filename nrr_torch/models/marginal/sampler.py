@@ -27,8 +27,8 @@ _MOST_SLAB_SIZE = 8.0
 PERSISTENCE = 0.9
 # The white noise is this share of the least own variance, so that every entry keeps some padding.
 _FLOOR = 0.99
-# With fewer entries in a chain, threads would mostly wait for Python's lock.
-_WORTH_A_THREAD = 60_000
+# With fewer entries in a chain, all the chains together stay in the cache, and share each call.
+_WORTH_A_THREAD = 200_000
 
 
 @dataclass(frozen=True, kw_only=True)
