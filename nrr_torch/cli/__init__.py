@@ -3,12 +3,14 @@
 import atexit
 import gc
 import io
+import os
 import signal
 import sys
 import threading
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from pathlib import Path
 from typing import NoReturn
 
 from nrr_torch.errors import NrrError, NrrWarning
@@ -54,12 +56,23 @@ def _plain_warnings() -> Iterator[None]:
         yield
 
 
+def _tune_own_process() -> None:
+    """Settings that a library may not make for its caller. They must precede torch's import."""
+    # The collector would spend over a second on the libraries' objects.
+    gc.set_threshold(50_000)
+    atexit.register(gc.freeze)
+    # Torch's idle threads would spin for milliseconds, on a core that another fit needs.
+    if "OMP_WAIT_POLICY" not in os.environ:
+        os.environ.setdefault("GOMP_SPINCOUNT", "500")
+    # Each large tensor is new memory, which costs far less in huge pages.
+    if Path("/sys/kernel/mm/transparent_hugepage").is_dir():
+        os.environ.setdefault("THP_MEM_ALLOC_ENABLE", "1")
+
+
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run one command. The status is 0, or 2 for bad input, 130 for Ctrl-C, 143 for SIGTERM."""
     if arguments is None:
-        # The process is ours. The collector would spend over a second on the libraries' objects.
-        gc.set_threshold(50_000)
-        atexit.register(gc.freeze)
+        _tune_own_process()
     if isinstance(sys.stdout, io.TextIOWrapper):
         # Redirected output on Windows cannot hold every level's or region's name.
         sys.stdout.reconfigure(errors="backslashreplace")

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from nrr_torch.estimates.algebra import HOST, PIECE, row_pieces, span
+from nrr_torch.estimates.algebra import HOST, PIECE, column_pieces, row_pieces, span
 from nrr_torch.estimates.estimates import Estimates
 
 # No subject's variance is taken to be less than this share of the median subject's.
@@ -52,6 +52,17 @@ def _slopes(values: Tensor, missing: Tensor, basis: Tensor) -> Tensor:
         grams.diagonal(dim1=1, dim2=2).add_(1e-12)
         slopes[:, incomplete] = torch.linalg.solve(grams, slopes.T[incomplete]).T
     return slopes
+
+
+def residual_variance(edges: Tensor, basis: Tensor, device: torch.device = HOST) -> Tensor:
+    """Each column's unbiased variance about its regression, or 0 if it has no freedom, [pairs]."""
+    variances = torch.empty(edges.shape[1])
+    for piece in column_pieces(edges):
+        values = edges[:, piece]
+        squares = least_squares(values, basis, device=device).residuals.square_().sum(0)
+        freedom = (~values.isnan()).sum(0) - basis.shape[1]
+        variances[piece] = (squares / freedom).where(freedom > 0, 0)
+    return variances
 
 
 def subject_weights(edges: Tensor, design: Tensor, device: torch.device = HOST) -> Tensor:

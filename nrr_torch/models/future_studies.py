@@ -14,7 +14,7 @@ from torch import Tensor
 from nrr_torch.design.problem import Problem
 from nrr_torch.estimates.algebra import pieces
 from nrr_torch.estimates.generalised import Regression
-from nrr_torch.kernels.choose import open_kernels, torch_threads
+from nrr_torch.kernels.choose import open_kernels
 from nrr_torch.models.marginal.covariance import Variances
 from nrr_torch.models.marginal.imputation import impute
 from nrr_torch.models.marginal.learning import Learned
@@ -123,8 +123,7 @@ class FutureStudies:
         sampler = MarginalSampler(learned, self._problem.settings.seed)
         chains = range(chain, chain + 1)
         kept = torch.empty(len(learned.term), count, self._entries.pairs)
-        threads = torch.get_num_threads()
-        with open_kernels("auto", torch.device("cpu"), 1) as kernels, torch_threads(threads):
+        with open_kernels("auto", torch.device("cpu"), 1) as kernels:
             sampler.bind(kernels)
             state = sampler.start(sampler.stream(chains, 0))
             for sweep in range(1, _WARMUP + count + 1):

@@ -125,9 +125,13 @@ class Model(ABC):
         return 1
 
     def torch_threads(self) -> int:
-        """For `learn` and the sampler. Idle ones would spin on the cores that Numba's need."""
+        """For `regress` and `learn`. Idle ones would spin on the cores that Numba's need."""
         settings = self.problem.settings
         return 1 if settings.backend == "numba" else settings.threads or 1
+
+    def sampling_threads(self) -> int:
+        """Torch's, while the chains move."""
+        return self.torch_threads()
 
     @abstractmethod
     def sampler(self, device: torch.device) -> Sampler: ...

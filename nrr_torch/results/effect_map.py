@@ -14,7 +14,7 @@ from nrr_torch.design.contrasts import Contrast
 from nrr_torch.design.problem import Problem
 from nrr_torch.estimates.algebra import span, with_intercept
 from nrr_torch.estimates.estimates import floored
-from nrr_torch.estimates.ordinary import least_squares
+from nrr_torch.estimates.ordinary import residual_variance
 from nrr_torch.estimates.t_tests import ClusterErrors, cluster_errors
 from nrr_torch.permutation.hypothesis import Hypothesis, observed_edges, of_contrast
 
@@ -37,6 +37,7 @@ class EffectMap(NamedTuple):
         edges = observed_edges(problem)[:, pairs]
         errors = errors_of(hypothesis, edges)
         sd = residual_sd(hypothesis, edges)
+        del edges
         usable = well_estimated(errors, sd)
         inflation = errors.inflation
         errors = errors._replace(
@@ -64,8 +65,7 @@ def errors_of(hypothesis: Hypothesis, edges: Tensor) -> ClusterErrors:
 def residual_sd(hypothesis: Hypothesis, edges: Tensor) -> Tensor:
     """Each column's sd once all the terms are out, [pairs]."""
     basis = span(with_intercept(torch.cat([hypothesis.functions, hypothesis.others])))
-    freedom = (~edges.isnan()).sum(0) - basis.shape[1]
-    return least_squares(edges, basis).residuals.norm(dim=0) / freedom.clamp(min=1).sqrt()
+    return residual_variance(edges, basis).sqrt()
 
 
 def well_estimated(errors: ClusterErrors, sd: Tensor) -> Tensor:

@@ -10,8 +10,8 @@ from torch import Tensor
 from nrr_torch.cohort.averages import Averages
 from nrr_torch.design.contrasts import Contrast
 from nrr_torch.design.problem import Problem
-from nrr_torch.estimates.algebra import column_pieces, span, with_intercept
-from nrr_torch.estimates.ordinary import least_squares
+from nrr_torch.estimates.algebra import span, with_intercept
+from nrr_torch.estimates.ordinary import residual_variance
 from nrr_torch.permutation.edges import block_values, edge_permutations, permutation_p
 from nrr_torch.permutation.hypothesis import (
     at_points,
@@ -96,16 +96,8 @@ class Level(NamedTuple):
         functions = [of_term(self.problem, first.name).functions]
         functions += [term.functions() for term in others]
         basis = span(with_intercept(torch.cat(functions)))
-        observed = self.observed()
-        variances = torch.empty(len(self.labels))
-        for piece in column_pieces(observed):
-            values = observed[:, piece]
-            squares = (
-                least_squares(values, basis, device=self.problem.device).residuals.square().sum(0)
-            )
-            freedom = (~values.isnan()).sum(0) - basis.shape[1]
-            variances[piece] = (squares / freedom).where((squares > 0) & (freedom > 0), torch.nan)
-        return variances.sqrt().numpy()
+        variances = residual_variance(self.observed(), basis, self.problem.device)
+        return variances.where(variances > 0, torch.nan).sqrt().numpy()
 
 
 def levels_of(problem: Problem) -> tuple[Level, Level, Level]:

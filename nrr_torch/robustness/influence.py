@@ -16,6 +16,7 @@ from torch import Tensor
 from nrr_torch.design.contrasts import Contrast
 from nrr_torch.design.problem import Problem
 from nrr_torch.errors import NrrWarning, listing
+from nrr_torch.estimates.algebra import column_pieces
 from nrr_torch.estimates.t_tests import TTests
 from nrr_torch.permutation.hypothesis import Hypothesis, observed_edges, of_contrast
 from nrr_torch.results.analysis import EDGES, Analysis
@@ -90,13 +91,13 @@ class _Check(NamedTuple):
     left_out: str = ""  # the ids of those who go
 
 
-def _checks(analysis: Analysis, contrast: Contrast, edges: Tensor, cluster: Tensor) -> list[_Check]:
-    influence = of_people(analysis, contrast)["influence"]
+def _checks(problem: Problem, influence: pd.Series, edges: Tensor, cluster: Tensor) -> list[_Check]:
     few = np.argsort(-influence.to_numpy())[: np.clip(len(influence) // _ONE_IN, 1, _MOST_FEW)]
     everyone = torch.ones(len(edges), dtype=torch.bool)
     # Each edge is measured from its own mean, or a scan's missing edges would move it.
-    mean_edge = (edges - edges.nanmean(0)).nanmean(1).nan_to_num().double()
-    mean_edge *= mean_edge.abs().max() > 1e-5 * analysis.problem.scale.spread  # else it is rounding
+    usual = torch.cat([edges[:, piece].nanmean(0) for piece in column_pieces(edges)])
+    mean_edge = torch.stack([(scan - usual).nanmean() for scan in edges]).nan_to_num().double()
+    mean_edge *= mean_edge.abs().max() > 1e-5 * problem.scale.spread  # else it is rounding
     others = ~torch.isin(cluster, torch.from_numpy(few))
     return [
         _Check(AS_FITTED, everyone),
@@ -113,9 +114,10 @@ def sensitivity_table(analysis: Analysis, refit: bool) -> pd.DataFrame:
 def sensitivity(analysis: Analysis, contrast: Contrast, refit: bool = False) -> pd.DataFrame:
     """One contrast's rows of `Fit.sensitivity`."""
     problem = analysis.problem
+    influence = of_people(analysis, contrast)["influence"]
     edges = observed_edges(problem)
     hypothesis = of_contrast(problem, contrast)
-    checks = _checks(analysis, contrast, edges, clusters_of(hypothesis))
+    checks = _checks(problem, influence, edges, clusters_of(hypothesis))
     signs = _signs_found(analysis, contrast)[problem.observed_pairs]
     edges = edges[:, problem.observed_pairs]
 

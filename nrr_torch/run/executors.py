@@ -70,7 +70,7 @@ def _open_chains(run: RunState) -> Iterator[Ensemble]:
     with (
         memory.naming_a_shortage(settings),
         open_kernels(settings.backend, device, settings.threads) as kernels,
-        torch_threads(model.torch_threads()),
+        torch_threads(model.sampling_threads()),
     ):
         sampler = model.sampler(device)
         sampler.bind(kernels)

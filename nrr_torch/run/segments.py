@@ -81,7 +81,7 @@ class _Worker(NamedTuple):
 def _worker_for(shared: Shared[Problem]) -> _Worker:
     model = model_of(shared.get())
     # As in one process: a product's last digits can depend on the threads.
-    with torch_threads(model.torch_threads()):
+    with torch_threads(model.sampling_threads()):
         sampler = model.sampler(torch.device(model.problem.settings.device))
     return _Worker(model, sampler, pieces={})
 
@@ -143,7 +143,7 @@ def run_segment(
 
     with (
         open_kernels(settings.backend, sampler.device, settings.threads) as kernels,
-        torch_threads(model.torch_threads()),
+        torch_threads(model.sampling_threads()),
     ):
         sampler.bind(kernels)
         piece = pieces.setdefault(len(numbers), len(numbers))

@@ -18,6 +18,10 @@ from scripts.benchmark.sheet import run_row
 
 ROWS = (
     "permuted_ols",
+    "release",
+    "release_large",
+    "two_at_once",
+    "growth",
     "analyses",
     "large_cohorts",
     "replay",

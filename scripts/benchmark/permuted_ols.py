@@ -1,4 +1,4 @@
-"""A default fit of ABIDE by age, to its tables, against nilearn's `permuted_ols`.
+"""Default fits of both ABIDE cohorts by age, to their tables, against nilearn's `permuted_ols`.
 
 Ours is a curve with its confounds. Theirs is a straight line, with the confounds and without.
 """
@@ -27,10 +27,15 @@ def fit_to_tables(cohort: nrr.Cohort, seeds: count, **options: object) -> None:
 
 
 def run(sheet: Sheet, quick: bool) -> None:
+    data("abide")
+    for question in ("abide", "abide_371"):
+        _compare(sheet, question, quick)
+
+
+def _compare(sheet: Sheet, question: str, quick: bool) -> None:
     from nilearn.mass_univariate import permuted_ols
 
-    data("abide")
-    name, options = QUESTIONS["abide"]
+    name, options = QUESTIONS[question]
     whole = load(name)
     small = corner(whole, len(whole))
     cohort = small if quick else whole
@@ -49,7 +54,8 @@ def run(sheet: Sheet, quick: bool) -> None:
         "permuted_ols with no confounds": partial(theirs, n_perm=permutations),
     }
     times = take_turns({name: partial(timed, call) for name, call in work.items()}, 1)
-    ours = times.pop("nrr.fit")
+    ours, with_confounds, without = times.values()
+    sheet.note(f"{len(cohort)} subjects x {len(cohort.regions)} regions")
     sheet.show("nrr.fit", ours, "s")
-    for name, seconds in times.items():
-        sheet.show(f"{name}, over that", seconds / ours)
+    sheet.show("that, over permuted_ols", ours / with_confounds)
+    sheet.show("over permuted_ols with no confounds", ours / without, most=1 / 3)

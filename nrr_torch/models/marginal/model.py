@@ -27,6 +27,9 @@ from nrr_torch.models.protocol import Draws, Footprint, Methods, Model, RunLengt
 _LARGE = 50_000
 # With at most so many, sweeps are cheap enough to wait longer for that.
 _SMALL = 10_000
+# With fewer in all the chains, a sweep's steps are so short that threads gain little. On a busy
+# machine, their waits for each other would make it ten times slower.
+_WORTH_THREADS = 200_000
 # Copies of a chain's entries in its state and at a sweep's peak, by whether an effect is confined.
 _STATE_COPIES = {False: 4, True: 7}
 _PEAK_COPIES = {False: 27, True: 38}
@@ -111,6 +114,10 @@ class MarginalModel(Model):
 
     def torch_threads(self) -> int:
         return self.problem.settings.threads or 1
+
+    def sampling_threads(self) -> int:
+        is_large = self.problem.settings.chains * self._size >= _WORTH_THREADS
+        return self.torch_threads() if is_large else 1
 
     def sampler(self, device: torch.device) -> MarginalSampler:
         learned = Learned.of(self.problem.learned, device)

@@ -33,10 +33,13 @@ class _ScoredEdges(NamedTuple):
 
 def _sample_edges(problem: Problem, edges: Tensor, eligible: Tensor) -> _ScoredEdges:
     """A fixed sample of the `eligible` edges, or all if few. Both tensors are [subjects, pairs]."""
-    places = eligible.flatten().nonzero()[:, 0]
-    if len(places) > _SCORED_EDGES:
-        generator = torch.Generator().manual_seed(0)
-        places = places[torch.randint(len(places), (_SCORED_EDGES,), generator=generator)]
+    count = int(eligible.count_nonzero())
+    places = torch.arange(min(count, _SCORED_EDGES))
+    if count > _SCORED_EDGES:
+        places = torch.randint(count, places.shape, generator=torch.Generator().manual_seed(0))
+    # The list of every eligible edge is twice the size of the edges themselves.
+    if count < eligible.numel():
+        places = eligible.flatten().nonzero()[places, 0]
     pairs = edges.shape[1]
     truth = problem.family.working(edges.flatten()[places])
     return _ScoredEdges(subject=places // pairs, pair=places % pairs, truth=truth)
