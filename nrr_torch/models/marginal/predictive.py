@@ -56,9 +56,7 @@ class _HeldOut(NamedTuple):
 
 
 def _normal(rng: np.random.Generator, count: int, size: int) -> Tensor:
-    """Torch draws them three times as fast as NumPy."""
-    generator = torch.Generator().manual_seed(int(rng.integers(2**32)))
-    return torch.randn(count, size, generator=generator)
+    return torch.from_numpy(rng.standard_normal((count, size), np.float32))
 
 
 class MarginalPredictive(Predictive):
