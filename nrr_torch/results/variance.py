@@ -52,32 +52,36 @@ def share_of_term(problem: Problem, term: str) -> tuple[str, float, float, float
     rng = np.random.default_rng([problem.settings.seed, *b"variance"])
     signs = random_signs(_FLIPS, int(cluster.max()) + 1, rng)
 
-    squares = 0.0  # of the estimates
-    noise = 0.0  # their expectation if there is no effect
+    effects = []
+    noises = []  # what each function's squared estimates would sum to with no effect
     null_squares = torch.zeros(_FLIPS)
     along_effect = torch.zeros(signs.shape[1])  # each cluster's part in the error along the map
-    of_scans = torch.zeros(scans, dtype=torch.float64)  # each scan's part in the explained sum
     usable = None
     freedoms = []
-    for number, function in enumerate(functions):
+    for number in range(len(functions)):
         errors = errors_of(hypothesis._replace(functions=functions.roll(-number, 0)), edges)
         usable = well_estimated(errors, sd) if usable is None else usable
         effect = errors.effect * usable
         scores = errors.scores.mul_(usable)
-        squares += float(effect.square().sum())
-        noise += float(scores.square().sum())
+        effects.append(effect.double())
+        noises.append(float(scores.square().sum()))
         null_squares += flipped_squares(scores, signs)
         along_effect += scores @ effect
-        of_scans += function.square() * (effect.square().sum() - scores.square().sum()).clamp(min=0)
         freedoms.append(errors.freedom)
     if usable is None or not usable.any():
         return term, np.nan, np.nan, np.nan
+
+    products = torch.stack(effects) @ torch.stack(effects).T  # [functions, functions]
+    squares = float(products.trace())
+    true_products = products - torch.tensor(noises).diag()
+    # Each scan's part in the explained sum.
+    of_scans = (true_products @ functions * functions).sum(0).clamp(min=0)
 
     design = span(with_intercept(torch.cat([functions, hypothesis.others])))
     residual_squares = least_squares(edges[:, usable], design).residuals.square_().sum(1)
     relative_variance = _relative_variance(of_scans, residual_squares, cluster)
     explained = _with_interval(
-        estimate=squares - noise,
+        estimate=float(true_products.trace()),
         null_variance=float(null_squares.var()),
         per_unit=4 * float(along_effect.square().sum()) / max(squares, 1e-300),
         per_square=relative_variance,

@@ -103,9 +103,10 @@ def _has_effect(p: float) -> Tensor:
     """Which of the studies have any effect, evenly spread, if the pilot's omnibus test gave `p`.
 
     The model's prior has no place for none, and would promise a large study even after pure noise.
-    So a share 2 p have none: all, if the pilot is no further from the null than half of noise is.
+    So the odds of none are taken as 2 p: even, if the pilot is as far from the null as noise
+    typically is. No pilot can make an effect impossible.
     """
-    without_effect = torch.arange(_TESTED + 1) * min(2 * p, 1)
+    without_effect = torch.arange(_TESTED + 1) * (2 * p / (1 + 2 * p))
     return without_effect.floor().diff() == 0
 
 

@@ -84,9 +84,10 @@ def test_influence_is_what_refitting_without_each_gives(size):
     assert table.index[0] == ("p0000" if size == 1 else 19)
 
 
+@pytest.mark.filterwarnings("ignore:Found . unusual networks")
 def test_the_few_who_carry_a_result_are_named():
-    x = np.r_[np.full(10, 6.0), X[:190]]
-    edges = planted.noise(200) + 1.5 * np.outer(np.arange(200) < 10, planted.pattern())
+    x = np.r_[np.full(10, 5.0), X[:190]]
+    edges = planted.noise(200) + 2.5 * np.outer(np.arange(200) < 10, planted.pattern())
     fit = planted.fit(planted.cohort(edges, x=x), formula="x")
     assert sorted(fit.influence().nlargest(10, "support").index) == [f"p000{n}" for n in range(10)]
     (caution,) = robustness_of(Answer.of(fit)).cautions
@@ -120,6 +121,9 @@ def test_after_a_null_result_power_says_what_is_ruled_out():
         row = fit.power(80).iloc[0]
     # An effect that this cohort would surely have shown: 0.25 sds for each sd, over 2.56 sds.
     assert row["omnibus"] < 0.3 and row["findings"] == 0 and 0 < row["ruled_out"] < 0.25 * 2.56
+    # It cannot exclude a faint effect, which a far larger study would find.
+    with pytest.warns(nrr.NrrWarning):
+        assert fit.power(5000)["high"][0] > 0
     with pytest.raises(nrr.NrrError, match="whole number from 10"):
         fit.power([100, 0.8])
 
