@@ -86,8 +86,8 @@ def fit(
         draws: the draws to keep in each chain. Default: go on until the chains converge.
         thin: the sweeps from one draw to the next.
         max_sweeps: each chain's budget, when `draws` is left out.
-        seed: the same settings and backend give the same draws.
-        device: "cpu", the default, "cuda", "cuda:N" or "mps".
+        seed: on a CPU, the same settings and backend give the same draws.
+        device: "cpu", the default, "cuda", "cuda:N" or "mps". See docs/gpu.md.
         threads: how many to use. Default: one for every core.
         backend: "auto", "numba", "triton", "torch" or "polyagamma".
         holdout: edges to hide and predict: "hard", a fraction of the pairs, or a mask.

@@ -3,8 +3,9 @@
 import platform
 import sys
 import time
+import warnings
 from importlib.metadata import PackageNotFoundError, version
-from typing import TYPE_CHECKING, Annotated, NamedTuple
+from typing import TYPE_CHECKING, Annotated, Any, NamedTuple
 
 import typer
 
@@ -21,6 +22,10 @@ _BACKENDS = {"cpu": ("numba", "torch"), "cuda": ("triton", "torch"), "mps": ("to
 _LIBRARIES = ("nrr-torch", "torch", "numba", "triton")
 # The least time for which sweeps are timed.
 _SECONDS = 1.0
+# How far the marginal model's t statistics may be from NumPy's, and how closely its effects must
+# follow the planted ones.
+_MOST_GAP_IN_T = 1e-3
+_LEAST_CORRELATION = 0.9
 
 
 class _Outcome(NamedTuple):
@@ -38,7 +43,7 @@ def doctor(
     regions: Annotated[int, typer.Option(min=4, help="Of the benchmark's cohort.")] = 68,
     chains: Annotated[int, typer.Option(min=1, help="Of the benchmark.")] = 4,
 ) -> None:
-    """Check every backend against the reference on this machine, and time a sweep of each."""
+    """Check and time every backend on this machine, and try a fit of the marginal model."""
     from nrr_torch.kernels.choose import find_device
 
     devices = _all_devices() if device is None else [find_device(device)]
@@ -64,8 +69,12 @@ def _check_device(device: "torch.device", problem: "Problem") -> bool:
         print(f"  {backend:<8}{outcome.text}", flush=True)
         if outcome.works:
             working.append(backend)
-    print(f"  Use {working[0]}." if working else "  No backend works on this device.")
-    return len(working) == len(backends)
+    if not working:
+        print("  No backend works on this device.")
+        return False
+    marginal = _examine_marginal(working[0], device)
+    print(f"  The marginal model {marginal.text}\n  Use {working[0]}.")
+    return marginal.works and len(working) == len(backends)
 
 
 def _name_and_version(library: str) -> str:
@@ -137,6 +146,39 @@ def _examine(backend: str, device: "torch.device", problem: "Problem") -> _Outco
         cause = error if isinstance(error, NrrError) else describe(error)
         return _Outcome(works=False, text=f"FAILED: {cause}")
     return _Outcome(works=True, text=f"self-check passed, {milliseconds:,.2f} ms a sweep")
+
+
+def _examine_marginal(backend: str, device: "torch.device") -> _Outcome:
+    """Make a small weighted fit from its regression to its tables, and judge it by the truth."""
+    import numpy as np
+    import torch
+
+    from nrr_torch.api import fit
+    from nrr_torch.cohort.cohort import Cohort
+    from nrr_torch.cohort.pairs import pair_count, to_matrices
+    from nrr_torch.kernels.self_check import describe
+
+    subjects, regions = 100, 16
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=subjects)
+    truth = 0.4 * rng.normal(size=pair_count(regions))
+    edges = np.outer(x, truth) + rng.normal(size=(subjects, len(truth)))
+    r = np.corrcoef(x, edges.T)[0, 1:]
+    t = r * np.sqrt((subjects - 2) / (1 - r**2))
+
+    cohort = Cohort(to_matrices(torch.tensor(edges)), {"x": x})
+    short: dict[str, Any] = {"chains": 2, "warmup": 20, "draws": 30, "progress": False}
+    try:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "NOT CONVERGED")
+            table = fit(cohort, formula="x", device=device, backend=backend, **short).trends()
+    except Exception as error:
+        return _Outcome(works=False, text=f"FAILED: {describe(error)}")
+    correlation = np.corrcoef(table["effect"], truth)[0, 1]
+    gap = np.abs(table["t"] - t).max()
+    works = correlation > _LEAST_CORRELATION and gap < _MOST_GAP_IN_T and table["found"].any()
+    verdict = "found a planted effect" if works else "FAILED to find a planted effect"
+    return _Outcome(works, f"{verdict}: r = {correlation:.2f}, with t off by at most {gap:.0e}")
 
 
 def _milliseconds_a_sweep(kernels: "Kernels", device: "torch.device", problem: "Problem") -> float:

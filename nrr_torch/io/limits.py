@@ -7,8 +7,6 @@ from math import prod
 from pathlib import Path
 from typing import Any
 
-import psutil
-
 from nrr_torch.errors import NrrError
 
 MOST_REGIONS = 10_000
@@ -21,8 +19,10 @@ _CHUNK = 2**24
 @cache
 def _memory() -> int:
     try:
+        import psutil
+
         return psutil.virtual_memory().total
-    except OSError:
+    except (ImportError, OSError):
         return MOST_BYTES
 
 

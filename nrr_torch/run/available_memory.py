@@ -7,7 +7,6 @@ from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
-import psutil
 import torch
 
 from nrr_torch.cluster.pool import Pool
@@ -43,7 +42,10 @@ def _read_counts(path: Path) -> dict[str, int]:
 
 
 def _left_on_machine() -> float:
-    with suppress(OSError):
+    # A borrowed GPU machine may lack psutil, with no way to install it.
+    with suppress(ImportError, OSError):
+        import psutil
+
         memory = psutil.virtual_memory()
         # macOS compresses other programs' memory to make room, and counts none of that as free.
         return memory.total if psutil.MACOS else memory.available

@@ -6,6 +6,7 @@ import pytest
 from nrr_torch.cli import doctor, main
 from nrr_torch.kernels import choose
 from nrr_torch.kernels.numba.backend import NumbaKernels
+from nrr_torch.models.marginal.sampler import MarginalSampler
 
 SMALL = ["doctor", "--device", "cpu", "--subjects", "6", "--regions", "5", "--chains", "2"]
 
@@ -22,6 +23,16 @@ def test_each_cpu_backend_is_checked_and_timed(capsys):
     passed = re.findall(r"(\w+) +self-check passed, [\d.,]+ ms a sweep", out)
     assert passed == ["numba", "torch"]
     assert "2 chains, 6 subjects, 5 regions" in out and "Use numba." in out
+    assert "The marginal model found a planted effect" in out
+
+
+def test_a_marginal_model_that_is_wrong_fails(capsys, monkeypatch):
+    def forgetful(self, state):
+        return {"effect": state.effect.roll(1, 2).half(), "level": state.level}
+
+    monkeypatch.setattr(MarginalSampler, "draw", forgetful)
+    assert main(SMALL) == 1
+    assert "The marginal model FAILED to find a planted effect" in capsys.readouterr().out
 
 
 def test_a_wrong_kernel_is_named_and_the_status_is_1(capsys, monkeypatch):

@@ -52,7 +52,7 @@ class Ledger(TorchDispatchMode):
 
 
 @contextmanager
-def _kernels(backend, device):
+def kernels_on(backend, device):
     if backend == "torch":
         yield (MetaKernels if device == META else TorchKernels)(device)
         return
@@ -74,7 +74,7 @@ def trace(problem, device=META):
     A sampler that reads values while it is set up can be traced on the CPU instead.
     """
     chains = range(problem.settings.chains)
-    with _kernels(problem.settings.backend, device) as kernels, Ledger(device) as ledger:
+    with kernels_on(problem.settings.backend, device) as kernels, Ledger(device) as ledger:
         sampler = model_of(problem).sampler(device)
         sampler.bind(kernels)
         state, total = sampler.start(sampler.stream(chains, 0)), sampler.new_total()

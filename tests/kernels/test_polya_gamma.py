@@ -7,7 +7,6 @@ does with probability under 3e-4.
 import numpy as np
 import pytest
 import torch
-from polyagamma import random_polyagamma
 from scipy import stats
 from scipy.special import log_ndtr
 
@@ -62,7 +61,8 @@ def distribution_p(omega, psi):
 def library_p(omega, psi):
     # The library's Devroye method is silently wrong past a tilt of about 177.
     method = "devroye" if abs(psi) < 150 else "alternate"
-    theirs = random_polyagamma(1, psi, size=COUNT // 3, method=method, random_state=1)
+    library = pytest.importorskip("polyagamma")
+    theirs = library.random_polyagamma(1, psi, size=COUNT // 3, method=method, random_state=1)
     return stats.ks_2samp(omega, theirs, method="asymp").pvalue
 
 

@@ -155,7 +155,8 @@ class MarginalSampler(Sampler[State]):
         """Each entry's value in its own channel, from [chains, effects, channels, entries or 1]."""
         if self.in_channel is None:
             return values[:, :, 0]
-        return self.kernels.fused(_select)(*values.unbind(2), self.in_channel[:, 1])
+        first, second = values.unbind(2)
+        return self.kernels.fused(_select)(first, second, self.in_channel[:, 1])
 
     def _slab_size(self) -> Tensor:
         """Each effect's unit for its slab, [effects].
