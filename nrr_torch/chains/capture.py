@@ -108,7 +108,9 @@ def _checked_graphs(
 def _first_values(state: ChainState) -> Tensor:
     """The first few values of every field, [chains, values]."""
     fields = state.tensors().values()
-    return torch.cat([values.reshape(len(values), -1)[:, :_COMPARED].float() for values in fields], 1)
+    return torch.cat(
+        [values.reshape(len(values), -1)[:, :_COMPARED].float() for values in fields], 1
+    )
 
 
 def _agree(found: Tensor, expected: Tensor) -> bool:

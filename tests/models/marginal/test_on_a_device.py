@@ -24,7 +24,7 @@ def guarded_sampler(directed, confined, kernels, device):
     learned = replace(
         tiny_model(directed).learned, active=tiny_sampler(directed, confined).learned.active
     )
-    sampler = MarginalSampler(Learned.of(learned.tensors(), device), 0)
+    sampler = MarginalSampler(Learned.of(learned.tensors(), device), 11)  # as `Capturable` has
     sampler.bind(kernels)
     return sampler
 
