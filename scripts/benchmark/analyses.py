@@ -48,7 +48,7 @@ def _screen(run: str, quick: bool) -> Callable[[], Any]:
     cohort = _abide(quick)
     names = [f"scale {number}" for number in range(3 if quick else _TRAITS)]
     values = np.random.default_rng(0).normal(size=(len(names), len(cohort)))
-    cohort.traits = cohort.traits.assign(**dict(zip(names, values, strict=True)))
+    cohort.traits = cohort.traits.join(pd.DataFrame(values.T, cohort.traits.index, names))
     return lambda: nrr.screen(cohort, names, adjust=_OPTIONS["adjust"], progress=False)
 
 

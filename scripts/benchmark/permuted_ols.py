@@ -27,9 +27,13 @@ def fit_to_tables(cohort: nrr.Cohort, seeds: count, **options: object) -> None:
 
 
 def run(sheet: Sheet, quick: bool) -> None:
+    from joblib.externals.loky import get_reusable_executor
+
     data("abide")
     for question in ("abide", "abide_371"):
         _compare(sheet, question, quick)
+    # Otherwise nilearn's idle workers keep this process for five minutes.
+    get_reusable_executor().shutdown()
 
 
 def _compare(sheet: Sheet, question: str, quick: bool) -> None:
@@ -45,7 +49,7 @@ def _compare(sheet: Sheet, question: str, quick: bool) -> None:
     permutations = 100 if quick else PERMUTATIONS
 
     # Neither should pay for its imports or its compiling.
-    theirs(n_perm=cores())
+    theirs(n_perm=2 * cores())
     fit_to_tables(small, count(), trait="age")
 
     work = {
