@@ -33,7 +33,7 @@ cohort = nrr.Cohort(upper + upper.transpose(0, 2, 1), {"age": age})
 # Each person is predicted from the other folds alone.
 
 result = nrr.decode(cohort, "age", folds=5, progress=False)
-print(result)
+print(result.scores.query("score != 'r2'").round(2))
 
 # %%
 # Look at the predictions

@@ -10,7 +10,6 @@ import threading
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from pathlib import Path
 from typing import NoReturn
 
 from nrr_torch.errors import NrrError, NrrWarning
@@ -64,9 +63,6 @@ def _tune_own_process() -> None:
     # Torch's idle threads would spin for milliseconds, on a core that another fit needs.
     if "OMP_WAIT_POLICY" not in os.environ:
         os.environ.setdefault("GOMP_SPINCOUNT", "500")
-    # Each large tensor is new memory, which costs far less in huge pages.
-    if Path("/sys/kernel/mm/transparent_hugepage").is_dir():
-        os.environ.setdefault("THP_MEM_ALLOC_ENABLE", "1")
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

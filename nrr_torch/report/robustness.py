@@ -86,6 +86,7 @@ def _draw_levels(levels: pd.DataFrame, by: str, *, ax: Axes) -> None:
     labels = [f"{plain(row.level, 22)} ({row.subjects})" for row in levels.itertuples()]
     table = levels.assign(value=levels["slope"], marked=levels["p"] <= 0.05).set_axis(labels)
     draw_forest(table, f"The effect in each {plain(by, 20)}, over that in the rest", (0, 1), ax=ax)
+    ax.set_ylabel(f"{plain(by, 20)} (people)")
     left, right = ax.get_xlim()
     slopes = [*levels["slope"].dropna(), 1.0]
     least = min(_SHOWN[0], min(slopes) - 0.2)
