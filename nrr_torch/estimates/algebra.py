@@ -34,6 +34,11 @@ def column_pieces(table: Tensor) -> list[slice]:
     return pieces(columns, rows)
 
 
+def column_means(table: Tensor) -> Tensor:
+    """`nanmean` over the rows, which in one piece would take three times the table's memory."""
+    return torch.cat([table[:, piece].nanmean(0) for piece in column_pieces(table)])
+
+
 def streamed(table: Tensor, device: torch.device) -> Iterator[tuple[slice, Tensor]]:
     """Each of a table's `column_pieces`, with its values on the device. They may be a view."""
     for piece in column_pieces(table):

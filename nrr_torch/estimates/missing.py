@@ -7,7 +7,14 @@ from torch import Tensor
 
 from nrr_torch.cohort.trait import Trait
 from nrr_torch.errors import NrrError
-from nrr_torch.estimates.algebra import HOST, column_pieces, pieces, row_pieces, without
+from nrr_torch.estimates.algebra import (
+    HOST,
+    column_means,
+    column_pieces,
+    pieces,
+    row_pieces,
+    without,
+)
 
 # Keeps a regression defined where the subjects who have an edge do not determine it.
 _RIDGE = 1e-4
@@ -43,7 +50,7 @@ class FilledEdges:
         self.unseen = values.isnan()
         self.design = design
         self.device = device
-        means = torch.cat([values[:, piece].nanmean(0) for piece in column_pieces(values)])
+        means = column_means(values)
         scatter, typical = torch.std_mean(means[~means.isnan()], correction=0)
         self.typical = float(typical)
         self.scatter = float(scatter)

@@ -97,20 +97,23 @@ def cluster_errors(
     """The robust `t_tests`, with their scores. Clusters are in the order of their numbers."""
     effects = []
     freedoms = []
-    scores = []
+    clusters = len(edges) if group is None else len(group.unique())
+    scores = torch.empty(clusters, edges.shape[1])
+    done = 0
     inflations = []
     is_complete = not edges.isnan().any()
     for tested in _in_pieces(edges, functions, contrast, group, robust=True):
         effects.append(tested.effect.float())
         freedoms.append(tested.freedom)
-        scores.append(tested.scores.T.float())
+        of_piece = scores[:, done : done + len(tested.effect)].copy_(tested.scores.T)
+        done += len(tested.effect)
         inflation = tested.correction.T.float()
-        inflations.append(inflation if is_complete else inflation.expand_as(scores[-1]))
+        inflations.append(inflation if is_complete else inflation.expand_as(of_piece))
     effect = torch.cat(effects)
     return ClusterErrors(
         effect=effect.nan_to_num(),
         known=~effect.isnan(),
-        scores=torch.cat(scores, 1),
+        scores=scores,
         inflation=inflations[0] if is_complete else torch.cat(inflations, 1),
         freedom=float(torch.cat(freedoms).nanmedian().nan_to_num(1.0)),
     )

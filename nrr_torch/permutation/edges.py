@@ -13,7 +13,7 @@ from torch import Tensor
 
 from nrr_torch.cohort.averages import Averages
 from nrr_torch.cohort.blocks import Blocks
-from nrr_torch.estimates.algebra import HOST, span
+from nrr_torch.estimates.algebra import HOST, column_means, span
 from nrr_torch.estimates.ordinary import least_squares
 from nrr_torch.kernels.choose import torch_settings
 from nrr_torch.permutation.correlations import TIE, Columns, Ranks
@@ -42,7 +42,7 @@ def block_values(edges: Tensor, blocks: Blocks | Averages) -> Tensor:
     Each edge is measured from its own frequency, or a subject whose rarest edges happen to be
     unobserved would seem to have a dense block.
     """
-    frequency = edges.nanmean(0).double()
+    frequency = column_means(edges).double()
     pieces = edges.split(max(1, _PIECE // edges.shape[1]))
     return torch.cat([blocks.means(piece - frequency) for piece in pieces])
 

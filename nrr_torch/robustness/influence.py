@@ -16,7 +16,7 @@ from torch import Tensor
 from nrr_torch.design.contrasts import Contrast
 from nrr_torch.design.problem import Problem
 from nrr_torch.errors import NrrWarning, listing
-from nrr_torch.estimates.algebra import column_pieces
+from nrr_torch.estimates.algebra import column_means
 from nrr_torch.estimates.t_tests import TTests
 from nrr_torch.permutation.hypothesis import Hypothesis, observed_edges, of_contrast
 from nrr_torch.results.analysis import EDGES, Analysis
@@ -95,7 +95,7 @@ def _checks(problem: Problem, influence: pd.Series, edges: Tensor, cluster: Tens
     few = np.argsort(-influence.to_numpy())[: np.clip(len(influence) // _ONE_IN, 1, _MOST_FEW)]
     everyone = torch.ones(len(edges), dtype=torch.bool)
     # Each edge is measured from its own mean, or a scan's missing edges would move it.
-    usual = torch.cat([edges[:, piece].nanmean(0) for piece in column_pieces(edges)])
+    usual = column_means(edges)
     mean_edge = torch.stack([(scan - usual).nanmean() for scan in edges]).nan_to_num().double()
     mean_edge *= mean_edge.abs().max() > 1e-5 * problem.scale.spread  # else it is rounding
     others = ~torch.isin(cluster, torch.from_numpy(few))

@@ -10,6 +10,7 @@ from nrr_torch.chains.ensemble import Ensemble
 from nrr_torch.chains.sampler import Acceptance
 from nrr_torch.design.contrasts import landmarks
 from nrr_torch.design.problem import Problem
+from nrr_torch.estimates.algebra import column_means
 from nrr_torch.models import model_of
 from nrr_torch.results.findings import pair_table
 
@@ -47,7 +48,7 @@ def _sample_edges(problem: Problem, edges: Tensor, eligible: Tensor) -> _ScoredE
 
 def _most_variable_pairs(working_edges: Tensor) -> Tensor:
     """The few pairs that vary most among the subjects. It overwrites the edges, to save memory."""
-    variance = working_edges.sub_(working_edges.nanmean(0)).square_().nanmean(0).nan_to_num()
+    variance = column_means(working_edges.sub_(column_means(working_edges)).square_()).nan_to_num()
     return (-variance).argsort(stable=True)[:_WATCHED_PAIRS]
 
 
