@@ -212,7 +212,7 @@ def test_resuming_warns_if_and_only_if_the_sampler_has_changed(name, tmp_path, m
     config = read_json(RELEASED / name / "config.json")
     settings, family = config["settings"], read_json(RELEASED / name / "cohort.json")["family"]
     changed = (settings["model"], family, settings["group"]) == ("calibrated", "binary", None)
-    changed |= name.startswith("format-3")
+    changed |= name.startswith(("format-3", "format-4"))
     with warnings.catch_warnings(record=True, action="always") as caught:
         resume_copy(name, tmp_path, monkeypatch, **{"draws": 9} if name in EXTENSIBLE else {})
     assert any("another version of the sampler" in str(x.message) for x in caught) == changed

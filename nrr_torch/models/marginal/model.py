@@ -110,7 +110,7 @@ class MarginalModel(Model):
         return rows is not None and int(rows) < cross_validation.FEWEST_ROWS
 
     def sampler_version(self) -> int:
-        return 2
+        return 3
 
     def torch_threads(self) -> int:
         return self.problem.settings.threads or 1
