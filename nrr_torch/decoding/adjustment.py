@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from nrr_torch.decoding.confounds import ConfoundColumns
 from nrr_torch.decoding.task import Task
-from nrr_torch.estimates.algebra import HOST, coarse_span, without
+from nrr_torch.estimates.algebra import HOST, coarse_span, column_means, without
 from nrr_torch.estimates.estimates import floored
 from nrr_torch.estimates.ordinary import least_squares
 
@@ -56,7 +56,7 @@ class Adjustment(nn.Module):
 
         edges = self._family.working(task.edges)
         # Centred, an edge that some site lacks is expected there to be at its mean.
-        mean = edges.nanmean(0).nan_to_num()
+        mean = column_means(edges).nan_to_num()
         estimates = least_squares(edges - mean, basis, device=task.device)
         edge_slopes = to_slopes @ estimates.coefficients
         edge_slopes[0] += mean

@@ -71,7 +71,8 @@ def share_of_term(problem: Problem, term: str) -> tuple[str, float, float, float
     if usable is None or not usable.any():
         return term, np.nan, np.nan, np.nan
 
-    products = torch.stack(effects) @ torch.stack(effects).T  # [functions, functions]
+    maps = torch.stack(effects)
+    products = maps @ maps.T  # [functions, functions]
     squares = float(products.trace())
     true_products = products - torch.tensor(noises).diag()
     # Each scan's part in the explained sum.

@@ -15,6 +15,7 @@ from torch import Tensor
 from nrr_torch.cohort.pairs import node_ends
 from nrr_torch.design.problem import Given, Layout, Pairs, Problem
 from nrr_torch.design.terms import Design
+from nrr_torch.estimates.algebra import HOST
 from nrr_torch.kernels.choose import choose_integrals
 from nrr_torch.kernels.logistic_mean import ProductPredictor, logistic_mean
 from nrr_torch.kernels.threads import in_threads
@@ -28,7 +29,6 @@ SPANNED = 1e-6
 # Primes that spread the draws and the terms over the table of fixed normals.
 _DRAW_STRIDE = 7919
 _TERM_STRIDE = 104_729
-_HOST = torch.device("cpu")
 
 
 def expected_edges(
@@ -120,7 +120,7 @@ class NewSubject:
         pairs: Pairs,
         shift: Tensor | None,
         dtype: torch.dtype = torch.float32,
-        device: torch.device = _HOST,
+        device: torch.device = HOST,
     ) -> None:
         self._family = layout.family
         self._pairs = pairs
