@@ -56,7 +56,6 @@ class Case(NamedTuple):
 def list_cases() -> dict[str, Case]:
     cases = {}
     for model, family, directed in product(LATENT_MODELS, FAMILIES, (False, True)):
-        # The run is long enough for its sweeps to be replayed.
         options = {"trait": "age", "warmup": 180, "draws": 10, "thin": 3, "holdout": 0.2}
         if directed:
             options |= {"trait": ["age", "arm"], "adjust": "motion"}

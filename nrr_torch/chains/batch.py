@@ -65,17 +65,11 @@ class Chains(Ensemble):
     @torch.inference_mode()
     def move(self, observers: Sequence[Observer] = ()) -> None:
         started = time.perf_counter()
-        if self._graphs is None:
-            # The goal may have moved far enough for a capture to pay.
-            sweeps_left = self.goal - self.sweeps
-            self._graphs = graphed(self.sampler, self.numbers, self.state, sweeps_left)
         self.sweeps += 1
         if self._graphs is None:
             self.state, self.acceptance = self._sweep(self.state, self.sweeps)
         else:
-            self.state, self.acceptance = self._graphs(
-                self.state, self.numbers, self.sweeps, self.goal
-            )
+            self.state, self.acceptance = self._graphs(self.state, self.numbers, self.sweeps)
         if self.sweeps % _CHECK_EVERY == 0 or self.sweeps == self.goal:
             self.check()
         for observer in observers:

@@ -1,31 +1,18 @@
 """Whether to capture a sampler's sweeps for replay, and the check that the replays are right."""
 
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from nrr_torch.chains.ahead import SweepsAhead
 from nrr_torch.chains.graph import GraphedSweeps
-from nrr_torch.chains.sampler import Acceptance, ChainState, Sampler
+from nrr_torch.chains.sampler import ChainState, Sampler
 from nrr_torch.errors import warn
-from nrr_torch.kernels.protocol import Branching, Capturing
+from nrr_torch.kernels.protocol import Capturing
 from nrr_torch.kernels.self_check import describe
 
 # A replay is compared with the plain sweep on so many values of each field of each chain.
 _COMPARED = 64
-
-
-class Replays(Protocol):
-    """Captured sweeps."""
-
-    def __call__(
-        self, state: ChainState, numbers: range, number: int, goal: int = 0
-    ) -> tuple[ChainState, Acceptance]:
-        """Make sweep `number` of the chains `numbers`. Later sweeps leave the result alone.
-
-        Those up to the sweep `goal` are likely to be asked for next.
-        """
 
 
 class _Captured(NamedTuple):
@@ -33,20 +20,18 @@ class _Captured(NamedTuple):
 
     sampler: Sampler
     chains: int
-    graphs: Replays | None  # None if the capture failed, so that it is not tried again
+    graphs: GraphedSweeps | None  # None if the capture failed, so that it is not tried again
 
 
-def graphed(sampler: Sampler, numbers: range, start: ChainState, sweeps: int = 0) -> Replays | None:
-    """The sampler's sweeps as replays, if it allows that and so many `sweeps` repay the capture.
+def graphed(sampler: Sampler, numbers: range, start: ChainState) -> GraphedSweeps | None:
+    """The sampler's sweeps as replays, if it and its kernels allow that.
 
     Batches of chains that take turns share one capture, for each keeps a whole sweep's memory.
     """
     kernels = sampler.kernels
-    if not (sampler.period and isinstance(kernels, Capturing)):
+    if not (sampler.period and isinstance(kernels, Capturing) and kernels.can_capture()):
         return None
     if not _serves(kernels.captured, sampler, len(numbers)):
-        if not kernels.worth_capturing(len(numbers), sweeps):
-            return None
         # The old graphs go first, so that the new ones can have their memory.
         kernels.captured = None
         graphs = _checked_graphs(sampler, sampler.period, numbers, start)
@@ -64,17 +49,9 @@ def _serves(captured: _Captured | None, sampler: Sampler, chains: int) -> bool:
     return captured is not None and captured.sampler is sampler and captured.chains == chains
 
 
-def _capture(sampler: Sampler, numbers: range, start: ChainState) -> Replays:
-    if isinstance(sampler.kernels, Branching):
-        branches = sampler.kernels.branch(len(numbers))
-        if branches:
-            return SweepsAhead(sampler, start, branches)
-    return GraphedSweeps(sampler, numbers, start)
-
-
 def _checked_graphs(
     sampler: Sampler, period: int, numbers: range, start: ChainState
-) -> Replays | None:
+) -> GraphedSweeps | None:
     """Captured sweeps, or None and a warning if the capture fails or differs from plain sweeps."""
     start = sampler.state({name: values.contiguous() for name, values in start.tensors().items()})
     # Every phase, but a period after its capture, so that a number fixed at the capture shows.
@@ -84,14 +61,14 @@ def _checked_graphs(
         state, _ = sampler.sweep(start, sampler.stream(numbers, number), number)
         return _first_values(state)
 
-    def replayed(graphs: Replays, number: int) -> Tensor:
+    def replayed(graphs: GraphedSweeps, number: int) -> Tensor:
         state, _ = graphs(start, numbers, number)
         return _first_values(state)
 
     # The plain sweeps come first, so that the graphs can have their memory.
     expected = {number: plain(number) for number in trial_sweeps}
     try:
-        graphs = _capture(sampler, numbers, start)
+        graphs = GraphedSweeps(sampler, numbers, start)
         found = {number: replayed(graphs, number) for number in trial_sweeps}
         if all(_agree(found[number], expected[number]) for number in trial_sweeps):
             return graphs
@@ -114,7 +91,4 @@ def _first_values(state: ChainState) -> Tensor:
 
 
 def _agree(found: Tensor, expected: Tensor) -> bool:
-    if found.device.type == "cpu":
-        # Here a run may go between replays and plain sweeps, and its draws must not show where.
-        return torch.allclose(found, expected, rtol=0, atol=0, equal_nan=True)
     return torch.allclose(found, expected, rtol=1e-3, atol=1e-4, equal_nan=True)

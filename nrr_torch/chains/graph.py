@@ -1,4 +1,4 @@
-"""Sweeps that are captured once and then replayed: as CUDA graphs, or as tapes on the CPU."""
+"""Sweeps that are captured once and then replayed, as CUDA graphs."""
 
 import math
 from functools import partial
@@ -39,9 +39,6 @@ class GraphedSweeps:
 
     A graph always works on the same addresses. So the state lies in one buffer, and each graph ends
     by writing the next state over it. The caller gets a copy of that buffer.
-
-    Attributes:
-        state: views on the buffer, which every replay changes.
     """
 
     @torch.inference_mode()
@@ -51,8 +48,8 @@ class GraphedSweeps:
         self._rng: Any = sampler.stream(numbers, 0)
         self._slots, size = _lay_out(start)
         self._buffer = torch.zeros(size, dtype=torch.uint8, device=sampler.device)
-        self.state = self._state_in(self._buffer)
-        self.write(start)
+        self._state = self._state_in(self._buffer)
+        self._write(start)
         # The state that was last handed out, while the buffer still holds the same values.
         self._last_result: ChainState | None = None
 
@@ -76,35 +73,31 @@ class GraphedSweeps:
         }
         return self._sampler.state(tensors)
 
-    def write(self, state: ChainState) -> None:
+    def _write(self, state: ChainState) -> None:
         """Put a state in the buffer."""
-        for name, destination in self.state.tensors().items():
+        for name, destination in self._state.tensors().items():
             values = getattr(state, name)
             if values is not destination:
                 destination.copy_(values)
 
     def _sweep_in_place(self, phase: int) -> None:
         """The work that a graph captures."""
-        state, acceptance = self._sampler.sweep(self.state, self._rng.rewound(), phase)
-        self.write(state)
+        state, acceptance = self._sampler.sweep(self._state, self._rng.rewound(), phase)
+        self._write(state)
         self._acceptance[phase] = acceptance
-
-    def replay(self, numbers: range, number: int) -> Acceptance:
-        """Make sweep `number` over `state`, whose chains are `numbers`."""
-        phase = self._phases[number % len(self._phases)]
-        self._rng.move_to(numbers, number)
-        self._graphs[phase]()
-        return {move: shares.clone() for move, shares in self._acceptance[phase].items()}
 
     @torch.inference_mode()
     def __call__(
-        self, state: ChainState, numbers: range, number: int, goal: int = 0
+        self, state: ChainState, numbers: range, number: int
     ) -> tuple[ChainState, Acceptance]:
         """Make sweep `number` of the chains `numbers`. Later sweeps leave the result alone."""
         if state is not self._last_result:
-            self.write(state)
+            self._write(state)
         # A replay that fails leaves the buffer half written.
         self._last_result = None
-        acceptance = self.replay(numbers, number)
+        phase = self._phases[number % len(self._phases)]
+        self._rng.move_to(numbers, number)
+        self._graphs[phase]()
+        acceptance = {move: shares.clone() for move, shares in self._acceptance[phase].items()}
         self._last_result = self._state_in(self._buffer.clone())
         return self._last_result, acceptance

@@ -1,7 +1,6 @@
 """`nrr doctor`: whether each backend works on this machine, and how fast."""
 
 import platform
-import sys
 import time
 import warnings
 from importlib.metadata import PackageNotFoundError, version
@@ -189,8 +188,6 @@ def _milliseconds_a_sweep(kernels: "Kernels", device: "torch.device", problem: "
     sampler = model_of(problem).sampler(device)
     sampler.bind(kernels)
     chains = Chains(sampler, range(problem.settings.chains))
-    # As in a long fit, whose first sweep records any tapes.
-    chains.goal = sys.maxsize
     chains.move()
     started = time.perf_counter()
     timed_sweeps = sampler.period or 1

@@ -1,9 +1,8 @@
 """What a backend supplies to the sampler."""
 
 from collections.abc import Callable, Sequence
-from concurrent.futures import Executor
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Protocol, TypeVar, runtime_checkable
+from typing import Any, Protocol, TypeVar, runtime_checkable
 
 import torch
 from torch import Tensor
@@ -87,7 +86,7 @@ class Kernels(Protocol[Augmented]):
         """The random numbers of one sweep."""
 
     def fused(self, formula: Formula) -> Formula:
-        """The same function, perhaps made in one pass over memory. It cannot be part of a tape.
+        """The same function, perhaps made in one pass over memory.
 
         It takes float32 tensors by position, and works on each entry alone, by the methods that
         `numba/fusing.py` has. Each result has the shape of all its operands broadcast together.
@@ -254,30 +253,12 @@ class Capturing(Protocol):
 
     captured: Any  # where the sampler keeps its graphs of these kernels
 
-    def worth_capturing(self, chains: int, sweeps: int) -> bool:
-        """Whether a capture pays for so many chains, with so many sweeps known to lie ahead."""
+    def can_capture(self) -> bool:
+        """Whether it can do so on its device."""
 
     def capture(self, works: Sequence[Work]) -> list[Work]:
         """Record each piece of work, and give the functions that replay them.
 
         They can be replayed in any order, one at a time. They share their scratch memory, so a
         result outlasts the next replay only in a tensor that was made before.
-        """
-
-
-class Branch(NamedTuple):
-    """A thread that does its work in order, and kernels that have yet to observe any edges."""
-
-    thread: Executor
-    kernels: Kernels
-
-
-@runtime_checkable
-class Branching(Protocol):
-    """A backend whose threads can each replay the sweeps of whole chains."""
-
-    def branch(self, chains: int) -> Sequence[Branch]:
-        """Branches among which so many chains divide equally, or none if that would not pay.
-
-        They end when they are dropped, or when this backend is closed.
         """

@@ -24,7 +24,7 @@ _HOST_BYTES_PER_EDGE = 20
 _HELD_STATES = 4
 # Those that CUDA graphs add for each chain of a batch: their buffer, and the result's copy.
 _GRAPH_STATES = 2
-# Compiled code, any tapes' memory, and the pieces in which draws are analysed.
+# Compiled code, and the pieces in which draws are analysed.
 _FIXED_BYTES = 2**27
 _FEWER_WORKERS = "raise threads, so that there are fewer workers"
 

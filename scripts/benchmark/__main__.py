@@ -24,7 +24,6 @@ ROWS = (
     "growth",
     "analyses",
     "large_cohorts",
-    "replay",
     "backends",
     "threads",
     "families",

@@ -92,8 +92,7 @@ def run(sheet: Sheet, quick: bool) -> None:
     }
     for model, options in MODELS.items():
         with ExitStack() as stack:
-            # A tape would go round the meter.
-            sweeper = Sweeper(stack, problem_of(cohort, **options), taped=False).warm(200)
+            sweeper = Sweeper(stack, problem_of(cohort, **options)).warm(200)
             costs = passes(sweeper)
             meter = Meter(sweeper.chains.sampler.kernels, list(costs))
             times = take_turns(limits | {"sweep": sweeper.turn(cycles)}, rounds)

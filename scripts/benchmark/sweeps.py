@@ -1,6 +1,5 @@
 """Chains that are ready to be timed."""
 
-import sys
 from contextlib import ExitStack
 from typing import Any
 
@@ -28,9 +27,7 @@ def problem_of(cohort: "nrr.Cohort", **options: Any) -> Problem:
 class Sweeper:
     """A fit's chains, with no observer. Its kernels stay open for as long as the stack does."""
 
-    def __init__(
-        self, stack: ExitStack, problem: Problem, start: Position | None = None, taped: bool = True
-    ) -> None:
+    def __init__(self, stack: ExitStack, problem: Problem, start: Position | None = None) -> None:
         self.problem = problem
         settings = problem.settings
         kernels = stack.enter_context(open_kernels(settings.backend, CPU, settings.threads))
@@ -38,16 +35,12 @@ class Sweeper:
         self._threads = torch.get_num_threads()
         sampler = model_of(problem).sampler(CPU)
         sampler.bind(kernels)
-        if not taped:
-            sampler.period = None
         self.chains = Chains(sampler, range(settings.chains), start)
-        # As in a long fit, whose first sweep records any tapes.
-        self.chains.goal = sys.maxsize
         self.chains.move()
         self.edges = settings.chains * sampler.edges.numel()
 
     def sweep(self, count: int) -> float:
-        """Make some sweeps, and give the seconds of one. No thread works beyond the last."""
+        """Make some sweeps, and give the seconds of one."""
         with torch_threads(self._threads):
             return timed(lambda: self.chains.advance(self.chains.sweeps + count)) / count
 

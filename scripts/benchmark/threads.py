@@ -14,7 +14,6 @@ from scripts.benchmark.sweeps import CYCLE, Sweeper, problem_of
 TARGETS = {4: 1.85, 1: 1.6}
 # Each core's pace drifts on its own, which taking turns does not cancel.
 ROUNDS = 15
-# Threads that move their own chains meet at the end of a turn. A fit's meet far less often.
 SWEEPS = 800  # of all the chains together
 
 

@@ -39,7 +39,7 @@ _TESTS = (
 )
 _TINY_TESTS = ("tests/kernels/test_threads.py",)
 # These say nothing of a GPU.
-_LEFT_OUT = "avx2 or tape or vector_code or torch_settings or compiles or numba or polyagamma"
+_LEFT_OUT = "avx2 or vector_code or torch_settings or compiles or numba or polyagamma"
 _FALLING_BACK = re.compile("captured for replay|self-check|Memory ran out")
 _TINY = {"chains": 2, "warmup": 60, "draws": 100, "thin": 1}
 # Two fits' effects differ by about 1 Monte Carlo error, in root mean square.

@@ -38,7 +38,7 @@ class Rewindable(TorchStream):
 class Capturable(TorchKernels):
     captured = capture = None
 
-    def worth_capturing(self, chains, sweeps):
+    def can_capture(self):
         return True
 
     def stream(self, seed, chains, sweep):

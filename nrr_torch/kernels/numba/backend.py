@@ -1,15 +1,12 @@
 """The Numba kernels behind the backend protocol, on zero-copy views of the torch state.
 
 `protocol.py` says what each method gives. Kernels check no bounds, so the shapes are asserted here.
-All work on values goes through `perform`, and every result comes from `empty`: see `tape.py`.
 """
 
 import math
-from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, cast
-from weakref import WeakKeyDictionary
 
 import numpy as np
 import torch
@@ -29,46 +26,31 @@ from nrr_torch.kernels.numba import (
 )
 from nrr_torch.kernels.numba import groups as grouping
 from nrr_torch.kernels.numba.fusing import fuse
-from nrr_torch.kernels.numba.memory import aligned
+from nrr_torch.kernels.numba.memory import aligned, empty
 from nrr_torch.kernels.numba.stream import CounterStream
-from nrr_torch.kernels.numba.tape import empty, perform, record
-from nrr_torch.kernels.numba.team import Team, branch_count
+from nrr_torch.kernels.numba.team import Team
 from nrr_torch.kernels.numba.tile import Factors
 from nrr_torch.kernels.numba.tracing import fixed
 from nrr_torch.kernels.numba.values import LANES
 from nrr_torch.kernels.predictor import LinearPredictor
 from nrr_torch.kernels.protocol import (
     BlockLadder,
-    Branch,
     Formula,
     Groups,
     Main,
     Side,
     Stream,
-    Work,
 )
 
 # What `tile.Terms` takes. Arrays over the edges are [chains or 1, tiles, padded pairs, LANES].
 Tiled = tuple[np.ndarray, np.ndarray]
 _NO_GROUP_EFFECTS = np.empty((0, 0, 0), np.float32)
 _NO_GROUP = np.empty(0, np.int64)
-# Recording takes as long as this many replays save.
-_WORTH_RECORDING = 200
-# Past so many edges, a replay saves little.
-_MOST_RECORDED = 2**22
-
-
-def _contiguous(array: np.ndarray) -> np.ndarray:
-    if array.flags.c_contiguous:
-        return array
-    copy = empty(array.shape, array.dtype)
-    perform(np.copyto, copy, array)
-    return copy
 
 
 def _view(tensor: Tensor) -> np.ndarray:
     """A tensor as a kernel takes it. It is copied only if it is not contiguous."""
-    return _contiguous(tensor.numpy())
+    return np.ascontiguousarray(tensor.numpy())
 
 
 def _over_tiles(parts: np.ndarray, axis: int = 1) -> Tensor:
@@ -77,7 +59,7 @@ def _over_tiles(parts: np.ndarray, axis: int = 1) -> Tensor:
     after = parts.shape[axis + 1 :]
     total = empty(before + after, parts.dtype)
     matrices = parts.reshape(math.prod(before), parts.shape[axis], -1)
-    perform(dense.sum_rows, matrices, total.reshape(len(matrices), -1))
+    dense.sum_rows(matrices, total.reshape(len(matrices), -1))
     return torch.from_numpy(total)
 
 
@@ -117,8 +99,6 @@ class NumbaKernels:
 
     def __init__(self, threads: int) -> None:
         self._team = Team(threads)
-        self.captured: Any = None
-        self._branches: WeakKeyDictionary[NumbaKernels, ThreadPoolExecutor] = WeakKeyDictionary()
         # The size of the edges that were observed.
         self._pairs = 0
         self._subjects = 0
@@ -129,29 +109,7 @@ class NumbaKernels:
         self._features: Tensor | None = None
 
     def close(self) -> None:
-        for kernels, thread in list(self._branches.items()):
-            thread.shutdown(cancel_futures=True)
-            kernels.close()
-        self.captured = None
         self._team.close()
-
-    def worth_capturing(self, chains: int, sweeps: int) -> bool:
-        # A sampler that observes no edges spends its time in torch's own large products.
-        edge_count = chains * self._pairs * self._subjects
-        return sweeps >= _WORTH_RECORDING and 0 < edge_count <= _MOST_RECORDED
-
-    def capture(self, works: Sequence[Work]) -> list[Work]:
-        return record(works)
-
-    def branch(self, chains: int) -> list[Branch]:
-        count = branch_count(self._team.threads, chains, self._pairs * self._subjects)
-        branches = []
-        for _ in range(count):
-            kernels = NumbaKernels(self._team.threads // count)
-            thread = ThreadPoolExecutor(1, "nrr")
-            self._branches[kernels] = thread
-            branches.append(Branch(thread, kernels))
-        return branches
 
     def beside(self, main: Callable[[], Main], side: Callable[[], Side]) -> tuple[Main, Side]:
         side_results: list[Side] = []
@@ -181,7 +139,6 @@ class NumbaKernels:
         for tile, first in enumerate(range(0, subjects, LANES)):
             self._edges[:, tile, :pairs, : subjects - first] = by_chain[..., first : first + LANES]
         self._per_edge = aligned(0)
-        self.captured = None
 
     def _tables_for(self, predictor: LinearPredictor) -> _PairTables:
         if self._tables is None or self._tables.cell is not predictor.cell:
@@ -332,7 +289,7 @@ class NumbaKernels:
         chains, subjects, items = values.shape
         assert subjects == len(groups.of)
         out = empty((chains, len(groups), items))
-        perform(grouping.sum_groups, *map(_view, (values, groups.members, groups.starts)), out)
+        grouping.sum_groups(*map(_view, (values, groups.members, groups.starts)), out)
         return torch.from_numpy(out)
 
     def collapse(
@@ -417,7 +374,7 @@ class NumbaKernels:
         rungs = _view(old_rungs.clone())
         inputs = map(_view, (*sums, ladder.members, ladder.precisions, scores, noise))
         size = fixed(effects.shape[1])
-        perform(blocks.draw_blocks, *inputs, float(relax), effects, rungs, totals, size)
+        blocks.draw_blocks(*inputs, float(relax), effects, rungs, totals, size)
         return torch.from_numpy(effects), torch.from_numpy(rungs)
 
     def draw_rotated(
@@ -437,7 +394,7 @@ class NumbaKernels:
 
     def draw_indicators(self, threshold: Tensor, coupling: Tensor, indicators: Tensor) -> Tensor:
         out = _view(indicators.clone())
-        perform(dense.draw_indicators, _view(threshold), _view(coupling), out)
+        dense.draw_indicators(_view(threshold), _view(coupling), out)
         return torch.from_numpy(out)
 
     def polya_gamma(self, tilt: Tensor, rng: Stream) -> Tensor:
@@ -448,16 +405,16 @@ class NumbaKernels:
         return torch.from_numpy(out[:, :count]).reshape(tilt.shape)
 
     def matmul(self, left: Tensor, right: Tensor) -> Tensor:
-        a = _as_batch(left)
+        a = np.ascontiguousarray(_as_batch(left))
         b = _as_batch(right)
         _, terms, columns = b.shape
         assert a.shape[2] == terms
         out = empty((max(len(a), len(b)), a.shape[1], columns), a.dtype)
         # The shapes alone choose the kernel, for the two add in different orders.
         if columns < LANES < terms:
-            perform(dense.multiply_transposed, _contiguous(a), _contiguous(b.swapaxes(1, 2)), out)
+            dense.multiply_transposed(a, np.ascontiguousarray(b.swapaxes(1, 2)), out)
         else:
-            perform(dense.multiply, _contiguous(a), _contiguous(b), out)
+            dense.multiply(a, np.ascontiguousarray(b), out)
         return torch.from_numpy(out)
 
     def _solve(self, precision: Tensor, linear: Tensor, noise: np.ndarray) -> tuple[Tensor, Tensor]:
@@ -467,7 +424,7 @@ class NumbaKernels:
         out = empty(linear.shape)
         diagonal = empty((chains, size, batch))
         work = empty((size + 2, size, LANES), float)
-        perform(dense.solve, _view(precision), _view(linear), noise, work, out, diagonal)
+        dense.solve(_view(precision), _view(linear), noise, work, out, diagonal)
         return torch.from_numpy(diagonal), torch.from_numpy(out)
 
     def whiten(self, precision: Tensor, linear: Tensor) -> tuple[Tensor, Tensor]:

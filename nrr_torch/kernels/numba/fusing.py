@@ -16,8 +16,8 @@ import torch
 from torch import Tensor
 
 from nrr_torch.kernels.numba import elementary
-from nrr_torch.kernels.numba.compiling import Kernel
-from nrr_torch.kernels.numba.elementwise import layout_of, row_layout, rows_of
+from nrr_torch.kernels.numba.compiling import Kernel, kernel
+from nrr_torch.kernels.numba.strides import layout_of, row_layout, rows_of
 from nrr_torch.kernels.numba.tracing import Array, span
 from nrr_torch.kernels.numba.values import FLOAT, LANES, Value, at_least, at_most, fma, where
 
@@ -84,7 +84,7 @@ def _compiled(formula: Callable[..., Any], operands: int) -> tuple[Kernel, int]:
     # The compiled code is cached under this name.
     source = Path(inspect.getfile(formula)).read_bytes()
     fill.__name__ = f"{formula.__name__}_{hashlib.sha256(source).hexdigest()[:12]}"
-    return Kernel(fill), results
+    return kernel(fill), results
 
 
 @lru_cache(256)
@@ -102,12 +102,12 @@ def _plan(results: int, *operands: tuple[torch.Size, tuple[int, ...]]) -> tuple[
 
 def _fused(formula: Callable[..., Any], *operands: Tensor) -> Any:
     assert all(operand.dtype == torch.float32 for operand in operands)
-    kernel, count = _compiled(formula, len(operands))
+    fill, count = _compiled(formula, len(operands))
     shape, layout = _plan(count, *((operand.shape, operand.stride()) for operand in operands))
     if layout is None:
         return formula(*operands)
     results = tuple(operands[0].new_empty(shape) for _ in range(count))
-    kernel(layout, np.array([tensor.data_ptr() for tensor in results + operands], np.int64))
+    fill(layout, np.array([tensor.data_ptr() for tensor in results + operands], np.int64))
     return results if count > 1 else results[0]
 
 

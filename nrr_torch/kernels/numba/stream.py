@@ -10,7 +10,7 @@ from torch import Tensor
 from nrr_torch.kernels.numba.compiling import kernel
 from nrr_torch.kernels.numba.elementary import exp_negative, log
 from nrr_torch.kernels.numba.generator import Generator
-from nrr_torch.kernels.numba.tape import empty, perform
+from nrr_torch.kernels.numba.memory import empty
 from nrr_torch.kernels.numba.tracing import Array, Variable, repeat_while, span
 from nrr_torch.kernels.numba.values import (
     LANES,
@@ -89,33 +89,17 @@ class CounterStream:
     def __init__(self, seed: int, chains: range, sweep: int) -> None:
         self._chains = len(chains)
         self._calls = 0
-        # The words that `Generator` takes. The last is the call's number, which `next_key` adds.
-        self._key = np.array([seed % 2**32, seed >> 32, chains.start, sweep, 0], np.uint32)
-
-    def move_to(self, chains: range, sweep: int) -> None:
-        """Change the chains and the sweep, where recorded calls will find them."""
-        assert len(chains) == self._chains
-        self._key[2] = chains.start
-        self._key[3] = sweep
-
-    def rewound(self) -> "CounterStream":
-        """Number the calls from the start again."""
-        self._calls = 0
-        return self
+        self._words = [seed % 2**32, seed >> 32, chains.start, sweep]
 
     def next_key(self) -> np.ndarray:
-        """The key for one call of a kernel."""
+        """The key for one call of a kernel: the words that `Generator` takes."""
         self._calls += 1
-        call = np.array([0, 0, 0, 0, self._calls], np.uint32)
-        key = empty([5], np.uint32)
-        # A replay makes this sum again, and so follows `move_to`.
-        perform(np.add, self._key, call, key)
-        return key
+        return np.array([*self._words, self._calls], np.uint32)
 
     def _filled(self, fill: Callable[..., None], shape: tuple[int, ...]) -> Tensor:
         key = self.next_key()
         out = empty([self._chains, math.prod(shape)])
-        perform(fill, key, out)
+        fill(key, out)
         return torch.from_numpy(out.reshape(self._chains, *shape))
 
     def normal(self, *shape: int) -> Tensor:
@@ -127,6 +111,6 @@ class CounterStream:
     def gamma(self, shape: Tensor, rate: Tensor) -> Tensor:
         # The shapes are broadcast into `out`, where each is then replaced by its draw.
         out = empty([self._chains, math.prod(rate.shape[1:])])
-        perform(np.copyto, out.reshape(rate.shape), shape.numpy())
-        perform(_fill_gamma, self.next_key(), out, out)
+        np.copyto(out.reshape(rate.shape), shape.numpy())
+        _fill_gamma(self.next_key(), out, out)
         return torch.from_numpy(out.reshape(rate.shape)) / rate

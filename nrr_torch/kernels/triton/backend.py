@@ -76,7 +76,7 @@ class TritonKernels(TorchKernels):
         """Drop the graphs. They refer back to the kernels, so would wait for the collector."""
         self.captured = None
 
-    def worth_capturing(self, chains: int, sweeps: int) -> bool:
+    def can_capture(self) -> bool:
         return self._device.type == "cuda" and not INTERPRETED
 
     def capture(self, works: Sequence[Work]) -> list[Work]:
