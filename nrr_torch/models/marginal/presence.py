@@ -4,9 +4,12 @@ The dense prior has no place for "nothing here", and would carry an effect into 
 none. So the pairs are divided into cells in several ways: by the atlas, by their strength and
 length, and by a stochastic block model of the regions. A pair is only as sure to have an effect as
 its most doubtful cell.
+
+Cells that cut across the effect's own border are diluted by silent pairs, and so doubtful. So the
+way that silences the most pairs goes first, and the others judge only the pairs that it leaves.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import torch
@@ -28,8 +31,11 @@ _LEAST_ACTIVE = 0.25
 # An effect is confined if this share of the pairs are silent, and as many are so sure to have it.
 _LEAST_SHARE = 0.05
 _SURE = 0.9
-# Its mean squared z must also be this many sds above that of noise, which has patches of its own.
-_LEAST_EXCESS = 2.0
+# The active pairs' mean squared z must also be this many sds above that of noise. Noise has patches
+# of its own, and these pairs were chosen for their size.
+_LEAST_EXCESS = 4.0
+# A pair is silenced if its cell is less likely than this to have an effect.
+_SILENCED = 0.05
 # No cell is taken to be surely silent, or surely not.
 _DOUBT = 1e-3
 
@@ -69,43 +75,71 @@ def learn_presence(z: Tensor, noise: Noise, partitions: Sequence[Tensor]) -> Pre
     cut = z.abs().nanquantile(_CUT, 1, keepdim=True)
     z = z.clamp(-cut, cut).nan_to_num()
     null_z = _null_z(noise, pairs=z.shape[1])
-    chance = _least_chance(z, counted, null_z, noise, partitions)
+    cells = _Cells(null_z, counted.amax(0), noise, partitions)
+    chance = torch.stack(
+        [cells.least_chance(*of_effect) for of_effect in zip(z, counted, strict=True)]
+    )
     active = chance > _LEAST_ACTIVE
 
-    mean_square = z.square().sum(1, keepdim=True) / counted.sum(1, keepdim=True)
-    sds_above_noise = (mean_square - 1) / null_z.square().mean(1).std()
-    fewest = _LEAST_SHARE * counted.shape[1]
+    weights = active * counted / (active * counted).sum(1, keepdim=True)
+    mean_square = (z.square() * weights).sum(1, keepdim=True)
+    sds_above_noise = (mean_square - 1) / (weights @ null_z.square().T).std(1, keepdim=True)
+    fewest = _LEAST_SHARE * counted.sum(1, keepdim=True)
     sure = ((chance > _SURE) * counted).sum(1, keepdim=True)
     silent = (~active * counted).sum(1, keepdim=True)
     confined = (sure > fewest) & (silent > fewest) & (sds_above_noise > _LEAST_EXCESS)
     return Presence(chance, active & confined)
 
 
-def _least_chance(
-    z: Tensor, counted: Tensor, null_z: Tensor, noise: Noise, partitions: Sequence[Tensor]
-) -> Tensor:
-    """The chance of an effect in each pair's most doubtful cell, [effects, pairs]."""
-    # People differ in their mean edge, so noise shifts every z alike. That is taken out.
-    null_shifts = null_z.mean(1, keepdim=True)
-    scale = (null_z - null_shifts).std()
-    shift_sd = float(null_shifts.square().mean().sqrt() / scale)
-    z = z / scale
-    # The sums of these tell how much less a cell's pairs say than independent ones would.
-    null_squares = ((null_z - null_shifts) / scale).square()
-    null_squares = (null_squares - null_squares.mean(1, keepdim=True)) * counted.amax(0)
+class _Cells:
+    """The block model and the fixed partitions, with what noise alone would show in them."""
 
-    block_model = BlockModel(null_squares, counted.amax(0), noise.directions().entries, shift_sd)
-    fits = [block_model.fit(*of_effect) for of_effect in zip(z, counted, strict=True)]
-    chances = [torch.stack([fit.chance for fit in fits])]
+    def __init__(
+        self, null_z: Tensor, counted: Tensor, noise: Noise, partitions: Sequence[Tensor]
+    ) -> None:
+        """`null_z` is [draws, pairs], and `counted` [pairs] is 1 where any effect has a z."""
+        weights = counted / counted.sum().clamp(min=1)
+        # People differ in their mean edge, so noise shifts every z alike. That is taken out.
+        null_shifts = null_z @ weights[:, None]
+        null_squares = (null_z - null_shifts).square()
+        mean_squares = null_squares @ weights[:, None]
+        self._scale = mean_squares.mean().sqrt().clamp(min=1e-6)
+        shift_sd = float(null_shifts.square().mean().sqrt() / self._scale)
+        # The sums of these tell how much less a cell's pairs say than independent ones would.
+        null_squares = (null_squares - mean_squares) * counted / self._scale.square()
 
-    shift = torch.stack([fit.shift for fit in fits])
-    squares = (z - shift[:, None]).square() * counted
-    for cell in partitions:
-        counts = cell_sums(counted, cell)
-        share = independent_share(cell_sums(null_squares, cell), counts.amax(0))
-        of_cells = chance_of_effect(cell_sums(squares, cell) * share, counts * share)
-        chances.append(of_cells[:, cell])
-    return torch.stack(chances).amin(0).clamp(_DOUBT, 1 - _DOUBT)
+        self._block_model = BlockModel(null_squares, counted, noise.directions().entries, shift_sd)
+        self._partitions = partitions
+        self._shares = [
+            independent_share(cell_sums(null_squares, cell), cell_sums(counted[None], cell))
+            for cell in partitions
+        ]
+
+    def least_chance(self, z: Tensor, counted: Tensor) -> Tensor:
+        """The chance of an effect in each pair's most doubtful cell. All are [pairs]."""
+        z = z / self._scale
+        fit = self._block_model.fit(z, counted)
+        centred = z - fit.shift
+        chances = torch.stack([fit.chance, *self._by_partition(centred, counted)])
+
+        silenced = ((chances < _SILENCED) * counted).sum(1) / counted.sum()
+        leader = int(silenced.argmax())
+        if _LEAST_SHARE < silenced[leader] < 1:
+            is_left = chances[leader] >= _SILENCED
+            counted = counted * is_left
+            if leader > 0:
+                fit = self._block_model.fit(z * counted, counted)
+            again = torch.stack([fit.chance, *self._by_partition(centred, counted)])
+            again[leader] = chances[leader]
+            chances = again.where(is_left, chances)
+        return chances.amin(0).clamp(_DOUBT, 1 - _DOUBT)
+
+    def _by_partition(self, z: Tensor, counted: Tensor) -> Iterator[Tensor]:
+        """For each fixed partition, the chance that each pair's cell is not silent."""
+        for cell, share in zip(self._partitions, self._shares, strict=True):
+            squares = cell_sums((z.square() * counted)[None], cell)
+            counts = cell_sums(counted[None], cell)
+            yield chance_of_effect(squares * share, counts * share)[0, cell]
 
 
 def _null_z(noise: Noise, pairs: int) -> Tensor:

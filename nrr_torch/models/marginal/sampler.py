@@ -132,7 +132,10 @@ class MarginalSampler(Sampler[State]):
 
         own_if_all_seen = learned.noise.own[1:]
         self.own = own_if_all_seen + learned.added
-        self._precision_by_channel = self._by_channel(1 / self.own)
+        # A pair that never varies, or that nobody has, says nothing of the size of the effect.
+        varies = torch.nn.functional.pad(learned.varies, (0, learned.noise.basis.shape[1]), value=1)
+        self._varying_sizes = (self._channel_members * varies).sum(2, keepdim=True)
+        self._precision_by_channel = self._by_channel(varies / self.own)
         self._weighted_own = self._by_channel(self._mean_weights * own_if_all_seen).sum(2, True)
         self.floor = _FLOOR * own_if_all_seen.amin(1)[:, None, None]
         # The dense effect scales with this share of `own`. What unseen edges add is noise alone.
@@ -342,7 +345,7 @@ class MarginalSampler(Sampler[State]):
         """The ratio of each channel's entries, from their `own` parts. Its prior is flat."""
         grid = self.parts.ratio_prior.ratios
         squares = (own.square()[:, :, None] * self._precision_by_channel).sum(3, keepdim=True)
-        deviance = squares / (1 + grid) + self._channel_sizes * grid.log1p()
+        deviance = squares / (1 + grid) + self._varying_sizes * grid.log1p()
         return grid[choose(relative(deviance / -2), rng)][..., None]
 
     def draw_dense(
