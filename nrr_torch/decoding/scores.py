@@ -5,6 +5,11 @@ predict the others, so what two people share by chance counts twice, once for ea
 variance of a score when the network says nothing, and adds less when it says much. So every
 resampled score is moved `_WIDENING` times as far from the centre. Without that, 12% of null
 cohorts would pass a 5% test.
+
+An interval is for how well the decoder of all these people would predict others. Cross-validation
+understates that, since each fold's decoder learned from fewer, and since pooling predictions with
+different intercepts lowers r and AUC (Airola et al. 2011). So the interval's better end is moved
+`_BETTER_WIDENING` times as far.
 """
 
 from collections.abc import Mapping
@@ -24,6 +29,7 @@ from nrr_torch.permutation.exchangeability import exchangeability_blocks, permut
 RESAMPLES = 999
 ADDED = "added"  # the name of the model's scores less those of the confounds alone
 _WIDENING = 2**0.5
+_BETTER_WIDENING = 2.0
 _TIE = 1e-9
 
 
@@ -53,7 +59,7 @@ def score_table(task: Task, folds: Folds, parts: Mapping[str, Parts], seed: int)
     for method, of_method in resampled.items():
         for number, (name, score) in enumerate(task.outcome.scores.items()):
             limits = (-np.inf, np.inf) if method == ADDED else score.limits
-            value, low, high = _interval(of_method[number]).clamp(*limits).tolist()
+            value, low, high = _interval(of_method[number], score.sign).clamp(*limits).tolist()
             rows.append((method, name, value, low, high, p[method][number]))
     return pd.DataFrame(rows, columns=["method", "score", "value", "low", "high", "p"])
 
@@ -75,11 +81,13 @@ def _bootstrap_counts(group: Tensor, rng: np.random.Generator) -> Tensor:
     return torch.from_numpy(np.vstack([np.ones(groups), drawn]))[:, group]
 
 
-def _interval(resampled: Tensor) -> Tensor:
-    """The score, and the ends of its 95% interval."""
-    value = resampled[:1]
-    ends = resampled[1:].nanquantile(torch.tensor([0.025, 0.975], dtype=resampled.dtype))
-    return torch.cat([value, value + _WIDENING * (ends - value)])
+def _interval(resampled: Tensor, sign: int) -> Tensor:
+    """The score, and the ends of its 95% interval. `sign` is -1 if less is better."""
+    value = resampled[0]
+    spread = resampled[1:] - value
+    low, high = spread.nanquantile(torch.tensor([0.025, 0.975], dtype=spread.dtype))
+    below, above = (_WIDENING, _BETTER_WIDENING)[::sign]
+    return torch.stack([value, value + below * low, value + above * high])
 
 
 def _blocks(task: Task, folds: Folds, parts: Mapping[str, Parts] | None) -> np.ndarray:

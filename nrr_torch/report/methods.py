@@ -13,7 +13,7 @@ from nrr_torch.permutation.edges import edge_permutations
 from nrr_torch.permutation.subnetworks import subnetwork_permutations
 from nrr_torch.report.wording import effect_meaning, joined
 from nrr_torch.results.effects import minimum_effects
-from nrr_torch.results.findings import FDR
+from nrr_torch.results.findings import FDR, LIST_MARGIN
 from nrr_torch.results.results import Results, analysis_of
 from nrr_torch.results.subnetworks import THRESHOLD
 
@@ -165,6 +165,11 @@ def _findings(fit: Results) -> Iterator[str]:
         yield (
             "With so few residuals, it also had to pass its own t-test at that false discovery "
             "rate (Benjamini and Hochberg, 1995)."
+        )
+    elif analysis_of(fit).posterior.model.gated:
+        yield (
+            f"An edge also had to pass its own t-test at that rate (Benjamini and Hochberg, 1995), "
+            f"unless its list kept the rate with {LIST_MARGIN:g} more false edges than expected."
         )
     if problem.family.logged:
         yield (

@@ -18,7 +18,7 @@ from nrr_torch.results.checks import brief_count, check_table, observed_measures
 from nrr_torch.results.course import WantedRows, courses
 from nrr_torch.results.diagnostics import Diagnostics, diagnose
 from nrr_torch.results.effects import EffectsByLevel, measure_effects
-from nrr_torch.results.findings import FDR, effect_table, mark_findings, worst_pep
+from nrr_torch.results.findings import FDR, effect_table, mark_findings, short_list_q, worst_pep
 from nrr_torch.results.gate import OmnibusTest
 from nrr_torch.results.levels import Level, edge_counts, levels_of
 from nrr_torch.results.posterior import Posterior
@@ -170,6 +170,9 @@ class Tables:
         table = level.labels.join(columns)
         if self._posterior.model.needs_t_tests():
             table["q"] = table["q"].clip(level.t_test_q(contrast))
+        elif self._posterior.model.gated and kind == EDGES:
+            q, pep = table[["q", "pep"]].to_numpy().T
+            table["q"] = short_list_q(q, pep, level.t_test_q(contrast))
         if self._problem.family.logged:
             table["ratio"] = np.where(compared, effects.working.exp().numpy(), np.nan)
         return table

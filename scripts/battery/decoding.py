@@ -201,11 +201,22 @@ def _report_null(rows: pd.DataFrame) -> str:
     return titled("The share with p at most 0.05", rows.pivot_table("passed", "method", "score"))
 
 
+# A cohort and a trait, from no signal to a strong one.
+_JUDGED_INTERVALS = (
+    ("abide", "FIQ"),
+    ("abide", "diagnosis"),
+    ("abide", "mean_fd"),
+    ("structural", "sex"),
+    ("structural", "age"),
+    ("functional", "sex"),
+)
+
+
 def _score_intervals(seed: int, quick: bool) -> list[Row]:
-    """100 people of ABIDE, against how well their decoder predicts all its other people."""
+    """100 people of a cohort, against how well their decoder predicts all its other people."""
     rng = np.random.default_rng([seed, *b"intervals"])
-    scans = sample(rng, 875, among=["abide"])
-    trait = ("mean_fd", "diagnosis", "FIQ")[seed % 3]
+    name, trait = _JUDGED_INTERVALS[seed % len(_JUDGED_INTERVALS)]
+    scans = people(name).of_regions(30, rng).of_people(None, rng)
     has_value = scans.traits[trait].notna().to_numpy()
     x = scans.traits[trait].to_numpy()[has_value]
     cohort = scans.cohort(scans.edges[has_value], x=np.log(x) if trait == "mean_fd" else x)
@@ -234,7 +245,7 @@ def _report_intervals(rows: pd.DataFrame) -> str:
 
 STUDIES = {
     "decode/real": Study(_real, range(1000, 1010), _report_real),
-    "decode/score-intervals": Study(_score_intervals, range(1000, 1100), _report_intervals),
+    "decode/score-intervals": Study(_score_intervals, range(1000, 1300), _report_intervals),
     **{
         f"decode/null-{name}": Study(partial(_null, name), range(1000, 1100), _report_null)
         for name in NULLS

@@ -16,6 +16,7 @@ from nrr_torch.results.findings import (
     held_by_every_chain,
     mark_findings,
     q_values,
+    short_list_q,
     worst_pep,
 )
 from nrr_torch.results.prediction import interval_of
@@ -117,3 +118,18 @@ def test_the_interval_is_arvizs_highest_density_one(shape):
     draws = np.random.default_rng(0).gamma(2, size=shape).astype(np.float32)
     _, low, high = interval_of(torch.from_numpy(draws.copy()))
     np.testing.assert_array_equal(np.stack([low, high], -1), array_stats.hdi(draws, 0.95, axis=0))
+
+
+@pytest.mark.parametrize(("sure", "expected"), [(2, 0.125), (5, 0.05), (50, 0.005)])
+def test_a_list_of_certain_edges_is_charged_a_quarter_of_a_false_one(sure, expected):
+    pep = np.r_[np.full(20, 0.6), np.zeros(sure)]
+    plain = q_values(pep, pep > 0.5)
+    q = short_list_q(plain, pep, t_test_q=np.ones(len(pep)))
+    assert q[20:] == pytest.approx(expected)
+    assert (q[:20] == plain[:20]).all()
+
+
+def test_an_edge_of_a_short_list_is_found_on_its_own_evidence():
+    pep = np.array([0.0, 0.02, 0.0, 0.7])
+    q = short_list_q(q_values(pep, pep > 0.5), pep, t_test_q=np.array([0.001, 0.001, 0.4, 0.001]))
+    assert q == pytest.approx([0.001, 0.01, 0.27 / 3, 1])

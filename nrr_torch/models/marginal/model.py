@@ -30,6 +30,8 @@ _SMALL = 10_000
 # With fewer in all the chains, a sweep's steps are so short that threads gain little. On a busy
 # machine, their waits for each other would make it ten times slower.
 _WORTH_THREADS = 200_000
+# With fewer independent residual networks, the noise is too uncertain to vouch for a finding alone.
+_FEWEST_WITHOUT_T_TESTS = 20
 # Copies of a chain's entries in its state and at a sweep's peak, by whether an effect is confined.
 _STATE_COPIES = {False: 4, True: 7}
 _PEAK_COPIES = {False: 27, True: 38}
@@ -107,10 +109,10 @@ class MarginalModel(Model):
 
     def needs_t_tests(self) -> bool:
         rows = self.learned.residual_rows
-        return rows is not None and int(rows) < cross_validation.FEWEST_ROWS
+        return rows is not None and int(rows) < _FEWEST_WITHOUT_T_TESTS
 
     def sampler_version(self) -> int:
-        return 3
+        return 4
 
     def torch_threads(self) -> int:
         return self.problem.settings.threads or 1

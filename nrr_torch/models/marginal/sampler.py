@@ -118,6 +118,9 @@ class MarginalSampler(Sampler[State]):
         self.directions = self.parts.directions
         self._padded = self.directions.entries.padded
 
+        # The presence was learned from the very z that the guard weighs again, and the square
+        # takes back what it would gain by counting them twice.
+        self._presence = None if learned.presence is None else learned.presence.square()
         self.in_channel = None
         active = torch.zeros_like(self.y)
         if learned.active is not None:
@@ -287,8 +290,8 @@ class MarginalSampler(Sampler[State]):
         del own, standardised_noise
 
         # The guard, which changes the kept draw and not the chain.
-        if self.learned.presence is not None:
-            prior_present = self.learned.presence * (1 - self._scattered(dense, state, own_ratio))
+        if self._presence is not None:
+            prior_present = self._presence * (1 - self._scattered(dense, state, own_ratio))
             # One uniform serves all pairs, so that a block's mean is as doubtful as its edges.
             uniform = rng.uniform(len(self.y), 1)
             evidence = self._evidence(state, rough, own_ratio, sparse)

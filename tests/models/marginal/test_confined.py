@@ -15,7 +15,7 @@ SOURCE, TARGET = (end.numpy() for end in pair_ends(REGIONS))
 pytestmark = pytest.mark.filterwarnings("ignore:NOT CONVERGED")
 
 
-def fitted(mask):
+def fitted(mask, mean_edge=0.0, seen=1.0):
     """People differ in their latent positions, and the trait moves those too, within the mask."""
     rng = np.random.default_rng(0)
     mean, x = rng.normal(size=(REGIONS, 3)), rng.normal(size=SUBJECTS)
@@ -26,6 +26,7 @@ def fitted(mask):
 
     slope = 0.4 * networks(1)[0] * mask
     edges = networks(SUBJECTS) + 0.7 * rng.normal(size=(SUBJECTS, len(mask))) + np.outer(x, slope)
+    edges = (edges + mean_edge) * seen
     cohort = nrr.Cohort(to_matrices(torch.tensor(edges)), {"x": x})
     short = {"chains": 2, "warmup": 60, "draws": 150, "progress": False, "threads": 1}
     return nrr.fit(cohort, formula="x", **short), slope
@@ -41,6 +42,26 @@ def test_an_effect_on_some_regions_rows_is_not_carried_to_the_rest():
     assert edges["found"].sum() > 120 and right[edges["found"]].mean() > 0.95
     assert ((edges["low"] > 0) | (edges["high"] < 0))[edges["found"]].all()
     assert edges["found"].equals(edges["q"] <= 0.05)
+
+
+@pytest.mark.slow
+def test_an_effect_on_the_strongest_tenth_is_confined_to_it():
+    """No set of regions has these edges, so the block model must not have a veto."""
+    mean_edge = 10 * np.random.default_rng(1).random(len(SOURCE))
+    mask = mean_edge > np.quantile(mean_edge, 0.9)
+    fit, _ = fitted(mask, mean_edge)
+    active = analysis_of(fit).posterior.model.learned.active[0].numpy()
+    assert active[mask].mean() > 0.9 and active[~mask].mean() < 0.05
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*left out in everyone")
+def test_pairs_that_nobody_has_do_not_narrow_the_others_intervals():
+    is_kept = np.random.default_rng(1).random(len(SOURCE)) < 0.3
+    fit, slope = fitted(is_kept, seen=np.where(is_kept, 1, np.nan))
+    edges = fit.trends()
+    covered = (edges["slope_low"] <= slope) & (slope <= edges["slope_high"])
+    assert covered[is_kept].mean() > 0.88
 
 
 @pytest.mark.slow
