@@ -130,7 +130,7 @@ class Fit(Results):
 
         Returns:
             A DataFrame with a row for each size. It has the `subjects`, the chance that the
-            `omnibus` test passes, and the median number of edge `findings`, with a 90% interval
+            `omnibus` test passes, and the median number of edge `findings`, with a 95% interval
             from `low` to `high`. `detectable` is the least effect that so many would show 80% of
             the time, and `ruled_out` the least that this study excludes. docs/robustness.md says
             more.

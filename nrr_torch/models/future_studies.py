@@ -76,6 +76,10 @@ class FutureStudies:
         """The estimates [studies, entries] of studies with these effects and this `noise`."""
         return self._entries.padded(effects) * self._varies + noise
 
+    def z(self, estimates: Tensor) -> Tensor:
+        """Estimates over their standard errors, [studies, pairs]. NaN if a pair never varies."""
+        return (estimates / self._sd)[:, : self._entries.pairs]
+
     def _whitened(self, estimates: Tensor) -> Tensor:
         """The covariance to the power -`_WHITENING`, times [studies, entries]."""
         factors, bands, own = self._noise.of_effect(0)
@@ -106,23 +110,27 @@ class FutureStudies:
         """Draws of the pilot's own effect, [count, pairs].
 
         They are the chain's, with no guard. That doubts each edge for the sake of a list of
-        findings, and would make whole studies too strong or too weak.
+        findings, and would make whole studies too strong or too weak. A fit's prior leans to small
+        effects for the same reason, so here it is flat in the effect's variance.
         """
-        learned = replace(self._learned(self._pilot), presence=None)
-        return self._sampled(learned, chain=0, count=count)[0]
+        sampler = self._sampler(replace(self._learned(self._pilot), presence=None))
+        sampler.parts.ratio_prior.make_flat_in_ratio()
+        return self._sampled(sampler, chain=0, count=count)[0]
 
     def draws(self, estimates: Tensor) -> Iterator[Tensor]:
         """For each study's estimates, draws of its effect from a short chain, [draws, pairs]."""
         batch = max(1, _BATCH // estimates.shape[1])
         for start in range(0, len(estimates), batch):
-            learned = self._learned(estimates[start : start + batch])
-            yield from self._sampled(learned, chain=1 + start, count=_DRAWS)
+            sampler = self._sampler(self._learned(estimates[start : start + batch]))
+            yield from self._sampled(sampler, chain=1 + start, count=_DRAWS)
 
-    def _sampled(self, learned: Learned, chain: int, count: int) -> Tensor:
+    def _sampler(self, learned: Learned) -> MarginalSampler:
+        return MarginalSampler(learned, self._problem.settings.seed)
+
+    def _sampled(self, sampler: MarginalSampler, chain: int, count: int) -> Tensor:
         """One chain's draws of each effect, [effects, count, pairs]."""
-        sampler = MarginalSampler(learned, self._problem.settings.seed)
         chains = range(chain, chain + 1)
-        kept = torch.empty(len(learned.term), count, self._entries.pairs)
+        kept = torch.empty(len(sampler.y), count, self._entries.pairs)
         with open_kernels("auto", torch.device("cpu"), 1) as kernels:
             sampler.bind(kernels)
             state = sampler.start(sampler.stream(chains, 0))
@@ -139,8 +147,7 @@ class FutureStudies:
         rows = torch.tensor([0] + [1] * studies)
         by_row = ("factors", "bands", "shared", "own")
         noise = self._noise._replace(**{x: getattr(self._noise, x)[rows] for x in by_row})
-        z = (estimates / self._sd)[:, :pairs]  # NaN for a pair that never varies
-        presence = learn_presence(z, noise, self._partitions)
+        presence = learn_presence(self.z(estimates), noise, self._partitions)
         nothing = torch.zeros(0, pairs)
         return Learned(
             noise=noise,

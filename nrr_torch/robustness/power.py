@@ -21,11 +21,12 @@ from nrr_torch.permutation.hypothesis import observed_edges, of_contrast
 from nrr_torch.results.analysis import Analysis
 from nrr_torch.results.effect_map import clusters_of
 from nrr_torch.results.effects import minimum_effects
-from nrr_torch.results.findings import FDR, q_values
+from nrr_torch.results.findings import FDR, q_values, short_list_q
+from nrr_torch.results.prediction import interval_of
 from nrr_torch.validation.commentary import Commentary
 
-# Studies that are tested, and those of them that are also sampled. The least and the most of 19
-# hold a twentieth 90% of the time.
+# Studies that are tested, and those of them that are also sampled, which are evenly spread in the
+# size of their effects. The least and the most are then near the ends of a 95% interval.
 _TESTED = 190
 _SAMPLED = 19
 _FEWEST_SUBJECTS = 10
@@ -51,8 +52,7 @@ def table(analysis: Analysis, sizes: list[int], progress: bool, contrast: Contra
     studies = FutureStudies(problem, regression)
     # The change over the contrast that one unit of an estimate stands for  [pairs]
     per_unit = float(regression.mapping()[1, -1]) * regression.unit
-    order = torch.randperm(_TESTED, generator=torch.Generator().manual_seed(0))
-    shapes = studies.pilot_effects(_TESTED)[order]
+    shapes = studies.pilot_effects(_TESTED)
     p = analysis.tables.omnibus(contrast.name).p
     effects = shapes * _has_effect(p)[:, None]
     noise = studies.noise(len(effects))
@@ -64,14 +64,16 @@ def table(analysis: Analysis, sizes: list[int], progress: bool, contrast: Contra
     least_size = _least_detectable(studies, shapes / standardised[:, None], noise)
 
     minimum = minimum_effects(problem.scale).of_edge / per_unit.abs()
+    chosen = _spread_by_size(effects)
     rows = []
     counted = Commentary(progress).track(range(len(sizes)), len(sizes), "Simulating studies")
     for number in counted:
         scale = scales[number]
         # A study that fails the omnibus test has no findings.
-        sampled = passes[number][:_SAMPLED].nonzero()[:, 0]
+        sampled = chosen[passes[number][chosen]]
         estimates = studies.estimates(scale * effects[sampled], noise[sampled])
-        counts = [_count_findings(draws, scale * minimum) for draws in studies.draws(estimates)]
+        by_study = zip(studies.draws(estimates), studies.z(estimates), strict=True)
+        counts = [_count_findings(draws, z, scale * minimum) for draws, z in by_study]
         findings = np.array(counts + [0] * (_SAMPLED - len(counts)))
         rows.append(
             {
@@ -103,11 +105,18 @@ def _has_effect(p: float) -> Tensor:
     """Which of the studies have any effect, evenly spread, if the pilot's omnibus test gave `p`.
 
     The model's prior has no place for none, and would promise a large study even after pure noise.
-    So the odds of none are taken as 2 p: even, if the pilot is as far from the null as noise
-    typically is. No pilot can make an effect impossible.
+    So none has the chance p. With a flat prior for the rest, the effect's size then follows its
+    confidence distribution, whose median is as often too high as too low. That chance stops at a
+    half, since no pilot can make an effect impossible.
     """
-    without_effect = torch.arange(_TESTED + 1) * (2 * p / (1 + 2 * p))
+    without_effect = torch.arange(_TESTED + 1) * min(p, 0.5)
     return without_effect.floor().diff() == 0
+
+
+def _spread_by_size(effects: Tensor) -> Tensor:
+    """The positions of `_SAMPLED` studies, each from the middle of an equal share by size."""
+    step = len(effects) // _SAMPLED
+    return effects.norm(dim=1).argsort(stable=True)[step // 2 :: step]
 
 
 def _standardised_size(analysis: Analysis, changes: Tensor) -> Tensor:
@@ -133,11 +142,16 @@ def _least_detectable(studies: FutureStudies, shapes: Tensor, noise: Tensor) -> 
     return float(np.exp(np.interp(_POWER, rising, sizes.log().numpy())))
 
 
-def _count_findings(draws: Tensor, minimum: Tensor) -> int:
-    """How many edges a study finds, from its draws [draws, pairs], by the rules of a fit."""
+def _count_findings(draws: Tensor, z: Tensor, minimum: Tensor) -> int:
+    """How many edges a study finds by the rules of a fit, from its draws [draws, pairs] and z."""
+    from scipy.stats import false_discovery_control
+
     support = torch.maximum((draws > minimum).sum(0), (draws < -minimum).sum(0)) / len(draws)
     pep = 1 - support.double().numpy()
-    return int((q_values(pep, covers_zero=pep > 0.025 + 1e-6) <= FDR).sum())
+    _, low, high = interval_of(draws)
+    q = q_values(pep, covers_zero=(low <= 0) & (high >= 0))
+    p = 2 * torch.special.ndtr(-z.nan_to_num().abs())
+    return int((short_list_q(q, pep, false_discovery_control(p.numpy())) <= FDR).sum())
 
 
 def _warn_of_null(contrast: Contrast, p: float, least: float, ruled_out: float) -> None:

@@ -43,7 +43,7 @@ TASKS: dict[str, tuple[str, str, dict[str, Any]]] = {
 }
 _FOLDS = 5
 # Of a split's five folds, no more are predicted once so many scans have been.
-_ENOUGH_SCANS = 135
+_ENOUGH_SCANS = 350
 _TO_IDENTITY = 0.1  # a correlation matrix is shrunk so far before its logarithm is taken
 
 

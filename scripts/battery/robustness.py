@@ -147,12 +147,12 @@ def _report_influence(rows: pd.DataFrame) -> str:
     return titled("r with real refits", rows.groupby("groups")["r"].agg(["mean", "min"]))
 
 
-def _power(regions: int | None, seed: int, quick: bool) -> list[Row]:
+def _power(seed: int, quick: bool) -> list[Row]:
     """From 120 people of ABIDE, the findings of 480 others, for age or for motion."""
     rng = np.random.default_rng([seed, *b"power"])
     trait = ("age", "mean_fd")[seed % 2]
     whole, x = unconfounded(trait, strict=True)
-    scans = whole._replace(traits=whole.traits.assign(x=x)).of_regions(regions, rng)
+    scans = whole._replace(traits=whole.traits.assign(x=x)).of_regions(30 if quick else None, rng)
     scans = scans.of_people(600, rng)
     cohort = scans.cohort(x=scans.traits["x"])
     with warnings.catch_warnings(action="ignore"):
@@ -198,6 +198,5 @@ STUDIES = {
     "robustness/heterogeneity": Study(_heterogeneity, SEEDS, _BY_TRUTH),
     "robustness/influence": Study(_influence, SEEDS, _report_influence),
     "robustness/ruled-out": Study(_ruled_out, SEEDS, _BY_TRUTH),
-    "robustness/power": Study(partial(_power, 30), SEEDS, _report_power),
-    "robustness/power-all-regions": Study(partial(_power, None), SEEDS[:20], _report_power),
+    "robustness/power": Study(_power, SEEDS, _report_power),
 }

@@ -68,8 +68,13 @@ class RatioPrior:
         self.about = density / density.sum(-1, keepdim=True)
         self._by_band = self.about.permute(1, 2, 0).contiguous()
 
+        self._levels = levels
         of_levels = -_BEND_PULL * bend[:, None] * levels
         self.lines = of_levels - ((slopes - _SLOPE) / _SLOPE_SD).square() / 2
+
+    def make_flat_in_ratio(self) -> None:
+        """Change the level's prior from flat in its logarithm to flat in the ratio itself."""
+        self.lines = self.lines + self._levels
 
     def draw(self, log_likelihood: Tensor, rng: Stream) -> Tensor:
         """Ratios [chains, effects, bands + factors], given their likelihoods on the grid.
