@@ -14,6 +14,9 @@ from nrr_torch.design.groups import varying_groups
 from nrr_torch.errors import NrrError, check_whole, counted, listing
 
 _INNER_FOLDS = 5
+# A probability grows surer with the training set. So where each person counts, the inner decoders
+# of levels must be nearly as good as the last, or it would be calibrated too timidly.
+_INNER_FOLDS_OF_FEW = 10
 # Inner folds are left out in turn until so many groups have been.
 _ENOUGH_TO_CALIBRATE = 300
 _FEWEST_SCANS = 12
@@ -132,7 +135,8 @@ def inner_folds(task: Task, rng: np.random.Generator, site: Tensor | None) -> li
 
 
 def _masks(task: Task, units: Tensor, rng: np.random.Generator) -> list[Tensor]:
-    count = min(_INNER_FOLDS, int(units.max()) + 1)
+    levels_of_few = task.trait.levels and task.groups < _ENOUGH_TO_CALIBRATE
+    count = min(_INNER_FOLDS_OF_FEW if levels_of_few else _INNER_FOLDS, int(units.max()) + 1)
     balanced = [task.trait, *(confound for confound in task.confounds if confound.levels)]
     fold = torch.from_numpy(np.asarray(split_into_folds(units.numpy(), balanced, count, rng)))
     return [fold == number for number in fold.unique()]
