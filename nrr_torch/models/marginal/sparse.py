@@ -3,8 +3,12 @@
 A trait's effects share their inclusion indicators. Each has a slab with its own mean and variance.
 The slabs' size has a lower bound. Without one, the sparse and dense parts are not identifiable:
 hundreds of tiny effects would mimic the dense one, and mix slowly.
+
+One set of regions can be hubs or a subnetwork, but not both at once. A chain that starts with both
+has a second set, the *members*. A pair of those with no involved end has odds of its own.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
@@ -26,9 +30,10 @@ _CERTAIN = 50.0
 class Sparse(NamedTuple):
     """The parameters of the prior, which are fields of the state."""
 
-    involved: Tensor  # 0 or 1  [chains, traits, nodes]
-    involved_odds: Tensor  # [chains, traits, 1]
-    inclusion_odds: Tensor  # for an edge with 0, 1 or 2 involved ends  [chains, traits, 3]
+    involved: Tensor  # 0 or 1: each trait's set, then any members  [chains, sets * traits, nodes]
+    involved_odds: Tensor  # [chains, sets * traits, 1]
+    # For an edge with 0, 1 or 2 involved ends, and then between members  [chains, traits, classes]
+    inclusion_odds: Tensor
     slab_mean: Tensor  # [chains, effects, 1]
     slab_variance: Tensor  # [chains, effects, 1]
 
@@ -79,7 +84,7 @@ class SparsePrior:
     Attributes:
         size: each effect's unit for the slab's lower bound  [effects, 1]
         scale: the same for its prior, which is smaller for a curve's bends  [effects, 1]
-        members: 1 where a trait has an effect  [traits, effects]
+        of_trait: 1 where a trait has an effect  [traits, effects]
     """
 
     def __init__(
@@ -92,7 +97,7 @@ class SparsePrior:
         self.source, self.target = entries.node_ends()
         self.size = size[:, None]
         self.scale = (size * torch.where(bend, _BEND, 1.0))[:, None]
-        self.members = (term == torch.arange(terms, device=device)[:, None]).float()
+        self.of_trait = (term == torch.arange(terms, device=device)[:, None]).float()
 
         # Each two nodes' pair. Two that have none point one past the last pair.
         pair_of = torch.full((self.nodes, self.nodes), self.pairs, device=device)
@@ -103,7 +108,9 @@ class SparsePrior:
 
         # Beta priors, as their counts of "on" and "off". They expect about one lone edge, and leave
         # it open whether involved regions are hubs or only join each other.
-        self.inclusion_counts = torch.tensor([[1, 0.25, 2], [self.pairs, 1, 2]], device=device)
+        self.inclusion_counts = torch.tensor(
+            [[1, 0.25, 2, 2], [self.pairs, 1, 2, 2]], device=device
+        )
         self.involved_counts = torch.tensor([[1], [self.nodes / 4]], device=device)
 
     def ends(self, involved: Tensor) -> Tensor:
@@ -114,7 +121,7 @@ class SparsePrior:
 
     def _by_effect(self, values: Tensor) -> Tensor:
         """From [chains, traits, ...] to what broadcasts with [chains, effects, ...]."""
-        return values if len(self.members) == 1 else values[:, self.term]
+        return values if len(self.of_trait) == 1 else values[:, self.term]
 
     def draw(
         self, old: Sparse, seen: Tensor, noise: Tensor, kernels: Kernels, rng: Stream
@@ -126,30 +133,61 @@ class SparsePrior:
         slab = old.slab_mean, old.slab_variance
         deviance_saved = kernels.fused(_deviance_saved)(seen, noise, *slab)
         # The log Bayes factor for a trait's effects together  [chains, traits, pairs]
-        evidence = ((self.members / 2) @ deviance_saved).clamp_(-_CERTAIN, _CERTAIN)
-        involved = self._draw_involved(old, evidence, kernels, rng)
+        evidence = ((self.of_trait / 2) @ deviance_saved).clamp_(-_CERTAIN, _CERTAIN)
+        has_members = old.involved.shape[1] > len(self.of_trait)
+        draw_regions = self._draw_both_sets if has_members else self._draw_one_set
+        involved, in_class = draw_regions(old, evidence, kernels, rng)
 
-        # 1 where a pair has 0, 1 or 2 involved ends  [chains, traits, 3, pairs]
-        by_ends = (self.ends(involved)[:, :, None] - self._end_counts).eq_(0)
-        log_odds = evidence.add_((old.inclusion_odds.log()[:, :, None] @ by_ends)[:, :, 0])
+        log_odds = evidence.add_((old.inclusion_odds.log()[:, :, None] @ in_class)[:, :, 0])
         of_traits = _logistic(rng, *log_odds.shape[1:]).lt_(log_odds)
         included = self._by_effect(of_traits)
 
         normal = rng.normal(*seen.shape[1:])
         effects = kernels.fused(_slab_effect)(seen, noise, *slab, normal, included)
-        prior = self._draw_parameters(old, involved, by_ends, of_traits, effects, rng)
+        prior = self._draw_parameters(old, involved, in_class, of_traits, effects, rng)
         return SparseDraw(effects, included, self._by_effect(log_odds), prior)
 
-    def _draw_involved(
+    def _draw_one_set(
         self, old: Sparse, evidence: Tensor, kernels: Kernels, rng: Stream
-    ) -> Tensor:
-        """The involved regions. With the effects summed out, they are an Ising model."""
+    ) -> tuple[Tensor, Tensor]:
+        """The involved regions, and 1 in each pair's class, [chains, traits, classes, pairs]."""
         gains = kernels.fused(_ising_gains)(evidence, *old.inclusion_odds.split(1, 2))
+        involved = self._draw_set(old.involved, old.involved_odds, gains, kernels, rng)
+        return involved, self._by_ends(involved)
+
+    def _draw_both_sets(
+        self, old: Sparse, evidence: Tensor, kernels: Kernels, rng: Stream
+    ) -> tuple[Tensor, Tensor]:
+        """The same with members: each set is drawn given the other."""
+        involved, members = old.involved.chunk(2, 1)
+        involved_odds, member_odds = old.involved_odds.chunk(2, 1)
+        lone, one_end, both_ends, among_members = old.inclusion_odds.split(1, 2)
+        ising_gains = kernels.fused(_ising_gains)
+
+        no_end = among_members.where(self.ends(members) == 2, lone)
+        gains = ising_gains(evidence, no_end, one_end, both_ends)
+        involved = self._draw_set(involved, involved_odds, gains, kernels, rng)
+        by_ends = self._by_ends(involved)
+
+        is_free = by_ends[:, :, 0]
+        if_free = [gain * is_free for gain in ising_gains(evidence, lone, lone, among_members)]
+        members = self._draw_set(members, member_odds, if_free, kernels, rng)
+        joins_members = is_free * (self.ends(members) == 2)
+        is_free -= joins_members
+        return torch.cat([involved, members], 1), torch.cat([by_ends, joins_members[:, :, None]], 2)
+
+    def _draw_set(
+        self, old: Tensor, odds: Tensor, gains: Sequence[Tensor], kernels: Kernels, rng: Stream
+    ) -> Tensor:
+        """A set of regions. With the effects summed out it is an Ising model, with these gains."""
         field, coupling = (self._between_nodes(gain.flatten(0, 1)) for gain in gains)
-        threshold = _logistic(rng, *old.involved.shape[1:]) - old.involved_odds.log()
+        threshold = _logistic(rng, *old.shape[1:]) - odds.log()
         threshold = threshold.flatten(0, 1) - field.sum(-1)
-        involved = kernels.draw_indicators(threshold, coupling, old.involved.flatten(0, 1))
-        return involved.view(old.involved.shape)
+        return kernels.draw_indicators(threshold, coupling, old.flatten(0, 1)).view(old.shape)
+
+    def _by_ends(self, involved: Tensor) -> Tensor:
+        """1 where a pair has 0, 1 or 2 involved ends, [chains, traits, 3, pairs]."""
+        return (self.ends(involved)[:, :, None] - self._end_counts).eq_(0)
 
     def _between_nodes(self, values: Tensor) -> Tensor:
         """From [rows, pairs] to [rows, nodes, nodes], with 0 where two nodes have no pair."""
@@ -160,21 +198,23 @@ class SparsePrior:
         self,
         old: Sparse,
         involved: Tensor,
-        by_ends: Tensor,
+        in_class: Tensor,
         included: Tensor,
         effects: Tensor,
         rng: Stream,
     ) -> Sparse:
         """The odds and the slab, given the regions and the effects."""
-        # The pairs that are included and excluded, by their involved ends. Counts are whole
+        # The pairs that are included and excluded, by their class. Counts are whole
         # numbers, so the order of these sums cannot matter.
-        included_counts = (by_ends * included[:, :, None]).sum(3)
-        pair_counts = torch.stack([included_counts, by_ends.sum(3) - included_counts], 2)
+        included_counts = (in_class * included[:, :, None]).sum(3)
+        pair_counts = torch.stack([included_counts, in_class.sum(3) - included_counts], 2)
         involved_nodes = involved.sum(2)
         node_counts = torch.stack([involved_nodes, self.nodes - involved_nodes], 2)[..., None]
 
         involved_odds = _draw_odds(node_counts + self.involved_counts, rng)
-        inclusion_odds = _draw_odds(pair_counts + self.inclusion_counts, rng)
+        inclusion_odds = _draw_odds(
+            pair_counts + self.inclusion_counts[:, : in_class.shape[2]], rng
+        )
         count = included_counts.sum(2, keepdim=True)[:, self.term]
         mean, variance = self._draw_slab(old.slab_mean, old.slab_variance, effects, count, rng)
         return Sparse(involved, involved_odds, inclusion_odds, mean, variance)
@@ -185,7 +225,7 @@ class SparsePrior:
         The prior is 0 unless the mean squares of a trait's slabs sum to 1, in units of `size`.
         """
         squares = (mean.square() + variance) / self.size.square()
-        return (1 - self.members @ squares).clamp(min=0)[:, self.term]
+        return (1 - self.of_trait @ squares).clamp(min=0)[:, self.term]
 
     def _draw_slab(
         self, mean: Tensor, variance: Tensor, effects: Tensor, count: Tensor, rng: Stream

@@ -37,7 +37,7 @@ def odds(on, off, *shape):
     return on / off
 
 
-def draw_prior(sampler, chains):
+def draw_prior(sampler, chains, sets=1):
     """A state and its y."""
     prior, grid = sampler.sparse_prior, sampler.parts.ratio_prior
     effects, entries = sampler.own.shape
@@ -45,14 +45,14 @@ def draw_prior(sampler, chains):
     lines = torch.distributions.Categorical(logits=grid.lines).sample((chains, parts)).mT
     ratio = grid.ratios[torch.distributions.Categorical(grid.about[lines]).sample()]
     own_ratio = grid.ratios[torch.randint(len(grid.ratios), (chains, effects, parts, 1))]
-    traits = len(prior.members)
-    involved_odds = odds(*prior.involved_counts, chains, traits)
-    inclusion_odds = odds(*prior.inclusion_counts, chains, traits)
+    traits = len(prior.of_trait)
+    involved_odds = odds(*prior.involved_counts, chains, sets * traits)
+    inclusion_odds = odds(*prior.inclusion_counts[:, : 2 + sets], chains, traits)
     involved = (1 / (1 + 1 / involved_odds)).expand(-1, -1, prior.nodes).bernoulli()
     precision = torch.distributions.Gamma(sparse.SHAPE, sparse.RATE * prior.scale**2)
     mean = torch.randn(3 * chains, effects, 1) * sparse.MEAN_SD * prior.scale
     variance = 1 / precision.sample((3 * chains,))
-    allowed = (prior.members @ ((mean**2 + variance) / prior.size**2) >= 1).all(1)[:, 0]
+    allowed = (prior.of_trait @ ((mean**2 + variance) / prior.size**2) >= 1).all(1)[:, 0]
     mean, variance = mean[allowed][:chains], variance[allowed][:chains]
 
     noise = sampler.learned.noise
@@ -101,6 +101,9 @@ def draw_y(sampler, state):
     """y, the part of its effect that is not smooth, and how many edges have a sparse one."""
     prior = sampler.sparse_prior
     ends = (state.involved[..., prior.source] + state.involved[..., prior.target]).long()
+    ends, *of_members = ends.split(len(prior.of_trait), 1)
+    if of_members:
+        ends = torch.where((ends == 0) & (of_members[0] == 2), 3, ends)
     included = (1 / (1 + 1 / state.inclusion_odds)).gather(2, ends).bernoulli()[:, prior.term]
     sizes = state.slab_mean + state.slab_variance.sqrt() * torch.randn(included.shape)
     own_ratio = in_own_channel(sampler, state.own_ratio)
@@ -132,10 +135,14 @@ def statistics(sampler, state, y):
         "own ratio": state.own_ratio.log(),
         "involved": state.involved,
         "involved odds": state.involved_odds.log(),
-        **{f"odds, {n} ends": state.inclusion_odds[..., n].clamp(min=1e-9).log() for n in range(3)},
+        "the last set": state.involved[:, -1],
+        **{
+            f"odds {n}": x.clamp(min=1e-9).log()
+            for n, x in enumerate(state.inclusion_odds.unbind(2))
+        },
         "included": state.included,
         "slab mean": (state.slab_mean / scale).square(),
-        "faint slabs": sampler.sparse_prior.members @ slab_squares < 1,
+        "faint slabs": sampler.sparse_prior.of_trait @ slab_squares < 1,
         "slab variance": state.slab_variance.log(),
         "effect": state.effect.square().mean(2).log(),
         "noise": noise.square(),
@@ -148,14 +155,14 @@ def statistics(sampler, state, y):
     return {name: values.flatten(1).float().mean(1) for name, values in found.items()}
 
 
-def smallest_adjusted_p(directed=False, backend="numba", confined=True):
+def smallest_adjusted_p(directed=False, backend="numba", confined=True, sets=1):
     sampler = tiny_sampler(directed, confined)
     with torch.random.fork_rng([]), open_kernels(backend, CPU, 1) as kernels:
         torch.manual_seed(0)
         sampler.bind(kernels)
         chains = CHAINS if backend == "numba" else CHAINS // 4
-        expected = statistics(sampler, *draw_prior(sampler, 4 * chains))
-        state, _ = draw_prior(sampler, chains)
+        expected = statistics(sampler, *draw_prior(sampler, 4 * chains, sets))
+        state, _ = draw_prior(sampler, chains, sets)
         for number in range(1, SWEEPS + 1):
             sampler.y = draw_y(sampler, state)[0]
             state, _ = sampler.sweep(state, sampler.stream(range(chains), number), number)
@@ -179,6 +186,21 @@ def test_sweep_keeps_the_joint_distribution(directed, backend, confined):
     assert p > FALSE_ALARM, worst
 
 
+def test_sweep_with_members_keeps_the_joint_distribution():
+    p, worst = smallest_adjusted_p(sets=2)
+    assert p > FALSE_ALARM, worst
+
+
+def test_two_sets_that_are_deaf_to_their_edges_are_caught(monkeypatch):
+    right = sparse.SparsePrior._draw_both_sets
+    monkeypatch.setattr(
+        sparse.SparsePrior,
+        "_draw_both_sets",
+        lambda self, old, evidence, *a: right(self, old, evidence * 0, *a),
+    )
+    assert smallest_adjusted_p(sets=2)[0] < FALSE_ALARM
+
+
 # Each fault takes the right function, and gives one that is a little wrong.
 FAULTS = {
     "factors' scores 10% short": (SmoothParts, "_draw_scores",
@@ -191,7 +213,7 @@ FAULTS = {
         lambda right: lambda self, own, rng: right(self, own * 1.05, rng)),
     "the padding's step 2% short": (sampling, "overrelaxed",
         lambda right: lambda *a: right(*a) * 0.98),
-    "regions deaf to their edges": (sparse.SparsePrior, "_draw_involved",
+    "regions deaf to their edges": (sparse.SparsePrior, "_draw_one_set",
         lambda right: lambda self, old, evidence, *a: right(self, old, evidence * 0, *a)),
     "faint slabs allowed": (sparse.SparsePrior, "shortfall",
         lambda right: lambda self, mean, variance: right(self, mean, variance + self.size**2)),
