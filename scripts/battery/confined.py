@@ -20,6 +20,8 @@ _COHORTS = {
 }
 # The root mean square of the slopes, in standard errors, before the mask.
 _STRENGTHS = {"weak": 1.0, "strong": 2.0}
+# The false share of a short list varies widely from fit to fit.
+_FITS = {"weak": 40, "strong": 20}
 _SUBJECTS = 150
 # A weak effect on so few edges is seldom found, and `truth/` has strong ones on every edge.
 _LEFT_OUT = {("among", "weak"), ("strongest", "weak"), ("everywhere", "strong")}
@@ -90,7 +92,9 @@ def confined(name: str, mask: str, strength: float, rng: Generator) -> Case:
 
 
 SITUATIONS = {
-    f"confined/{mask}-{word}-{name}": Situation(partial(confined, name, mask, strength), 20)
+    f"confined/{mask}-{word}-{name}": Situation(
+        partial(confined, name, mask, strength), _FITS[word]
+    )
     for mask in MASKS
     for word, strength in _STRENGTHS.items()
     for name in _COHORTS

@@ -134,7 +134,8 @@ SITUATIONS = {
     "replication/40-people": Situation(partial(replication, False, 40), 20),
     **{f"truth/{n}-people": Situation(partial(known_truth, n), 20) for n in (40, 120, 300)},
     **{
-        f"convergence/{name}": Situation(make, 3, whole_length=True) for name, make in _SLOW.items()
+        f"convergence/{name}": Situation(make, 10, whole_length=True)
+        for name, make in _SLOW.items()
     },
     **{
         f"real/{name}": Situation(

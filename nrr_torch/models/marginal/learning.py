@@ -52,6 +52,7 @@ class Learned:
     residual_rows: Tensor | None = None  # the independent ones that gave `noise`  []
     presence: Tensor | None = None  # `Presence.chance`
     active: Tensor | None = None  # `Presence.active`, if any effect is confined
+    start_members: Tensor | None = None  # `Starts.members`
 
     def tensors(self) -> dict[str, Tensor]:
         """The fields as a saved run has them, on the host."""
@@ -108,6 +109,7 @@ def learn(problem: Problem, regression: Regression) -> Learned:
         start_nodes=starts.nodes,
         start_ends=starts.ends,
         start_effects=starts.effects,
+        start_members=starts.members,
         residual_rows=torch.tensor(regression.freedom),
         presence=presence.chance,
         active=presence.active if presence.active.any() else None,
@@ -125,13 +127,13 @@ def _warn_of_few_residuals(regression: Regression) -> None:
 
 
 def _warn_of_left_out_pairs(problem: Problem) -> None:
-    """They are held at no effect, which makes the dense prior too narrow for the others."""
+    """The others are then an irregular sample of each region's edges, which is far from smooth."""
     share = 1 - float(problem.observed_pairs.float().mean())
     if share > _MANY_LEFT_OUT:
         warn(
             f"{share:.0%} of the pairs are left out in everyone. Findings keep their error rate, "
             "but an effect that is spread over many edges is understated, and its intervals are "
-            "too narrow. For effect sizes, fit all the pairs."
+            "somewhat too narrow. For effect sizes, fit all the pairs."
         )
 
 

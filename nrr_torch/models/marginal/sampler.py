@@ -151,18 +151,6 @@ class MarginalSampler(Sampler[State]):
             size=self._slab_size(),
             terms=len(learned.start_ends),
         )
-        self._start_members = self._members_beside_hubs()
-
-    def _members_beside_hubs(self) -> Tensor | None:
-        """The regions of any starting subnetwork that lies beside hubs, 0 or 1 [traits, nodes]."""
-        learned = self.learned
-        prior = self.sparse_prior
-        in_start = prior.of_trait @ learned.start_effects.abs() > 0
-        beside = (in_start & (prior.ends(learned.start_nodes[None])[0] == 0)).float()
-        if not beside.any():
-            return None
-        degrees = torch.zeros_like(learned.start_nodes)
-        return degrees.index_add(1, prior.source, beside).index_add(1, prior.target, beside).sign()
 
     def _by_channel(self, values: Tensor) -> Tensor:
         """[..., entries] to [..., channels, entries], with 0 outside an entry's channel."""
@@ -258,10 +246,10 @@ class MarginalSampler(Sampler[State]):
 
         # By how many of an edge's ends the pattern needs, and by how many the edge has.
         odds = self.y.new_tensor([[1e-3, 0.01, 0.2, 4], [1e-3, 4, 4, 4], [1e-3, 1e-3, 4, 4]])
-        if self._start_members is None:
+        if learned.start_members is None:
             odds = odds[:, :3]
         else:
-            involved = torch.cat([involved, self._start_members.expand_as(involved)], 1)
+            involved = torch.cat([involved, learned.start_members.expand_as(involved)], 1)
         sparse = Sparse(
             involved=involved,
             involved_odds=involved.mean(2, keepdim=True).clamp(min=0.01),

@@ -43,6 +43,7 @@ class Pattern(NamedTuple):
     nodes: Tensor  # 0 or 1  [nodes]
     ends: int  # how many of an edge's ends must be among them: 1 for hubs, 2 for a subnetwork
     effect: Tensor  # [pairs]
+    members: Tensor  # 1 for the nodes of any subnetworks beside the hubs  [nodes]
 
 
 class Starts(NamedTuple):
@@ -51,6 +52,7 @@ class Starts(NamedTuple):
     nodes: Tensor  # 0 or 1  [traits, nodes]
     ends: Tensor  # as in `Pattern`, or 0 if there is none, int64  [traits]
     effects: Tensor  # [effects, pairs]
+    members: Tensor | None  # as in `Pattern`, if any trait has them  [traits, nodes]
 
 
 def search_starts(
@@ -86,10 +88,12 @@ def search_starts(
                     subnetworks.append(pattern)
             best = _joined(subnetworks)
         patterns.append(best)
+    members = torch.stack([pattern.members for pattern in patterns])
     return Starts(
         nodes=torch.stack([pattern.nodes for pattern in patterns]),
         ends=torch.tensor([pattern.ends for pattern in patterns]),
         effects=start_effects,
+        members=members if members.any() else None,
     )
 
 
@@ -123,7 +127,11 @@ def search(directions: Directions, y: Tensor, noise: Variances, mean: Tensor) ->
         # A subnetwork's regions can pass for hubs, but not once it is taken out.
         hubs = scan_without(beside).hubs()
         if hubs.gain > 0:
-            hubs = hubs._replace(gain=hubs.gain + beside.gain, effect=hubs.effect + beside.effect)
+            hubs = hubs._replace(
+                gain=hubs.gain + beside.gain,
+                effect=hubs.effect + beside.effect,
+                members=beside.nodes,
+            )
     return max(hubs, subnetworks_beside(), key=lambda pattern: pattern.gain)
 
 
@@ -133,6 +141,7 @@ def _joined(subnetworks: Sequence[Pattern]) -> Pattern:
         nodes=torch.stack([pattern.nodes for pattern in subnetworks]).amax(0),
         ends=_SUBNETWORK,
         effect=torch.stack([pattern.effect for pattern in subnetworks]).sum(0),
+        members=torch.zeros_like(subnetworks[0].nodes),
     )
 
 
@@ -218,7 +227,9 @@ class _Scan:
                 flips = flips[gains[1:].topk(_SHORTLIST).indices]
         source, target = self._pair_ends
         in_pattern = nodes[source] + nodes[target] >= ends
-        return Pattern(float(gains[best]), nodes, ends, effects[best] * in_pattern)
+        return Pattern(
+            float(gains[best]), nodes, ends, effects[best] * in_pattern, torch.zeros_like(nodes)
+        )
 
     def hubs(self) -> Pattern:
         """The best hubs."""
