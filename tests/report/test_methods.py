@@ -21,7 +21,8 @@ FEATURES = {
     "levels": "sex as a categorical variable",
     "number": "a straight line in a numeric trait",
     "guarded": "set to zero with its probability",
-    "t-tests": "its own t-test",
+    "t-tests": "it also had to pass its own t-test",
+    "margin": "more false edges than expected",
     "summed": "log(1 + sum)",
     "adjusted": "We adjusted for",
     "grouped": "from 9 groups (twin),",
@@ -30,7 +31,7 @@ FEATURES = {
 }
 CASES = [
     ("binary", {"model": "paper", "trait": "age"}, "augmented latent curve turning number"),
-    ("count", {"model": "calibrated", "trait": "sex"}, "latent gated counts summed levels"),
+    ("count", {"model": "calibrated", "trait": "sex"}, "latent gated margin counts summed levels"),
     (
         "continuous",
         {"model": "marginal", "trait": "age", "adjust": "sex", "group": "twin"},
@@ -39,7 +40,7 @@ CASES = [
     (
         "binary",
         {"model": "marginal", "formula": "age * sex"},
-        "marginal gated guarded number levels constrained interaction",
+        "marginal gated margin guarded number levels constrained interaction",
     ),
 ]
 

@@ -65,9 +65,10 @@ def test_a_block_of_counts_also_gives_its_sum_and_the_report_says_when_they_disa
     assert "The summed count goes the other way in 1 block found, and clearly so in 1." in text
 
 
-def test_with_few_residuals_no_finding_fails_its_own_t_test():
-    rng, x = np.random.default_rng(0), np.arange(10.0)
-    edges = rng.normal(size=(10, 28)) + np.outer(x, np.linspace(0, 1, 28))
+@pytest.mark.parametrize("subjects", [10, 20])
+def test_with_few_residuals_no_finding_fails_its_own_t_test(subjects):
+    rng, x = np.random.default_rng(0), np.linspace(0, 9, subjects)
+    edges = rng.normal(size=(subjects, 28)) + np.outer(x, np.linspace(0, 1, 28))
     p = stats.false_discovery_control([stats.linregress(x, edge).pvalue for edge in edges.T])
     table = fit(edges, x).trends()
     assert table["found"].any() and (table["q"] >= p - 1e-6).all()

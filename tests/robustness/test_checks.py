@@ -5,6 +5,7 @@ import io
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import stats
 
 import nrr_torch as nrr
 from nrr_torch.cli import main
@@ -120,7 +121,10 @@ def test_after_a_null_result_power_says_what_is_ruled_out():
     with pytest.warns(nrr.NrrWarning, match="shows no effect of age.*rules out an effect of more"):
         row = fit.power(80).iloc[0]
     # An effect that this cohort would surely have shown: 0.25 sds for each sd, over 2.56 sds.
-    assert row["omnibus"] < 0.3 and row["findings"] == 0 and 0 < row["ruled_out"] < 0.25 * 2.56
+    assert row["findings"] == 0 and 0 < row["ruled_out"] < 0.25 * 2.56
+    # The chance that a normal statistic passes in a repeat, given its first p (Goodman 1992).
+    repeat = stats.norm.cdf((stats.norm.isf(fit.omnibus()["p"][0]) - 1.645) / 2**0.5)
+    assert row["omnibus"] == pytest.approx(repeat, abs=0.1)
     # It cannot exclude a faint effect, which a far larger study would find.
     with pytest.warns(nrr.NrrWarning):
         assert fit.power(5000)["high"][0] > 0

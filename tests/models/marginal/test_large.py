@@ -30,6 +30,7 @@ def test_a_shortlist_of_moves_finds_the_planted_pattern(ends, monkeypatch):
     monkeypatch.setattr(search, "_SHORTLIST", 2)
     learned = prepare(cohort, Settings(formula="x", model="marginal", threads=1)).learned
     assert learned["start_ends"].tolist() == [ends] and learned["start_nodes"][0].equal(nodes)
+    assert "start_members" not in learned
 
 
 @pytest.mark.filterwarnings("ignore:The fit was stopped", "ignore:NOT CONVERGED")

@@ -10,6 +10,7 @@ from nrr_torch.cohort.pairs import to_matrices, to_pairs
 from nrr_torch.cohort.simulation import simulate_development
 from nrr_torch.design.settings import Settings
 from nrr_torch.models import model_of
+from nrr_torch.results.results import analysis_of
 from nrr_torch.run.prepare import prepare
 from tests.models.marginal.tiny import covariance
 
@@ -68,6 +69,22 @@ def test_a_level_that_differs_lends_nothing_to_the_contrast_of_the_others():
     p = stats.ttest_ind(edges[level == 1], edges[level == 0]).pvalue
     assert min(found["b vs a"], found["c vs b"]) >= (stats.false_discovery_control(p) <= 0.05).sum()
     assert found["c vs a"] <= 3
+
+
+def test_a_subnetwork_beside_hubs_has_a_set_of_regions_to_itself():
+    rng = np.random.default_rng(0)
+    source, target = np.tril_indices(40, -1)
+    at_hubs = target < 2
+    among = target >= 30
+    x = rng.normal(size=100)
+    edges = rng.normal(size=(100, len(source))) + np.outer(x, 0.5 * at_hubs - 0.5 * among)
+    networks = np.zeros((100, 40, 40))
+    networks[:, source, target] = networks[:, target, source] = edges
+    fit = nrr.fit(nrr.Cohort(networks, {"x": x}), formula="x", **SHORT)
+    members = analysis_of(fit).posterior.model.learned.start_members
+    assert members[0].nonzero()[:, 0].tolist() == list(range(30, 40))
+    found = fit.trends().query("found")
+    assert len(found.query("source >= 30 and target >= 30 and shape == 'fall'")) >= 43
 
 
 def test_a_rise_and_fall_is_found_as_one():
