@@ -40,7 +40,7 @@ CASES = [
     (
         "binary",
         {"model": "marginal", "formula": "age * sex"},
-        "marginal gated margin guarded number levels constrained interaction",
+        "marginal gated t-tests guarded number levels constrained interaction",
     ),
 ]
 
