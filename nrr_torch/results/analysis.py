@@ -170,7 +170,7 @@ class Tables:
         table = level.labels.join(columns)
         if self._posterior.model.needs_t_tests():
             table["q"] = table["q"].clip(level.t_test_q(contrast))
-        elif self._posterior.model.gated and kind == EDGES:
+        elif self._posterior.model.gated:
             q, pep = table[["q", "pep"]].to_numpy().T
             table["q"] = short_list_q(q, pep, level.t_test_q(contrast))
         if self._problem.family.logged:

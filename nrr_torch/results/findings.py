@@ -22,7 +22,7 @@ LEVEL_SHAPES = ("higher", "lower")
 _FIRST_TURN = SHAPES.index("rise and fall")
 # Very sure findings would otherwise carry coin tosses onto the list, within the average.
 _MOST_PEP_PER_FDR = 2
-# At the usual rate, a list needs five certain edges to bear this, or ten of typical sureness.
+# At the usual rate, a list needs five certain rows to bear this, or ten of typical sureness.
 LIST_MARGIN = 0.25
 # A turn is the fuller description, so it is preferred to a mere rise or fall once it is this sure.
 _SURE_TURN = 0.95
@@ -117,15 +117,15 @@ def q_values(pep: np.ndarray, covers_zero: np.ndarray) -> np.ndarray:
 
 
 def short_list_q(q: np.ndarray, pep: np.ndarray, t_test_q: np.ndarray) -> np.ndarray:
-    """The q-values of edges, raised where their list is short and their own t-test fails.
+    """The q-values, raised where their list is short and their own t-test fails.
 
-    The surest few of thousands of edges are often those that the model fits worst. So a list is
-    charged `LIST_MARGIN` false edges beyond its own expectation, which a long one hardly feels.
+    The surest few of many rows are often those that the model fits worst. So a list is
+    charged `LIST_MARGIN` false rows beyond its own expectation, which a long one hardly feels.
     """
     order = np.lexsort((pep, q))
     with_margin = (LIST_MARGIN + pep[order].cumsum()) / np.arange(1, len(q) + 1)
     of_lists = np.maximum(q[order], with_margin)
-    # An edge is found with any list that holds it.
+    # A row is found with any list that holds it.
     as_member = np.empty_like(q)
     as_member[order] = np.minimum.accumulate(of_lists[::-1])[::-1]
     return np.maximum(q, np.minimum(as_member, t_test_q))

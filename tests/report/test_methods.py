@@ -22,7 +22,7 @@ FEATURES = {
     "number": "a straight line in a numeric trait",
     "guarded": "set to zero with its probability",
     "t-tests": "it also had to pass its own t-test",
-    "margin": "more false edges than expected",
+    "margin": "more errors than expected",
     "summed": "log(1 + sum)",
     "adjusted": "We adjusted for",
     "grouped": "from 9 groups (twin),",

@@ -5,8 +5,8 @@ none. So the pairs are divided into cells in several ways: by the atlas, by thei
 length, and by a stochastic block model of the regions. A pair is only as sure to have an effect as
 its most doubtful cell.
 
-Cells that cut across the effect's own border are diluted by silent pairs, and so doubtful. So the
-way that silences the most pairs goes first, and the others judge only the pairs that it leaves.
+Cells that cut across the effect's own border are diluted by silent pairs, and so doubtful. So if
+a fixed partition silences the most pairs, the others judge only the pairs that it leaves.
 """
 
 from collections.abc import Iterator, Sequence
@@ -124,11 +124,11 @@ class _Cells:
 
         silenced = ((chances < _SILENCED) * counted).sum(1) / counted.sum()
         leader = int(silenced.argmax())
-        if _LEAST_SHARE < silenced[leader] < 1:
+        # The block model does not lead: its classes have errors, which the others must catch.
+        if leader > 0 and _LEAST_SHARE < silenced[leader] < 1:
             is_left = chances[leader] >= _SILENCED
             counted = counted * is_left
-            if leader > 0:
-                fit = self._block_model.fit(z * counted, counted)
+            fit = self._block_model.fit(z * counted, counted)
             again = torch.stack([fit.chance, *self._by_partition(centred, counted)])
             again[leader] = chances[leader]
             chances = again.where(is_left, chances)
