@@ -168,8 +168,8 @@ def _findings(fit: Results) -> Iterator[str]:
         )
     elif analysis_of(fit).posterior.model.gated:
         yield (
-            "A finding also had to pass its own t-test at that rate (Benjamini and Hochberg, 1995), "
-            f"unless its list kept the rate with {LIST_MARGIN:g} more errors than expected."
+            "A finding also had to pass its own t-test at that rate (Benjamini and Hochberg, "
+            f"1995), unless its list kept the rate with {LIST_MARGIN:g} more errors than expected."
         )
     if problem.family.logged:
         yield (
