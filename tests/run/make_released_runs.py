@@ -22,7 +22,9 @@ import nrr_torch as nrr
 RELEASED = Path(__file__).parent / "released"
 SHORT = {"chains": 2, "warmup": 50, "draws": 8, "holdout": 0.2}
 # What the cases of each format have in common.
-USUAL = {2: {"rank": 2, "dictionary": 3}, 3: {"model": "marginal"}, 4: {"model": "marginal"}}
+USUAL = {2: {"rank": 2, "dictionary": 3}} | {
+    version: {"model": "marginal"} for version in (3, 4, 5)
+}
 AGE = np.arange(12) * 4.0 + 8
 
 
@@ -75,6 +77,16 @@ def families(counted: bool = False) -> nrr.Cohort:
     networks = np.floor(np.exp(networks / 2)) if counted else networks
     levels = pd.Categorical.from_codes(dose, ["none", "low", "high"])
     return cohort(networks, dose=levels, age=age, sex=np.resize(list("fmmf"), 32), family=family)
+
+
+def hub_and_subnetwork() -> nrr.Cohort:
+    """Directed. One region's edges rise with age, and those among four others fall."""
+    rng = np.random.default_rng(0)
+    age = rng.uniform(8, 52, 32)
+    slopes = np.zeros((6, 6))
+    slopes[0] = 0.2
+    slopes[2:4, 4:] = -0.15
+    return cohort(rng.normal(size=(32, 6, 6)) + age[:, None, None] * slopes, age=age)
 
 
 def stop_after_warmup(update: nrr.Update) -> None:
@@ -132,6 +144,18 @@ def main() -> None:
     # These have a confound as a spline, and each pair's chance of having an effect.
     write(4, "marginal", families(), extensible=True, **design)
     write(4, "stopped-marginal", families(True), trait="age", adjust="dose", **stopped, **budget)
+
+    # These have a second set of regions, for the subnetwork.
+    write(5, "marginal", hub_and_subnetwork(), extensible=True, formula="age", holdout=None)
+    write(
+        5,
+        "stopped-marginal",
+        hub_and_subnetwork(),
+        formula="age",
+        holdout=None,
+        **stopped,
+        **budget,
+    )
 
 
 if __name__ == "__main__":

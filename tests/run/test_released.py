@@ -26,6 +26,8 @@ EXTENSIBLE = [x for x in NAMES if x not in STOPPED and (RELEASED / x / "checkpoi
 CORRECTED = {"found", "shape", "q", "p", "p_one_sided", "p_permutation", "omnibus"}
 CORRECTED |= {"edges_found", "edges_rising", "edges_falling", "edges_turning"}
 CORRECTED |= {"findings", "block_findings", "region_findings"}
+# Format 5 corrected that rule alone.
+OF_TESTS = {"p", "p_one_sided", "p_permutation", "omnibus"}
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::nrr_torch.NrrWarning")]
 
@@ -76,7 +78,8 @@ def is_corrected(name, column):
     of_course = column.startswith(("rises", "falls", "peak", "trough"))
     # This one has a numeric confound, which the tests now take as a spline.
     of_t = name == "format-3-marginal" and column in ("t", "component")
-    return name < "format-4" and (column in CORRECTED or of_course or of_t)
+    first_right = "format-4" if column in OF_TESTS else "format-5"
+    return name < first_right and (column in CORRECTED or of_course or of_t)
 
 
 def assert_same_table(name, file, method):
@@ -178,7 +181,7 @@ def test_a_released_run_gives_its_summary_settings_and_cohort(name):
 def test_opening_a_run_says_if_its_tables_may_differ(name):
     with warnings.catch_warnings(record=True, action="always") as caught:
         nrr.open_run(RELEASED / name)
-    assert any("tables may differ" in str(x.message) for x in caught) == (name < "format-4")
+    assert any("tables may differ" in str(x.message) for x in caught) == (name < "format-5")
 
 
 @pytest.mark.parametrize("name", ["format-2-weighted", "format-3-marginal"])

@@ -48,7 +48,7 @@ class Learned:
     start_nodes: Tensor  # `Starts.nodes`
     start_ends: Tensor  # `Starts.ends`
     start_effects: Tensor  # `Starts.effects`
-    # Format 3 has none of the rest.
+    # Format 3 has none of the rest, and format 4 lacks the last.
     residual_rows: Tensor | None = None  # the independent ones that gave `noise`  []
     presence: Tensor | None = None  # `Presence.chance`
     active: Tensor | None = None  # `Presence.active`, if any effect is confined

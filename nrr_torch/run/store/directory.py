@@ -29,10 +29,10 @@ from nrr_torch.run.store.checkpoints import CHECKPOINTS, Checkpoints, resume_com
 from nrr_torch.run.store.files import DAMAGE, replacing, sync, write_csv, writing
 from nrr_torch.run.store.tensorfile import DRAWS, file_hash, load_record, save_record
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 _READABLE_FORMATS = range(1, FORMAT_VERSION + 1)
-# The tables saved in earlier formats came from other tests, and another rule for a finding.
-_CORRECTED_FORMAT = 4
+# The tables saved in earlier formats came from other tests, or another rule for a finding.
+_CORRECTED_FORMAT = 5
 
 # The stages. A run in format 1, from before there were checkpoints, has none.
 STARTING = "starting"  # nothing is whole

@@ -24,6 +24,8 @@ def guarded_sampler(directed, confined, kernels, device):
     learned = replace(
         tiny_model(directed).learned, active=tiny_sampler(directed, confined).learned.active
     )
+    if confined:
+        learned = replace(learned, start_members=torch.ones_like(learned.start_nodes))
     sampler = MarginalSampler(Learned.of(learned.tensors(), device), 11)  # as `Capturable` has
     sampler.bind(kernels)
     return sampler
