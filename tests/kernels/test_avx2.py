@@ -70,7 +70,7 @@ def weights_and_rows():
 def assembly():
     """The machine code of the kernels that this process has compiled."""
     compiled = (_store_chosen, edges.draw_weights, edges.draw_rows)
-    return "\n".join(code for each in compiled for code in each._entry.inspect_asm().values())
+    return "\n".join(code for each in compiled for code in each.inspect_asm().values())
 
 
 def run_elsewhere(folder, variables, *jobs):
