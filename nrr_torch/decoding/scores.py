@@ -86,7 +86,8 @@ def _interval(resampled: Tensor, sign: int) -> Tensor:
     value = resampled[0]
     spread = resampled[1:] - value
     low, high = spread.nanquantile(torch.tensor([0.025, 0.975], dtype=spread.dtype))
-    below, above = (_WIDENING, _BETTER_WIDENING)[::sign]
+    below = _WIDENING if sign > 0 else _BETTER_WIDENING
+    above = _BETTER_WIDENING if sign > 0 else _WIDENING
     return torch.stack([value, value + below * low, value + above * high])
 
 
