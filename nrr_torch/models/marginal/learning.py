@@ -85,7 +85,8 @@ def learn(problem: Problem, regression: Regression) -> Learned:
     noise = learn_noise(regression, estimates, entries)
     added = regression.edges.added_variance(regression.design, regression.contrasts)
     level = learn_level(regression, estimates.unpadded())
-    starts = search_starts(estimates, noise, regression.term, order, level.mean.float())
+    mean = level.mean.float()
+    starts = search_starts(estimates, noise, regression.term, order, mean, regression.varies)
 
     z = _robust_z(regression, estimates.unpadded(), added)
     z[_in_sparse_pattern(starts.effects.cpu(), regression.term)] = torch.nan

@@ -56,21 +56,23 @@ class Starts(NamedTuple):
 
 
 def search_starts(
-    estimates: Estimates, noise: Noise, term: Tensor, order: Tensor, mean: Tensor
+    estimates: Estimates, noise: Noise, term: Tensor, order: Tensor, mean: Tensor, varies: Tensor
 ) -> Starts:
     """Each trait's best pattern, among its contrasts or its curve's slope and first bend.
 
-    `term` and `order` [effects] place each effect in its curve. `mean` is the mean network [pairs].
+    `term` and `order` [effects] place each effect in its curve. `mean` is the mean network [pairs],
+    and `varies` is false for a pair that is the same in everyone, or that nobody has.
     """
     directions = noise.directions()
     y = estimates.coefficients.to(directions.entries.device)
     mean = mean.to(y)
+    varies = varies.to(y.device)
     start_effects = y.new_zeros(len(term), len(mean))
     patterns = []
     for number in term.unique():
         searched = ((term == number) & (order < 2)).nonzero()[:, 0].tolist()
         found = {
-            effect: search(directions, y[effect], noise.of_effect(effect), mean)
+            effect: search(directions, y[effect], noise.of_effect(effect), mean, varies)
             for effect in searched
         }
         best_effect = max(found, key=lambda effect: found[effect].gain)
@@ -97,8 +99,10 @@ def search_starts(
     )
 
 
-def search(directions: Directions, y: Tensor, noise: Variances, mean: Tensor) -> Pattern:
-    """The best pattern for one effect's y [entries]. `mean` is the mean network [pairs].
+def search(
+    directions: Directions, y: Tensor, noise: Variances, mean: Tensor, varies: Tensor
+) -> Pattern:
+    """The best pattern for one effect's y [entries]. The rest is as in `search_starts`.
 
     Each subnetwork is sought in what the rest leave. A chain that starts with only one of two
     patterns keeps its slab narrow, and smears the other over its neighbours as a dense effect.
@@ -110,7 +114,7 @@ def search(directions: Directions, y: Tensor, noise: Variances, mean: Tensor) ->
 
     def scan_without(*patterns: Pattern) -> _Scan:
         taken = sum((entries.padded(pattern.effect) for pattern in patterns), torch.zeros_like(y))
-        return _Scan(directions, y, noise, taken)
+        return _Scan(directions, y, noise, taken, varies)
 
     def subnetworks_beside(*patterns: Pattern) -> Pattern:
         found = [scan_without(*patterns).subnetwork(neighbours)]
@@ -148,7 +152,9 @@ def _joined(subnetworks: Sequence[Pattern]) -> Pattern:
 class _Scan:
     """Generalised least squares of y on a pattern, with any dense effect taken as more noise."""
 
-    def __init__(self, directions: Directions, y: Tensor, noise: Variances, taken: Tensor) -> None:
+    def __init__(
+        self, directions: Directions, y: Tensor, noise: Variances, taken: Tensor, varies: Tensor
+    ) -> None:
         """`taken` [entries] is the effect of the patterns that were found before."""
         y = y - taken
         entries = directions.entries
@@ -178,9 +184,14 @@ class _Scan:
         squares = squares.clamp(max=16)
         # So do those of a subnetwork that was taken out, but that does not make its regions hubs.
         squares = squares.where(taken == 0, squares.mean())
-        node_variance = entries.between_nodes(squares).sum(1)
-        excess = (node_variance / node_variance.median().clamp(min=1e-9)).clamp(min=1)
-        self._hub_evidence = (excess - 1 - excess.log()) * entries.regions / 4
+        # A pair that never varies says nothing, or any region with many others would seem a hub.
+        counted = entries.padded(varies.float())
+        counts = entries.between_nodes(counted).sum(1)
+        node_variance = entries.between_nodes(squares * counted).sum(1) / counts
+        excess = (
+            (node_variance / node_variance.nanmedian().clamp(min=1e-9)).nan_to_num().clamp(min=1)
+        )
+        self._hub_evidence = (excess - 1 - excess.log()) * counts / 4
 
     def _score(self, nodes: Tensor, ends: int) -> tuple[Tensor, Tensor]:
         """The gain and the common effect of each of some patterns [patterns, nodes].

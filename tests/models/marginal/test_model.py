@@ -87,6 +87,16 @@ def test_a_subnetwork_beside_hubs_has_a_set_of_regions_to_itself():
     assert len(found.query("source >= 30 and target >= 30 and shape == 'fall'")) >= 43
 
 
+def test_regions_with_more_observed_pairs_than_others_are_not_taken_for_hubs():
+    rng = np.random.default_rng(0)
+    source, _ = np.tril_indices(40, -1)
+    edges = rng.normal(size=(100, len(source)))
+    edges[:, (rng.random(len(source)) < 0.9) & (source >= 12)] = np.nan
+    with pytest.warns(nrr.NrrWarning, match="left out in everyone"):
+        fit = nrr.fit(cohort_of(edges, x=rng.normal(size=100)), formula="x", **SHORT)
+    assert analysis_of(fit).posterior.model.learned.start_ends.tolist() == [0]
+
+
 def test_a_rise_and_fall_is_found_as_one():
     rng, x = np.random.default_rng(0), np.linspace(-2, 2, 120)
     edges = noise(rng, 120) + 4 * np.outer(np.exp(-(x**2)), np.arange(PAIRS) < 6)
