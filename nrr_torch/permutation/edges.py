@@ -18,7 +18,7 @@ from nrr_torch.estimates.ordinary import least_squares
 from nrr_torch.kernels.choose import torch_settings
 from nrr_torch.permutation.correlations import TIE, Columns, Ranks
 from nrr_torch.permutation.exchangeability import Flipper, Permuter
-from nrr_torch.permutation.leverage import common_inflation, noisiest_profile
+from nrr_torch.permutation.leverage import as_if_flipped, common_inflation, noisiest_profile
 
 PERMUTATIONS = 9999
 # Beyond so many edges in all the subjects together, there are a fifth as many.
@@ -82,6 +82,7 @@ def permutation_p(
     if permuter.shifts_leverage:
         under_null = least_squares(values, basis.cpu(), device=device).standardised()
         profile = noisiest_profile(under_null.residuals, real_trait.unit[0]).to(device)
+        observed = as_if_flipped(observed, real_trait.unit[0], basis, profile)
         del under_null
 
     reached = np.zeros(len(observed), np.int64)

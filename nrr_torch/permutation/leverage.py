@@ -42,3 +42,15 @@ def common_inflation(trait: Tensor, flipped: Tensor, profile: Tensor) -> Tensor:
     observed = trait.square() @ profile
     drawn = flipped.square() @ profile
     return (observed / drawn.clamp(min=1e-12)).clamp_(min=1).sqrt_()
+
+
+def as_if_flipped(correlations: Tensor, trait: Tensor, basis: Tensor, profile: Tensor) -> Tensor:
+    """The observed `correlations`, lowered to what a flipped trait would have with like columns.
+
+    A column that follows the `trait` by chance does so in its noisy rows. The other terms' `basis`
+    [rows, functions] then takes part of its length, which it does not from one that follows a flip.
+    That part is c r^2 of what is left, where c = |B'Sx|^2 / (x'Sx)^2 for the `profile` S.
+    """
+    direction = trait * profile / (trait.square() @ profile).clamp(min=1e-12)
+    taken = float((direction.to(basis) @ basis).square().sum())
+    return correlations / (1 + taken * correlations.square()).sqrt()

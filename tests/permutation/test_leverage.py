@@ -9,6 +9,7 @@ from scipy import stats
 
 from nrr_torch.permutation.edges import permutation_p
 from nrr_torch.permutation.exchangeability import Flipper
+from nrr_torch.permutation.leverage import as_if_flipped
 from nrr_torch.permutation.omnibus import _strong_edges
 
 pytestmark = pytest.mark.slow
@@ -26,6 +27,19 @@ def test_single_edges_of_a_tiny_group_with_lesions_pass_at_the_stated_rate():
         edges[:4, :60] *= 3
         passed += permutation_p(torch.tensor(edges), TRAIT, seed, 199, flipper).min() <= 0.05
     assert passed <= stats.binom.isf(0.005, COHORTS, 0.05)
+
+
+def test_an_observed_correlation_is_lowered_to_that_of_a_flip_with_a_like_column():
+    """The column is 1 in the four noisy people, with the trait's signs or with a flip's."""
+    trait = (TRAIT - TRAIT.mean()) / (TRAIT - TRAIT.mean()).norm()
+    signs = torch.tensor([1.0, -1.0]).repeat(SUBJECTS // 2)
+    of_flip = np.corrcoef(trait * signs, TRAIT * signs)[0, 1]
+    intercept = torch.full((SUBJECTS, 1), SUBJECTS**-0.5, dtype=torch.float64)
+    lowered = as_if_flipped(torch.ones(1), trait, intercept, profile=TRAIT)
+    assert lowered.item() == pytest.approx(of_flip)
+    assert of_flip < 0.96
+    # With equal noise, nothing changes.
+    assert as_if_flipped(torch.ones(1), trait, intercept, TRAIT * 0 + 1) == pytest.approx(1)
 
 
 def test_a_flip_that_leaves_the_only_noisy_people_alone_ties_with_the_observed_omnibus():
