@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from numpy.random import Generator
+from scipy import stats
 
 import nrr_torch as nrr
 from nrr_torch.results.analysis import EDGES
@@ -41,8 +42,9 @@ def _compare(shared: bool, seed: int, quick: bool) -> list[Row]:
     rng = np.random.default_rng([seed, shared, *b"compare"])
     scans = sample(rng, 130) if shared else sample(rng, 200, among=_LARGE)
     count = len(scans.edges)
-    x = rng.normal(size=count)
-    y = 0.6 * x + 0.8 * rng.normal(size=count)
+    # Two traits are compared for one sd of each, so equal effects need equal sds.
+    x = stats.zscore(rng.normal(size=count))
+    y = stats.zscore(0.6 * x + 0.8 * rng.normal(size=count))
     first, other = rng.uniform(0.15, 0.35) * scans.sd * unit_maps(scans, 2, rng)
     rows = []
     for truth in (0.0, 0.5, 1.0):
@@ -60,7 +62,6 @@ def _compare(shared: bool, seed: int, quick: bool) -> list[Row]:
             ]
         with warnings.catch_warnings(action="ignore"):
             row = nrr.compare(*fits).iloc[0]
-        slope = truth * (y.std() / x.std() if shared else 1)
         rows.append(
             {
                 "truth": truth,
@@ -68,7 +69,7 @@ def _compare(shared: bool, seed: int, quick: bool) -> list[Row]:
                 "correlation": row["correlation"],
                 "width": row["high"] - row["low"],
                 "covered": row["low"] - 1e-9 <= truth <= row["high"] + 1e-9,
-                "slope_covered": row["slope_low"] <= slope <= row["slope_high"],
+                "slope_covered": row["slope_low"] <= truth <= row["slope_high"],
                 "differs": row["p_difference"] <= 0.05,
                 "replicated": row["replicated"],
                 "expected": row["expected"],
