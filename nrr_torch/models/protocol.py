@@ -72,7 +72,9 @@ class Model(ABC):
     keeps_snapshots: ClassVar[bool] = False  # whether `Record.snapshots` gets whole states
     sums_fitted_edges: ClassVar[bool] = False  # whether its sampler has a `new_total`
     prefers_gpu: ClassVar[bool] = False  # whether a cluster's GPUs serve it better than its cores
-    gated: ClassVar[bool] = False  # whether findings count only if an omnibus test passes
+    # Whether tests without the model check its tables: findings wait on an omnibus test, and each
+    # row's t-test guards a short list and widens its interval.
+    gated: ClassVar[bool] = False
     caveat: ClassVar[Caveat | None] = None
 
     def __init__(self, problem: Problem) -> None:

@@ -16,6 +16,7 @@ from nrr_torch.results.effects import minimum_effects
 from nrr_torch.results.findings import FDR, LIST_MARGIN
 from nrr_torch.results.results import Results, analysis_of
 from nrr_torch.results.subnetworks import THRESHOLD
+from nrr_torch.results.widening import CONFIDENCE
 
 # The forms in which a variable may be fitted.
 _CATEGORICAL = "a categorical variable"
@@ -140,6 +141,12 @@ def _effects(fit: Results) -> Iterator[str]:
         "We give posterior means and 95% highest-density intervals, and standardise an effect by "
         "the residual standard deviation among subjects."
     )
+    if analysis_of(fit).posterior.model.gated:
+        yield (
+            "Since shrinkage understates rare effects, each interval was extended away from zero "
+            f"to its own one-sided {CONFIDENCE:.0%} confidence bounds by least squares "
+            "(compare Pratt, 1961)."
+        )
 
 
 def _findings(fit: Results) -> Iterator[str]:

@@ -24,6 +24,8 @@ REFERENCES = {
     "gene expression with a semiparametric hierarchical mixture method. Biostatistics.",
     "Polson et al., 2013": "Polson, Scott and Windle (2013). Bayesian inference for logistic "
     "models using Pólya-Gamma latent variables. Journal of the American Statistical Association.",
+    "Pratt, 1961": "Pratt (1961). Length of confidence intervals. Journal of the American "
+    "Statistical Association.",
     "Shen et al., 2017": "Shen, Finn, Scheinost, Rosenberg, Chun, Papademetris and Constable "
     "(2017). Using connectome-based predictive modeling to predict individual behavior from brain "
     "connectivity. Nature Protocols.",

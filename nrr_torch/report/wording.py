@@ -232,7 +232,7 @@ def terms(answer: Answer) -> str:
     if not answer.has_findings:
         sentences.append(
             "Finding nothing does not show that there is no effect. The priors shrink effects that "
-            "the data do not establish, so an interval near zero may understate a faint real one."
+            "the data do not establish, so an estimate near zero may understate a faint real one."
         )
     elif adjusted:
         sentences.append("They are associations, and other confounds may remain.")

@@ -13,17 +13,19 @@ import pandas as pd
 from nrr_torch.cohort.trait import Trait
 from nrr_torch.design.contrasts import Contrast
 from nrr_torch.errors import NrrError, check_choice, listing, warn
+from nrr_torch.estimates.t_tests import TTests
 from nrr_torch.kernels.choose import torch_settings
 from nrr_torch.results.checks import brief_count, check_table, observed_measures, predictive_checks
 from nrr_torch.results.course import WantedRows, courses
 from nrr_torch.results.diagnostics import Diagnostics, diagnose
-from nrr_torch.results.effects import EffectsByLevel, measure_effects
+from nrr_torch.results.effects import Effects, EffectsByLevel, measure_effects
 from nrr_torch.results.findings import FDR, effect_table, mark_findings, short_list_q, worst_pep
 from nrr_torch.results.gate import OmnibusTest
 from nrr_torch.results.levels import Level, edge_counts, levels_of
 from nrr_torch.results.posterior import Posterior
 from nrr_torch.results.subnetworks import Rule, Subnetworks, edge_components, find_subnetworks
 from nrr_torch.results.unusual import Reference
+from nrr_torch.results.widening import widened
 
 Columns = dict[str, np.ndarray]
 _Result = TypeVar("_Result")
@@ -117,6 +119,14 @@ class Tables:
     def subnetworks(self, contrast: Contrast, rule: Rule) -> Subnetworks:
         return find_subnetworks(self._problem, contrast, rule)
 
+    @_cached
+    def reported(self, contrast: Contrast, kind: LevelKind) -> Effects:
+        """One level's `effects` with the intervals that its table gives."""
+        effects = self.effects[contrast][kind]
+        if not self._posterior.model.gated:
+            return effects
+        return widened(effects, self._t_tests(contrast, kind), contrast, self._problem.family)
+
     def findings(self, contrast: Contrast, kind: LevelKind, fdr: float) -> pd.DataFrame:
         """One contrast's effects and findings at one level, without the columns that cost more."""
         table = self._before_gate(contrast, kind)
@@ -164,15 +174,15 @@ class Tables:
     def _before_gate(self, contrast: Contrast, kind: LevelKind) -> pd.DataFrame:
         """The effects, with their q-values as they would be without the omnibus test."""
         level = self.levels[kind]
-        effects = self.effects[contrast][kind]
+        effects = self.reported(contrast, kind)
         compared = level.compared(contrast)
         columns = effect_table(effects, categorical=bool(contrast.levels), compared=compared)
         table = level.labels.join(columns)
         if self._posterior.model.needs_t_tests():
-            table["q"] = table["q"].clip(level.t_test_q(contrast))
+            table["q"] = table["q"].clip(self._t_tests(contrast, kind).q())
         elif self._posterior.model.gated:
             q, pep = table[["q", "pep"]].to_numpy().T
-            table["q"] = short_list_q(q, pep, level.t_test_q(contrast))
+            table["q"] = short_list_q(q, pep, self._t_tests(contrast, kind).q())
         if self._problem.family.logged:
             table["ratio"] = np.where(compared, effects.working.exp().numpy(), np.nan)
         return table
@@ -191,7 +201,7 @@ class Tables:
 
     def _standardised(self, contrast: Contrast, kind: LevelKind) -> Columns:
         """Each effect and its interval, in residual standard deviations."""
-        effects = self.effects[contrast][kind]
+        effects = self.reported(contrast, kind)
         low, high = effects.working_interval.numpy()
         working = {
             "standardised": effects.working.numpy(),
@@ -217,6 +227,10 @@ class Tables:
 
     def _is_curved(self, contrast: Contrast) -> bool:
         return bool(self._problem.design.term(contrast.name).orders.any())
+
+    @_cached
+    def _t_tests(self, contrast: Contrast, kind: LevelKind) -> TTests:
+        return self.levels[kind].t_tests(contrast)
 
     @_cached
     def _permutation_p(self, contrast: Contrast, kind: LevelKind) -> np.ndarray:

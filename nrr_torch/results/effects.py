@@ -55,6 +55,7 @@ class Effects:
     draws: Tensor  # their change  [chains, draws, judged]
     working: Tensor  # the mean change on the working scale  [items]
     working_interval: Tensor  # its low and high ends  [2, items]
+    working_ends: Tensor  # the mean at the contrast's `given(ends=True)`  [2 or 4, items]
 
 
 class EffectsByLevel(NamedTuple):
@@ -236,6 +237,7 @@ class Tally:
             draws=self._judged_draws.cpu().unflatten(0, self._posterior.shape),
             working=whole.working,
             working_interval=whole.working_interval,
+            working_ends=whole.working_ends,
         )
 
 
@@ -247,6 +249,7 @@ class _Summary(NamedTuple):
     support: Tensor
     working: Tensor
     working_interval: Tensor
+    working_ends: Tensor
 
 
 class _Sums:
@@ -324,6 +327,7 @@ class _Sums:
             support=self._shape_counts / self._draws_in_chain,
             working=self._contrast.change(working_ends),
             working_interval=working_interval,
+            working_ends=working_ends,
         )
 
 

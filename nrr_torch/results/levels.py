@@ -12,6 +12,7 @@ from nrr_torch.design.contrasts import Contrast
 from nrr_torch.design.problem import Problem
 from nrr_torch.estimates.algebra import span, with_intercept
 from nrr_torch.estimates.ordinary import residual_variance
+from nrr_torch.estimates.t_tests import TTests
 from nrr_torch.permutation.edges import block_values, edge_permutations, permutation_p
 from nrr_torch.permutation.hypothesis import (
     at_points,
@@ -60,11 +61,9 @@ class Level(NamedTuple):
             return pairs.numpy()
         return (self.averages(pairs[None].float())[0] > 0).numpy()
 
-    def t_test_q(self, contrast: Contrast) -> np.ndarray:
-        """Benjamini and Hochberg's q for each row's own t-test, or 1 if it has none."""
-        if not len(self.labels):
-            return np.empty(0)
-        return of_contrast(self.problem, contrast).t_tests(self.observed(), torch.ones(1)).q()
+    def t_tests(self, contrast: Contrast) -> TTests:
+        """Each row's own t-test on the working scale, with a numeric trait as a straight line."""
+        return of_contrast(self.problem, contrast).t_tests(self.observed(), torch.ones(1))
 
     def summed_ratio(self, contrast: Contrast) -> dict[str, np.ndarray]:
         """The factor by which each row's summed count changes, with a robust 95% interval.
@@ -72,18 +71,16 @@ class Level(NamedTuple):
         It is least squares on log(1 + the sum), in which an unobserved edge has its pair's mean.
         """
         assert self.averages is not None
-        change = half_width = np.empty(0)
-        if len(self.labels):
-            counts = self.problem.edges()
-            counts = counts.where(~counts.isnan(), counts.nanmean(0).nan_to_num())
-            sums = self.averages(counts) * self.averages.sizes
-            sums[self.observed().isnan()] = torch.nan
-            points = at_points(self.problem, contrast)
-            hypothesis = of_term(self.problem, contrast.name)
-            log_sums = self.problem.family.working(sums)
-            tests = hypothesis.t_tests(log_sums, points[:, -1] - points[:, 0], robust=True)
-            change = tests.effect
-            half_width = tests.half_width()
+        counts = self.problem.edges()
+        counts = counts.where(~counts.isnan(), counts.nanmean(0).nan_to_num())
+        sums = self.averages(counts) * self.averages.sizes
+        sums[self.observed().isnan()] = torch.nan
+        points = at_points(self.problem, contrast)
+        hypothesis = of_term(self.problem, contrast.name)
+        log_sums = self.problem.family.working(sums)
+        tests = hypothesis.t_tests(log_sums, points[:, -1] - points[:, 0], robust=True)
+        change = tests.effect
+        half_width = tests.half_width()
         return {
             "summed_ratio": np.exp(change),
             "summed_ratio_low": np.exp(change - half_width),

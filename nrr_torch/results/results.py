@@ -165,10 +165,10 @@ class Results:
             fdr: the false discovery rate of the findings.
 
         Returns:
-            A DataFrame with a row for each pair of regions. It has the `effect`, its 95% credible
-            interval from `low` to `high`, and whether the edge is `found`. With several traits or
-            a categorical one, each `trait` and `contrast` has its own rows. `p_permutation` uses
-            no model, and is adjusted for all the rows of its contrast. docs/results.md describes
+            A DataFrame with a row for each pair of regions. It has the `effect`, its 95% interval
+            from `low` to `high`, and whether the edge is `found`. With several traits or a
+            categorical one, each `trait` and `contrast` has its own rows. `p_permutation` uses no
+            model, and is adjusted for all the rows of its contrast. docs/results.md describes
             every column.
         """
         return self._analysis.table(EDGES, fdr)

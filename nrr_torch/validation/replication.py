@@ -168,7 +168,7 @@ def compare(whole: Problem, fitted: np.ndarray, analysis: Analysis) -> Iterator[
         if turns.notna().any():
             other_bend = _bend(whole, contrast).test(edges, ~fitted).effect
             agreement = np.where(turns.isna(), agreement, turns * other_bend)
-        effects = analysis.tables.effects[contrast][EDGES]
+        effects = analysis.tables.reported(contrast, EDGES)
         interval = Interval(effects.working.numpy(), *effects.working_interval.numpy())
         answers = {"model": _Answer(interval, table["found"].to_numpy(), agreement)}
 

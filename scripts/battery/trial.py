@@ -105,7 +105,7 @@ def _from_draws(analysis: Analysis, truth: Truth, with_intervals: bool) -> dict[
         if truth.case.turns:
             row["turns"] = (table["shape"] == "rise and fall")[truth.effects[kind] != 0].sum()
         if with_intervals:
-            effects = analysis.tables.effects[contrasts[0]][kind]
+            effects = analysis.tables.reported(contrasts[0], kind)
             low, high = effects.working_interval.numpy()
             working = pd.DataFrame({"low": low, "effect": effects.working.numpy(), "high": high})
             row |= truth.coverage(kind, working.where(table["effect"].notna(), axis=0))

@@ -23,7 +23,7 @@ RELEASED = Path(__file__).parent / "released"
 SHORT = {"chains": 2, "warmup": 50, "draws": 8, "holdout": 0.2}
 # What the cases of each format have in common.
 USUAL = {2: {"rank": 2, "dictionary": 3}} | {
-    version: {"model": "marginal"} for version in (3, 4, 5)
+    version: {"model": "marginal"} for version in (3, 4, 5, 6)
 }
 AGE = np.arange(12) * 4.0 + 8
 
@@ -156,6 +156,9 @@ def main() -> None:
         **stopped,
         **budget,
     )
+
+    # This stores nothing new, but its tables have widened intervals.
+    write(6, "stopped-marginal", families(True), trait="age", adjust="dose", **stopped, **budget)
 
 
 if __name__ == "__main__":

@@ -27,7 +27,10 @@ CORRECTED = {"found", "shape", "q", "p", "p_one_sided", "p_permutation", "omnibu
 CORRECTED |= {"edges_found", "edges_rising", "edges_falling", "edges_turning"}
 CORRECTED |= {"findings", "block_findings", "region_findings"}
 # Format 5 corrected that rule alone.
-OF_TESTS = {"p", "p_one_sided", "p_permutation", "omnibus"}
+OF_TESTS = {"p", "p_one_sided", "omnibus"}
+# Format 6 corrected the sign flips of single rows, and widened the default models' intervals.
+LOW_ENDS = {"low", "slope_low", "standardised_low"}
+HIGH_ENDS = {"high", "slope_high", "standardised_high"}
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::nrr_torch.NrrWarning")]
 
@@ -79,6 +82,8 @@ def is_corrected(name, column):
     # This one has a numeric confound, which the tests now take as a spline.
     of_t = name == "format-3-marginal" and column in ("t", "component")
     first_right = "format-4" if column in OF_TESTS else "format-5"
+    if column == "p_permutation":
+        first_right = "format-6"
     return name < first_right and (column in CORRECTED or of_course or of_t)
 
 
@@ -93,8 +98,14 @@ def assert_same_table(name, file, method):
         # An interval's end is a single draw, which has the whole error of the numerical
         # integral. The format 1 tables were written with another choice of its nodes.
         loose = name.startswith("format-1") and column in ("low", "high")
+        found = table[column]
+        if name < "format-6" and opened(name).settings.model != "paper":
+            if column in LOW_ENDS:
+                found = found.clip(lower=saved[column].where(saved[column] <= 0))
+            if column in HIGH_ENDS:
+                found = found.clip(upper=saved[column].where(saved[column] >= 0))
         pd.testing.assert_series_equal(
-            table[column], saved[column], check_dtype=False, atol=1e-3 if loose else 1e-4
+            found, saved[column], check_dtype=False, atol=1e-3 if loose else 1e-4
         )
     return saved
 
@@ -181,7 +192,7 @@ def test_a_released_run_gives_its_summary_settings_and_cohort(name):
 def test_opening_a_run_says_if_its_tables_may_differ(name):
     with warnings.catch_warnings(record=True, action="always") as caught:
         nrr.open_run(RELEASED / name)
-    assert any("tables may differ" in str(x.message) for x in caught) == (name < "format-5")
+    assert any("tables may differ" in str(x.message) for x in caught) == (name < "format-6")
 
 
 @pytest.mark.parametrize("name", ["format-2-weighted", "format-3-marginal"])

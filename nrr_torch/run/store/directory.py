@@ -29,10 +29,10 @@ from nrr_torch.run.store.checkpoints import CHECKPOINTS, Checkpoints, resume_com
 from nrr_torch.run.store.files import DAMAGE, replacing, sync, write_csv, writing
 from nrr_torch.run.store.tensorfile import DRAWS, file_hash, load_record, save_record
 
-FORMAT_VERSION = 5
+FORMAT_VERSION = 6
 _READABLE_FORMATS = range(1, FORMAT_VERSION + 1)
-# The tables saved in earlier formats came from other tests, or another rule for a finding.
-_CORRECTED_FORMAT = 5
+# The tables saved in earlier formats came from other tests, intervals or rules for a finding.
+_CORRECTED_FORMAT = 6
 
 # The stages. A run in format 1, from before there were checkpoints, has none.
 STARTING = "starting"  # nothing is whole
@@ -263,9 +263,9 @@ def read(folder: Path) -> Analysis:
     config = read_config(folder)
     if config["format_version"] < _CORRECTED_FORMAT:
         warn(
-            f"{folder} was fitted by an earlier release. Its draws are unchanged, but the tests "
-            "and the rule for a finding have been corrected, so its tables may differ from the "
-            "saved ones. Corrections to the model itself need a new fit."
+            f"{folder} was fitted by an earlier release. Its draws are unchanged, but the tests, "
+            "the intervals and the rule for a finding have been corrected, so its tables may "
+            "differ from the saved ones. Corrections to the model itself need a new fit."
         )
     if config.get("stage") == SAMPLING:
         try:
