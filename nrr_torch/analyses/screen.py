@@ -19,7 +19,7 @@ from nrr_torch.errors import NrrError, names_nearest_keyword
 from nrr_torch.estimates.algebra import span, with_intercept, without
 from nrr_torch.kernels.choose import torch_settings, torch_threads
 from nrr_torch.models import settings_for
-from nrr_torch.permutation.hypothesis import observed_edges, of_term
+from nrr_torch.permutation.hypothesis import of_term
 from nrr_torch.permutation.screening import Screened, screen_p
 from nrr_torch.run.prepare import pose
 from nrr_torch.validation.commentary import Commentary
@@ -93,7 +93,7 @@ def screen(
         return Commentary(progress).track(numbers, len(numbers), "Screening")
 
     with torch_threads(problem.settings.threads or 1):
-        edges = observed_edges(problem)
+        edges = problem.working_edges
         p, adjusted = screen_p(
             edges, design, screened, cohort.directed, asked.seed, track, problem.device
         )

@@ -209,10 +209,9 @@ class Problem:
 
         They must include both of its levels, or two values of its number.
         """
-        observed = ~self.edges().isnan()
         comparable = self.observed_pairs.clone()
-        incomplete = (comparable & ~observed.all(0)).nonzero()[:, 0]
-        observed = observed[:, incomplete]
+        incomplete = (comparable & self.working_edges.sum(0).isnan()).nonzero()[:, 0]
+        observed = ~self.working_edges[:, incomplete].isnan()
         for part in [contrast] if contrast.by is None else [contrast, contrast.by]:
             trait = part.trait.values
             if part.levels:
@@ -228,6 +227,11 @@ class Problem:
         """What the fit sees, [subjects, pairs]: NaN where not observed or held out."""
         edges = self.all_edges()
         return edges if self.held_out is None else edges.masked_fill_(self.held_out, torch.nan)
+
+    @cached_property
+    def working_edges(self) -> Tensor:
+        """`edges()` on the working scale. The analyses of a fit share it, so none may alter it."""
+        return self.family.working(self.edges())
 
     def observations(self) -> Tensor:
         """The edges in the form that the kernels take, [pairs, subjects]."""

@@ -8,12 +8,9 @@ import torch
 from torch import Tensor
 
 from nrr_torch.estimates.algebra import with_intercept
-from nrr_torch.estimates.estimates import Estimates
 
 # Numbers held at once in each working array.
 _PIECE = 2**22
-# Patterns of signs that give the sd of a sum of squared effects.
-_FLIPS = 200
 
 
 class TTests(NamedTuple):
@@ -24,7 +21,6 @@ class TTests(NamedTuple):
     effect: np.ndarray
     variance: np.ndarray
     freedom: np.ndarray  # degrees of freedom
-    null_sd: float  # of the sum of the squared effects if there are none, however edges correlate
 
     def half_width(self, mass: float = 0.95) -> np.ndarray:
         """Half the width of each effect's confidence interval."""
@@ -68,14 +64,9 @@ def t_tests(
     HC2. Its degrees of freedom come from the effective number of groups (Carter, Schnepel and
     Steigerwald, 2017).
     """
-    columns = []
-    null_sums = torch.zeros(_FLIPS, dtype=torch.float64)
-    for tested in _in_pieces(edges, functions, contrast, group, robust):
-        columns.append(torch.stack([tested.effect, tested.variance, tested.freedom]))
-        signs = np.random.default_rng(0).choice([-1.0, 1.0], (tested.scores.shape[1], _FLIPS))
-        null_sums += (tested.scores @ torch.from_numpy(signs)).square().sum(0)
-    effect, variance, freedom = torch.cat(columns, 1).numpy()
-    return TTests(effect, variance, freedom, null_sd=float(null_sums.std()))
+    pieces = _in_pieces(edges, functions, contrast, group, robust)
+    columns = [torch.stack([tested.effect, tested.variance, tested.freedom]) for tested in pieces]
+    return TTests(*torch.cat(columns, 1).numpy())
 
 
 class ClusterErrors(NamedTuple):
@@ -130,7 +121,7 @@ def _in_pieces(
     design = design / lengths
     contrast = contrast / lengths
 
-    cluster = torch.arange(len(edges)) if group is None else group.unique(return_inverse=True)[1]
+    cluster = None if group is None else group.unique(return_inverse=True)[1]
     for piece in edges.T.split(max(1, _PIECE // design.numel())):
         yield _test(piece.double(), design, contrast, cluster, robust or group is not None)
 
@@ -140,6 +131,7 @@ class _Projection(NamedTuple):
 
     basis: Tensor  # orthonormal  [pairs, subjects, functions]
     weights: Tensor  # the contrast's estimate is their sum with the edges  [pairs, subjects]
+    counts: Tensor  # of the subjects  [pairs, 1]
     freedom: Tensor  # the subjects less the rank  [pairs]
     estimable: Tensor  # bool  [pairs]
 
@@ -152,15 +144,14 @@ class _Projection(NamedTuple):
         basis = seen[..., None] * (design @ inverse_root)
         weights = (basis @ (contrast @ inverse_root)[..., None])[..., 0]
         bias = (weights @ design - contrast).norm(dim=1)
-        freedom = seen.sum(1) - present.sum(1)
-        return cls(basis, weights, freedom, estimable=bias < 1e-4 * contrast.norm())
+        counts = seen.sum(1, keepdim=True)
+        freedom = counts[:, 0] - present.sum(1)
+        return cls(basis, weights, counts, freedom, estimable=bias < 1e-4 * contrast.norm())
 
-    def regress(self, values: Tensor, cluster: Tensor) -> Estimates:
-        """The contrast and the residuals of `values` [pairs, subjects], which are 0 if missing."""
+    def residuals(self, values: Tensor) -> Tensor:
+        """Those of `values` [pairs, subjects], which are 0 if missing."""
         slopes = torch.einsum("ps,psf->pf", values, self.basis)
-        residuals = values - torch.einsum("pf,psf->ps", slopes, self.basis)
-        effect = (self.weights * values).sum(1)
-        return Estimates(effect[None], torch.ones_like(effect), residuals.T, cluster)
+        return values - torch.einsum("pf,psf->ps", slopes, self.basis)
 
 
 class _Tested(NamedTuple):
@@ -174,41 +165,48 @@ class _Tested(NamedTuple):
 
 
 def _test(
-    values: Tensor, design: Tensor, contrast: Tensor, cluster: Tensor, robust: bool
+    values: Tensor, design: Tensor, contrast: Tensor, cluster: Tensor | None, robust: bool
 ) -> _Tested:
     """The tests of `values` [pairs, subjects]."""
     projection = _Projection.of(~values.isnan(), design, contrast)
-    values = (values - values.nanmean(1, keepdim=True)).nan_to_num()
-    estimates = projection.regress(values, cluster)
-    residuals = estimates.residuals.T
+    values = (values - values.nansum(1, keepdim=True) / projection.counts).nan_to_num_()
+    residuals = projection.residuals(values)
     weights = projection.weights
+    effect = torch.einsum("ps,ps->p", weights, values)
 
     # Each cluster's share of the effect's variance, and what its leverage leaves of that.
     shares = _by_cluster(weights.square(), cluster)
     left = shares - _by_cluster(weights[..., None] * projection.basis, cluster).square().sum(2)
     correction = (shares / left.where(left > 1e-9 * shares, torch.inf)).sqrt()
-    scores = _by_cluster(weights * residuals, cluster) * correction
+    scores = _by_cluster(weights * residuals, cluster).mul_(correction)
     if robust:
-        variance = scores.square().sum(1)
+        variance = _squares(scores)
         effective_clusters = shares.sum(1).square() / shares.square().sum(1)
         freedom = (effective_clusters - 1).clamp(min=1)
     else:
         freedom = projection.freedom
-        variance = residuals.square().sum(1) / freedom * shares.sum(1)
+        variance = _squares(residuals) / freedom * shares.sum(1)
 
-    has_noise = variance > 1e-12 * values.square().mean(1) * shares.sum(1)
+    has_noise = variance > 1e-12 * _squares(values) / values.shape[1] * shares.sum(1)
     known = projection.estimable & (projection.freedom > 0) & (freedom > 0) & has_noise
     nan_if_unknown = torch.where(known, 0, torch.nan)
     return _Tested(
-        effect=estimates.coefficients[0] + nan_if_unknown,
+        effect=effect + nan_if_unknown,
         variance=variance + nan_if_unknown,
         freedom=freedom + nan_if_unknown,
-        scores=scores.where(known[:, None], 0),
+        scores=scores.masked_fill_(~known[:, None], 0),
         correction=correction,
     )
 
 
-def _by_cluster(values: Tensor, cluster: Tensor) -> Tensor:
+def _squares(values: Tensor) -> Tensor:
+    """Each row's sum of squares."""
+    return torch.linalg.vector_norm(values, dim=1).square()
+
+
+def _by_cluster(values: Tensor, cluster: Tensor | None) -> Tensor:
     """The sums over each cluster, from [pairs, subjects, ...] to [pairs, clusters, ...]."""
+    if cluster is None:
+        return values
     sums = values.new_zeros(len(values), int(cluster.max()) + 1, *values.shape[2:])
     return sums.index_add_(1, cluster, values)

@@ -18,7 +18,7 @@ from nrr_torch.design.problem import Problem
 from nrr_torch.design.spline import SplineBasis
 from nrr_torch.design.terms import AnyTerm, Term
 from nrr_torch.estimates.algebra import span
-from nrr_torch.estimates.t_tests import TTests, t_tests
+from nrr_torch.estimates.t_tests import ClusterErrors, TTests, cluster_errors, t_tests
 from nrr_torch.permutation.exchangeability import Flipper, Permuter
 
 # Fewer groups have too few patterns of signs.
@@ -45,6 +45,12 @@ class Hypothesis(NamedTuple):
         functions = torch.cat([self.functions, self.others])
         contrast = torch.nn.functional.pad(weights, (0, len(self.others)))
         return t_tests(values, functions, contrast, self.group, robust)
+
+    def cluster_errors(self, values: Tensor, weights: Tensor) -> ClusterErrors:
+        """The same sums, with each cluster's part in their errors."""
+        functions = torch.cat([self.functions, self.others])
+        contrast = torch.nn.functional.pad(weights, (0, len(self.others)))
+        return cluster_errors(values, functions, contrast, self.group)
 
     def of_subjects(self, kept: Tensor) -> "Hypothesis":
         """The same for the subjects in a mask."""
@@ -169,8 +175,3 @@ def for_single_edges(problem: Problem, contrast: Contrast) -> EdgeTest:
     group = None if group is None else group[subjects]
     ranks = torch.from_numpy(pd.Series(values.numpy()).rank().to_numpy(copy=True))
     return EdgeTest(subjects, ranks, [Permuter(values, others, group), Flipper(others, group)])
-
-
-def observed_edges(problem: Problem) -> Tensor:
-    """The edges [subjects, pairs] on the working scale: NaN where not observed, or held out."""
-    return problem.family.working(problem.edges())

@@ -15,8 +15,8 @@ from nrr_torch.design.problem import Problem
 from nrr_torch.estimates.algebra import span, with_intercept
 from nrr_torch.estimates.estimates import floored
 from nrr_torch.estimates.ordinary import residual_variance
-from nrr_torch.estimates.t_tests import ClusterErrors, cluster_errors
-from nrr_torch.permutation.hypothesis import Hypothesis, observed_edges, of_contrast
+from nrr_torch.estimates.t_tests import ClusterErrors
+from nrr_torch.permutation.hypothesis import Hypothesis, of_contrast
 
 # A pair that so few have that its standard error is so many times the usual would swamp any sum.
 _MOST_ERROR = 4.0
@@ -33,11 +33,9 @@ class EffectMap(NamedTuple):
     @classmethod
     def of(cls, problem: Problem, contrast: Contrast) -> "EffectMap":
         hypothesis = of_contrast(problem, contrast)
-        pairs = problem.compared_pairs(contrast).nonzero()[:, 0]
-        edges = observed_edges(problem)[:, pairs]
-        errors = errors_of(hypothesis, edges)
-        sd = residual_sd(hypothesis, edges)
-        del edges
+        errors = errors_of(hypothesis, problem.working_edges)
+        errors = errors._replace(known=errors.known & problem.compared_pairs(contrast))
+        sd = residual_sd(hypothesis, problem.working_edges)
         usable = well_estimated(errors, sd)
         inflation = errors.inflation
         errors = errors._replace(
@@ -46,7 +44,7 @@ class EffectMap(NamedTuple):
             scores=errors.scores[:, usable],
             inflation=inflation if inflation.shape[1] == 1 else inflation[:, usable],
         )
-        return cls(pairs[usable], errors, floored(sd[usable]), clusters_of(hypothesis))
+        return cls(usable.nonzero()[:, 0], errors, floored(sd[usable]), clusters_of(hypothesis))
 
 
 def clusters_of(hypothesis: Hypothesis) -> Tensor:
@@ -58,8 +56,7 @@ def clusters_of(hypothesis: Hypothesis) -> Tensor:
 
 def errors_of(hypothesis: Hypothesis, edges: Tensor) -> ClusterErrors:
     """The slope of each column of [scans, pairs] on the hypothesis's first function."""
-    functions = torch.cat([hypothesis.functions, hypothesis.others])
-    return cluster_errors(edges, functions, torch.eye(len(functions))[0], hypothesis.group)
+    return hypothesis.cluster_errors(edges, torch.eye(len(hypothesis.functions))[0])
 
 
 def residual_sd(hypothesis: Hypothesis, edges: Tensor) -> Tensor:

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from nrr_torch.design.problem import Problem
 from nrr_torch.models import model_of
-from nrr_torch.permutation.hypothesis import observed_edges, of_term
+from nrr_torch.permutation.hypothesis import of_term
 from nrr_torch.permutation.omnibus import omnibus_p, omnibus_permutations
 
 
@@ -19,7 +19,7 @@ class OmnibusTest(NamedTuple):
     @classmethod
     def of(cls, problem: Problem, trait: str) -> "OmnibusTest":
         """The test of one term. It needs no draws, and nothing that the model learns."""
-        edges = observed_edges(problem)
+        edges = problem.working_edges
         hypothesis = of_term(problem, trait)._asdict()
         seed = problem.settings.seed
         p = omnibus_p(

@@ -97,7 +97,7 @@ def _warn_if_unlike(problem: Problem, cohort: Cohort) -> None:
 
     Without names, only the values can show that regions are in another order.
     """
-    fitted_edges = problem.family.working(problem.edges())
+    fitted_edges = problem.working_edges
     counts = (~fitted_edges.isnan()).sum(0)
     totals = fitted_edges.nansum(0)
     # Each fitted subject is set against the mean of the others.

@@ -1,6 +1,7 @@
 """The levels at which effects are reported: edges, blocks, and each region's mean edge."""
 
-from typing import NamedTuple
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -17,7 +18,6 @@ from nrr_torch.permutation.edges import block_values, edge_permutations, permuta
 from nrr_torch.permutation.hypothesis import (
     at_points,
     for_single_edges,
-    observed_edges,
     of_contrast,
     of_term,
 )
@@ -30,22 +30,24 @@ _COUNTED = {
 }
 
 
-class Level(NamedTuple):
+@dataclass(frozen=True)
+class Level:
     """What the rows of one table are."""
 
     problem: Problem
     labels: pd.DataFrame  # the columns that name them
     averages: Averages | None  # None for edges
 
+    @cached_property
     def observed(self) -> Tensor:
         """Each subject's value, [subjects, rows]. NaN is not observed."""
-        edges = observed_edges(self.problem)
+        edges = self.problem.working_edges
         return edges if self.averages is None else block_values(edges, self.averages)
 
     def permutation_p(self, contrast: Contrast, permutations: int | None = None) -> np.ndarray:
         """Each row's p-value, adjusted for all the rows: the larger of those under each scheme."""
         test = for_single_edges(self.problem, contrast)
-        values = self.observed()[test.subjects]
+        values = self.observed[test.subjects]
         problem = self.problem
         count = permutations or edge_permutations(len(problem.cohort), len(problem.blocks.cell))
         by_scheme = [
@@ -63,7 +65,7 @@ class Level(NamedTuple):
 
     def t_tests(self, contrast: Contrast) -> TTests:
         """Each row's own t-test on the working scale, with a numeric trait as a straight line."""
-        return of_contrast(self.problem, contrast).t_tests(self.observed(), torch.ones(1))
+        return of_contrast(self.problem, contrast).t_tests(self.observed, torch.ones(1))
 
     def summed_ratio(self, contrast: Contrast) -> dict[str, np.ndarray]:
         """The factor by which each row's summed count changes, with a robust 95% interval.
@@ -74,7 +76,7 @@ class Level(NamedTuple):
         counts = self.problem.edges()
         counts = counts.where(~counts.isnan(), counts.nanmean(0).nan_to_num())
         sums = self.averages(counts) * self.averages.sizes
-        sums[self.observed().isnan()] = torch.nan
+        sums[self.observed.isnan()] = torch.nan
         points = at_points(self.problem, contrast)
         hypothesis = of_term(self.problem, contrast.name)
         log_sums = self.problem.family.working(sums)
@@ -93,7 +95,7 @@ class Level(NamedTuple):
         functions = [of_term(self.problem, first.name).functions]
         functions += [term.functions() for term in others]
         basis = span(with_intercept(torch.cat(functions)))
-        variances = residual_variance(self.observed(), basis, self.problem.device)
+        variances = residual_variance(self.observed, basis, self.problem.device)
         return variances.where(variances > 0, torch.nan).sqrt().numpy()
 
 

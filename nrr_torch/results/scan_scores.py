@@ -9,7 +9,6 @@ from torch import Tensor
 
 from nrr_torch.errors import NrrError, warn
 from nrr_torch.estimates.estimates import floored
-from nrr_torch.permutation.hypothesis import observed_edges
 from nrr_torch.results.analysis import EDGES, Analysis
 from nrr_torch.results.findings import FDR
 from nrr_torch.results.prediction import pairs_joining
@@ -23,9 +22,8 @@ def scan_scores(analysis: Analysis, a: Any, b: Any) -> pd.DataFrame:
         raise NrrError("Give both ends of the edges, as in fit.scan_scores('frontal', 'parietal').")
     problem = analysis.problem
     contrast = analysis.contrast
-    edges = observed_edges(problem)
-    mean = edges.nanmean(0)
-    edges -= mean
+    mean = problem.working_edges.nanmean(0)
+    edges = problem.working_edges - mean
 
     def mean_over(pairs: Any) -> np.ndarray:
         """Each edge counts from its own mean, so that a scan's unobserved ones do not move it."""

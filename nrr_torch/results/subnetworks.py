@@ -10,7 +10,7 @@ from torch import Tensor
 
 from nrr_torch.design.problem import Contrast, Problem
 from nrr_torch.errors import NrrError
-from nrr_torch.permutation.hypothesis import observed_edges, of_contrast
+from nrr_torch.permutation.hypothesis import of_contrast
 from nrr_torch.permutation.subnetworks import FreedmanLane, Graph
 from nrr_torch.results.findings import pair_table
 
@@ -57,7 +57,7 @@ class Rule(NamedTuple):
 
 def _test(problem: Problem, contrast: Contrast, permutations: int | None = None) -> FreedmanLane:
     hypothesis = of_contrast(problem, contrast)
-    return FreedmanLane(observed_edges(problem), hypothesis, permutations, problem.device)
+    return FreedmanLane(problem.working_edges, hypothesis, permutations, problem.device)
 
 
 def edge_components(problem: Problem, contrast: Contrast) -> dict[str, np.ndarray]:

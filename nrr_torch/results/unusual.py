@@ -78,7 +78,7 @@ class Reference:
     def _fitted_scores(self) -> Tensor:
         """The scores of an even spread of the fitted subjects."""
         traits = self._problem.design.by_name
-        edges = self._problem.family.working(self._problem.edges())
+        edges = self._problem.working_edges
         count = min(len(edges), _MOST_FITTED_SUBJECTS)
         scores = []
         for subject in torch.arange(count) * len(edges) // count:

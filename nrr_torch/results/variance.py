@@ -16,7 +16,7 @@ from nrr_torch.design.problem import Problem
 from nrr_torch.estimates.algebra import orthonormal, span, with_intercept, without
 from nrr_torch.estimates.estimates import cluster_sums
 from nrr_torch.estimates.ordinary import least_squares
-from nrr_torch.permutation.hypothesis import observed_edges, of_term
+from nrr_torch.permutation.hypothesis import of_term
 from nrr_torch.results.analysis import Analysis
 from nrr_torch.results.effect_map import (
     clusters_of,
@@ -46,7 +46,7 @@ def share_of_term(problem: Problem, term: str) -> tuple[str, float, float, float
     adjusted = without(hypothesis.functions.T, span(with_intercept(hypothesis.others))).T
     functions = orthonormal(adjusted / hypothesis.functions.norm(dim=1, keepdim=True))
     functions = functions[functions.any(1)]
-    edges = observed_edges(problem)[:, problem.observed_pairs]
+    edges = problem.working_edges[:, problem.observed_pairs]
     sd = residual_sd(hypothesis, edges)
     cluster = clusters_of(hypothesis)
     rng = np.random.default_rng([problem.settings.seed, *b"variance"])

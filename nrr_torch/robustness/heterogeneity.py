@@ -22,7 +22,7 @@ from nrr_torch.estimates.algebra import span, with_intercept
 from nrr_torch.estimates.generalised import regress_on
 from nrr_torch.estimates.ordinary import least_squares
 from nrr_torch.models.discriminant import Discriminant
-from nrr_torch.permutation.hypothesis import Hypothesis, observed_edges, of_contrast
+from nrr_torch.permutation.hypothesis import Hypothesis, of_contrast
 from nrr_torch.results.analysis import Analysis
 from nrr_torch.results.effect_map import clusters_of
 
@@ -100,10 +100,9 @@ def _held_out_scores(
             f"apart needs at least {FEWEST_CLUSTERS}."
         )
     others = with_intercept(hypothesis.others)
-    edges = observed_edges(problem)
+    edges = problem.working_edges
     seen = ~edges.isnan()
     residuals = least_squares(edges, span(others)).standardised().residuals
-    del edges
 
     trait = Trait("", hypothesis.functions[0])
     rng = np.random.default_rng([problem.settings.seed, *b"heterogeneity"])

@@ -18,7 +18,7 @@ from nrr_torch.design.problem import Problem
 from nrr_torch.errors import NrrWarning, listing
 from nrr_torch.estimates.algebra import column_means
 from nrr_torch.estimates.t_tests import TTests
-from nrr_torch.permutation.hypothesis import Hypothesis, observed_edges, of_contrast
+from nrr_torch.permutation.hypothesis import Hypothesis, of_contrast
 from nrr_torch.results.analysis import EDGES, Analysis
 from nrr_torch.results.effect_map import EffectMap, clusters_of
 from nrr_torch.results.findings import FDR
@@ -115,11 +115,10 @@ def sensitivity(analysis: Analysis, contrast: Contrast, refit: bool = False) -> 
     """One contrast's rows of `Fit.sensitivity`."""
     problem = analysis.problem
     influence = of_people(analysis, contrast)["influence"]
-    edges = observed_edges(problem)
+    edges = problem.working_edges
     hypothesis = of_contrast(problem, contrast)
     checks = _checks(problem, influence, edges, clusters_of(hypothesis))
-    signs = _signs_found(analysis, contrast)[problem.observed_pairs]
-    edges = edges[:, problem.observed_pairs]
+    signs = _signs_found(analysis, contrast)
 
     tests = [_tests_under(check, hypothesis, edges) for check in checks]
     passing = np.stack([of_check.found(FDR) for of_check in tests])
@@ -144,7 +143,9 @@ def _tests_under(check: _Check, hypothesis: Hypothesis, edges: Tensor) -> TTests
     if check.confound is not None:
         others = torch.cat([hypothesis.others, check.confound[None]])
         hypothesis = hypothesis._replace(others=others)
-    return hypothesis.of_subjects(check.kept).t_tests(edges[check.kept], torch.ones(1), robust=True)
+    if not check.kept.all():
+        edges = edges[check.kept]
+    return hypothesis.of_subjects(check.kept).t_tests(edges, torch.ones(1), robust=True)
 
 
 def _refitted_counts(analysis: Analysis, contrast: Contrast, check: _Check) -> dict[str, int]:

@@ -17,7 +17,7 @@ from nrr_torch.errors import NrrError, check_whole, warn
 from nrr_torch.estimates.algebra import span, with_intercept
 from nrr_torch.estimates.generalised import Regression, regress_on
 from nrr_torch.models.future_studies import FutureStudies, Statistics
-from nrr_torch.permutation.hypothesis import observed_edges, of_contrast
+from nrr_torch.permutation.hypothesis import of_contrast
 from nrr_torch.results.analysis import Analysis
 from nrr_torch.results.effect_map import clusters_of
 from nrr_torch.results.effects import minimum_effects
@@ -94,7 +94,7 @@ def table(analysis: Analysis, sizes: list[int], progress: bool, contrast: Contra
 
 def _straight_regression(analysis: Analysis, contrast: Contrast) -> Regression:
     hypothesis = of_contrast(analysis.problem, contrast)
-    edges = observed_edges(analysis.problem)
+    edges = analysis.problem.working_edges
     has_edges = ~edges.isnan().all(1)
     hypothesis = hypothesis.of_subjects(has_edges)
     others = span(with_intercept(hypothesis.others))

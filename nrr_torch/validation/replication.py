@@ -15,14 +15,9 @@ from nrr_torch.design.problem import Problem
 from nrr_torch.design.settings import Settings
 from nrr_torch.errors import NrrError, counted
 from nrr_torch.estimates.t_tests import TTests
-from nrr_torch.permutation.hypothesis import (
-    Hypothesis,
-    at_points,
-    observed_edges,
-    of_contrast,
-    of_term,
-)
+from nrr_torch.permutation.hypothesis import Hypothesis, at_points, of_contrast, of_term
 from nrr_torch.results.analysis import EDGES, Analysis
+from nrr_torch.results.effect_map import flipped_squares, random_signs
 from nrr_torch.results.findings import FDR
 from nrr_torch.results.prediction import Interval
 from nrr_torch.run.prepare import prepare
@@ -31,6 +26,8 @@ from nrr_torch.run.prepare import prepare
 _FEWEST = 2
 # A half's squared effects must exceed their noise by so many sds for `error` to divide by them.
 _LEAST_SIGNAL = 3
+# Patterns of signs that give that sd.
+_FLIPS = 200
 _SLOPES = {"rise": 1, "higher": 1, "fall": -1, "lower": -1}
 _TURNS = {"rise and fall": 1, "fall and rise": -1}
 
@@ -108,6 +105,13 @@ class _Question(NamedTuple):
         kept = torch.from_numpy(subjects)
         return self.hypothesis.of_subjects(kept).t_tests(edges[kept], self.weights, robust)
 
+    def null_sd(self, edges: Tensor, subjects: np.ndarray) -> float:
+        """The sd of the sum of the squared effects if there are none, however edges correlate."""
+        kept = torch.from_numpy(subjects)
+        scores = self.hypothesis.of_subjects(kept).cluster_errors(edges[kept], self.weights).scores
+        signs = random_signs(_FLIPS, len(scores), np.random.default_rng(0))
+        return float(flipped_squares(scores, signs).std())
+
 
 def _change(whole: Problem, contrast: Contrast) -> _Question:
     """The curve's change from the contrast's first point to its last."""
@@ -130,11 +134,14 @@ class _Answer(NamedTuple):
     agreement: np.ndarray
 
 
-def judge(effects: Interval, found: np.ndarray, agreement: np.ndarray, other: TTests) -> Measures:
+def judge(
+    effects: Interval, found: np.ndarray, agreement: np.ndarray, other: TTests, null_sd: float
+) -> Measures:
     """How one half's `effects` and findings hold up in the `other` half.
 
     `agreement` [pairs] is positive where the other half has the sign that a finding claims. Only
-    edges that have an estimate in both halves are judged.
+    edges that have an estimate in both halves are judged. `null_sd` is the other half's
+    `_Question.null_sd`.
     """
     judged = agreement[found & ~np.isnan(agreement)]
     other_sign = float(np.mean(judged < 0)) if len(judged) else np.nan
@@ -146,7 +153,7 @@ def judge(effects: Interval, found: np.ndarray, agreement: np.ndarray, other: TT
     # The other half's own noise is taken off both sums of squares.
     signal = np.sum(effect**2 - variance)
     missed = np.sum((effect - mean) ** 2 - variance)
-    error = float(missed / signal) if signal > _LEAST_SIGNAL * other.null_sd else np.nan
+    error = float(missed / signal) if signal > _LEAST_SIGNAL * null_sd else np.nan
 
     towards_other = np.where(effect > mean, high - mean, mean - low)
     reach = np.hypot(towards_other, other.half_width()[in_both])
@@ -156,11 +163,12 @@ def judge(effects: Interval, found: np.ndarray, agreement: np.ndarray, other: TT
 
 def compare(whole: Problem, fitted: np.ndarray, analysis: Analysis) -> Iterator[dict[str, Any]]:
     """For each contrast, a row for the fit of these subjects and one for each rival."""
-    edges = observed_edges(whole)
+    edges = whole.working_edges
     for contrast in analysis.contrasts:
         change = _change(whole, contrast)
         # A sum over the edges would add up any bias of their variances, so these are robust.
         other = change.test(edges, ~fitted, robust=True)
+        null_sd = change.null_sd(edges, ~fitted)
 
         table = analysis.tables.findings(contrast, EDGES, FDR)
         agreement = table["shape"].map(_SLOPES).to_numpy(float) * other.effect
@@ -182,7 +190,8 @@ def compare(whole: Problem, fitted: np.ndarray, analysis: Analysis) -> Iterator[
         other = other._replace(effect=np.where(lacking, np.nan, other.effect))
         for method, answer in answers.items():
             names = {"trait": contrast.name, "contrast": contrast.label, "method": method}
-            yield names | {"subjects": int(fitted.sum())} | judge(*answer, other)._asdict()
+            measures = judge(*answer, other, null_sd)
+            yield names | {"subjects": int(fitted.sum())} | measures._asdict()
 
 
 def _rival_answer(tests: TTests, other: TTests) -> _Answer:

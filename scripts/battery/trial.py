@@ -148,7 +148,7 @@ def _regression(problem: Problem, contrast: Contrast, level: Level) -> Regressio
     It is None where plain least squares is not valid: for a trait that varies within groups.
     """
     hypothesis = of_contrast(problem, contrast)
-    observed = level.observed().double()
+    observed = level.observed.double()
     filled = observed.where(~observed.isnan(), observed.nanmean(0).nan_to_num())
     values = pd.DataFrame(filled.numpy())
     design = pd.DataFrame(torch.cat([hypothesis.functions, hypothesis.others]).T.numpy())

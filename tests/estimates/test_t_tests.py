@@ -54,11 +54,3 @@ def test_an_edge_whose_subjects_cannot_give_the_contrast_has_no_estimate():
         found = regress(edges, [arm], [1], robust=robust)
         assert np.isnan(found.effect).tolist() == [True] * 4 + [False]
         assert not found.found(0.05)[:4].any()
-
-
-def test_the_null_sd_of_the_squared_effects_allows_for_correlated_edges():
-    rng = np.random.default_rng(0)
-    x, edge = rng.normal(size=(2, 2000))
-    found = regress(np.tile(edge[:, None], 50), [x], [1], robust=True)
-    # Fifty copies of one chi-square. The sd from 200 draws is good to 13%.
-    assert found.null_sd == pytest.approx(50 * 2**0.5 * found.variance[0], rel=0.45)

@@ -35,7 +35,7 @@ def effects_with(low, high, ends, contrast=ALONG):
 
 def own_tests(effect, sd):
     effect = np.array(effect)
-    return TTests(effect, np.full_like(effect, sd**2), np.full_like(effect, 1e9), 0.0)
+    return TTests(effect, np.full_like(effect, sd**2), np.full_like(effect, 1e9))
 
 
 def test_an_end_moves_only_away_from_zero_and_never_inwards():

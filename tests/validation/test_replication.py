@@ -11,9 +11,10 @@ from nrr_torch.cli import main
 from nrr_torch.cohort.pairs import to_matrices
 from nrr_torch.design.settings import Settings
 from nrr_torch.estimates.t_tests import TTests
+from nrr_torch.permutation.hypothesis import Hypothesis
 from nrr_torch.results.prediction import Interval
 from nrr_torch.run.prepare import prepare
-from nrr_torch.validation.replication import choose_half, judge, summarise
+from nrr_torch.validation.replication import _Question, choose_half, judge, summarise
 from tests import small
 
 SHORT = {"warmup": 20, "draws": 60, "chains": 1, "threads": 1, "backend": "torch"}
@@ -45,13 +46,22 @@ def test_halves_keep_groups_whole_and_balance_the_levels():
 
 
 def test_the_measures_are_as_defined():
-    other = TTests(np.array([2.0, -1, 4, np.nan]), np.full(4, 0.25), np.full(4, 1e9), 1.0)
+    other = TTests(np.array([2.0, -1, 4, np.nan]), np.full(4, 0.25), np.full(4, 1e9))
     mean, found = np.array([1.0, 1, 4, 9]), np.array([True, True, False, True])
-    measures = judge(Interval(mean, mean - 0.5, mean + 0.5), found, other.effect, other)
+    measures = judge(Interval(mean, mean - 0.5, mean + 0.5), found, other.effect, other, 1.0)
     # The intervals reach hypot(0.5, 0.98) = 1.1.
     assert measures == pytest.approx((3, 1 / 2, (5 - 0.75) / (21 - 0.75), 2 / 3))
-    faint = other._replace(null_sd=7.0)
-    assert np.isnan(judge(Interval(mean, mean, mean), found, other.effect, faint).error)
+    assert np.isnan(
+        judge(Interval(mean, mean, mean), found, other.effect, other, null_sd=7.0).error
+    )
+
+
+def test_the_null_sd_of_the_squared_effects_allows_for_correlated_edges():
+    x, edge = torch.from_numpy(np.random.default_rng(0).normal(size=(2, 2000)))
+    line = _Question(Hypothesis(x[None], 0, x[None][:0], [], None), torch.ones(1))
+    null_sd = line.null_sd(edge[:, None].expand(-1, 50), np.ones(2000, bool))
+    # Fifty copies of one chi-square, whose mean is 1 / 2000. The sd from 200 draws is good to 13%.
+    assert null_sd == pytest.approx(50 * 2**0.5 / 2000, rel=0.45)
 
 
 def test_the_summary_pools_findings_and_drops_an_error_that_most_lack():

@@ -73,10 +73,6 @@ class MarginalPredictive(Predictive):
         return self._learned.noise.directions()
 
     @cached_property
-    def _edges(self) -> Tensor:
-        return self.problem.edges()
-
-    @cached_property
     def _mean_effect(self) -> Tensor:
         effects = self.record.draws["effect"]
         chains, draws = effects.shape[:2]
@@ -98,20 +94,21 @@ class MarginalPredictive(Predictive):
         return entries[..., : self._pairs] * self._coefficients.unit
 
     def _smooth(self, edges: Tensor, functions: Tensor) -> _Smoothed:
-        """Subjects with these `edges`, on the user's scale, and `functions` of their traits."""
+        """Subjects with these `edges`, on the working scale, and `functions` of their traits."""
         means = self._from_traits(functions)
-        residuals = (self._family.working(edges) - means) / self._learned.unit
+        residuals = (edges - means) / self._learned.unit
         residuals = self._directions.entries.padded(residuals)
         smooth = self._directions.mean(residuals, self._noise)
         return _Smoothed(means + self._to_working_scale(smooth), left=residuals - smooth)
 
     def _smooth_fitted(self, subjects: Tensor) -> _Smoothed:
-        return self._smooth(self._edges[subjects], self.problem.design.functions[:, subjects])
+        problem = self.problem
+        return self._smooth(problem.working_edges[subjects], problem.design.functions[:, subjects])
 
     def _posterior_means(self, edges: Tensor, functions: Tensor) -> Tensor:
         """Every edge's posterior mean. It overwrites `edges`, which are on the user's scale."""
         for piece in row_pieces(edges):
-            smoothed = self._smooth(edges[piece], functions[:, piece])
+            smoothed = self._smooth(self._family.working(edges[piece]), functions[:, piece])
             edges[piece] = self._family.bounded(smoothed.means)
         return edges
 
@@ -153,10 +150,12 @@ class MarginalPredictive(Predictive):
         means, scale = self._family.matched(smoothed.means, sd * noise_level * self._learned.unit)
         means = means.where(varies, smoothed.means)
         scale = scale / sd * varies
+        # Nearly all the time goes on these normals, and torch's are over twice as fast as NumPy's.
+        generator = torch.Generator().manual_seed(int(rng.integers(2**63)))
         for _ in range(count):
             mix = _normal(rng, len(subjects), 2)[:, None]
             noise = ((mix / mix.norm(dim=2, keepdim=True)) @ errors)[:, 0]
-            noise.addcmul_(_normal(rng, *means.shape), own_sd)
+            noise.addcmul_(torch.randn(means.shape, generator=generator), own_sd)
             yield self._family.nearest(noise.mul_(scale).add_(means))
 
     def _usual_mean_squares(self, rng: np.random.Generator) -> tuple[float, float]:
@@ -165,7 +164,7 @@ class MarginalPredictive(Predictive):
         Directions that were learned from these subjects leave less of them than of new edges, so
         a subject's mean square tells only how it compares with the others'.
         """
-        count = len(self._edges)
+        count = len(self.problem.cohort)
         sample = torch.linspace(0, count - 1, min(count, _SAMPLED)).round().long()
         rows = []
         for piece in pieces(len(sample), self._pairs):
@@ -185,8 +184,8 @@ class MarginalPredictive(Predictive):
 
     @cached_property
     def _seen_share(self) -> Tensor:
-        subjects = len(self._edges)
-        return (1 - self._edges.isnan().sum(0) / subjects).clamp(min=1 / subjects)
+        subjects = len(self.problem.cohort)
+        return (1 - self.problem.working_edges.isnan().sum(0) / subjects).clamp(min=1 / subjects)
 
     @cached_property
     def _effect_variance(self) -> Tensor:
