@@ -52,16 +52,17 @@ class Scale:
         """The scale of the edges that the fit sees, [subjects, pairs]."""
         if not family.weighted:
             return cls(family)
-        means = []
-        variances = []
-        for chunk in edges.split(max(1, _CHUNK // len(edges)), dim=1):
-            values = family.working(chunk.double())
-            mean = values.nanmean(0)
-            variance = (values - mean).square().nanmean(0)
-            means.append(mean)
-            variances.append(variance[varies(chunk)])
-        spread = float(torch.cat(variances).mean().sqrt())
-        centre = float(torch.cat(means).nanmean()) if family.standardised else 0.0
+        means = torch.empty(edges.shape[1], dtype=torch.float64)
+        variances = torch.empty_like(means)
+        width = max(1, _CHUNK // len(edges))
+        for start in range(0, len(means), width):
+            chunk = slice(start, start + width)
+            values = family.working(edges[:, chunk].double())
+            means[chunk] = values.nanmean(0)
+            variance = (values - means[chunk]).square().nanmean(0)
+            variances[chunk] = variance.where(varies(edges[:, chunk]), torch.nan)
+        spread = float(variances[~variances.isnan()].mean().sqrt())
+        centre = float(means.nanmean()) if family.standardised else 0.0
         return cls(family, centre, spread)
 
     @property

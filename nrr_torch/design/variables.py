@@ -36,7 +36,8 @@ def with_edges(cohort: Cohort) -> Tensor:
     """The scans in which any edge was observed, bool [subjects]. The diagonal is never NaN."""
     regions = len(cohort.regions)
     off_diagonal = regions * (regions - 1)
-    return torch.stack([network.isnan().sum() < off_diagonal for network in cohort.networks])
+    unobserved = [int(network.isnan().count_nonzero()) for network in cohort.networks]
+    return torch.tensor(unobserved) < off_diagonal
 
 
 def _part_of(values: Tensor, part: str, codes: Tensor) -> Tensor:

@@ -4,7 +4,7 @@ A table over the subjects and the pairs stays on the host. Each piece of it goes
 a cohort of any size streams through. Designs are small: they stay on the host, and follow a piece.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 import torch
 from torch import Tensor
@@ -34,9 +34,27 @@ def column_pieces(table: Tensor) -> list[slice]:
     return pieces(columns, rows)
 
 
+def side_by_side(parts: Iterable[Tensor], columns: int) -> Tensor:
+    """`torch.cat` along the last axis, of one or more parts that have so many columns in all.
+
+    Each part is let go at once. Kept until the end, they would lie between the large pieces that
+    made them, and glibc would take new memory for every piece: a whole table's worth.
+    """
+    whole = None
+    start = 0
+    for part in parts:
+        if whole is None:
+            whole = part.new_empty(*part.shape[:-1], columns)
+        whole[..., start : start + part.shape[-1]] = part
+        start += part.shape[-1]
+    assert whole is not None and start == columns
+    return whole
+
+
 def column_means(table: Tensor) -> Tensor:
     """`nanmean` over the rows, which in one piece would take three times the table's memory."""
-    return torch.cat([table[:, piece].nanmean(0) for piece in column_pieces(table)])
+    means = (table[:, piece].nanmean(0) for piece in column_pieces(table))
+    return side_by_side(means, table.shape[1])
 
 
 def streamed(table: Tensor, device: torch.device) -> Iterator[tuple[slice, Tensor]]:

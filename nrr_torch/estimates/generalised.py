@@ -14,7 +14,14 @@ from torch import Tensor
 from nrr_torch.design.groups import FEWEST_RANDOM, RandomEffects
 from nrr_torch.design.problem import Problem
 from nrr_torch.errors import NrrError
-from nrr_torch.estimates.algebra import HOST, coarse_span, row_pieces, streamed, without
+from nrr_torch.estimates.algebra import (
+    HOST,
+    coarse_span,
+    row_pieces,
+    side_by_side,
+    streamed,
+    without,
+)
 from nrr_torch.estimates.estimates import Estimates, cluster_sums, floored
 from nrr_torch.estimates.missing import FilledEdges, check_levels
 from nrr_torch.estimates.random_effects import members_by_size
@@ -150,7 +157,8 @@ class Regression:
         """Each pair's sd. With the traits' share left in, y and the residuals are scaled alike."""
         subjects, confounds = self.nuisance.shape
         whitened = (self.whitening(values) for _, values in self._streamed())
-        sd = torch.cat([residual_length(piece, self.nuisance) for piece in whitened]).cpu()
+        lengths = (residual_length(piece, self.nuisance) for piece in whitened)
+        sd = side_by_side(lengths, len(self.seen)).cpu()
         sd /= ((subjects - confounds) * self.seen.clamp(min=1e-3)).sqrt()
         # A pair that too few subjects have is unknown, and not constant.
         unknown = (sd == 0) & (self.seen * subjects < confounds + 0.5)
@@ -181,7 +189,8 @@ class Regression:
         """Those of the basis `nuisance`, on the working scale, [nuisance, pairs]."""
         nuisance = self.nuisance.to(self.device)
         whitened = (self.whitening(values.double()) for _, values in self._streamed())
-        return torch.cat([(nuisance.T @ piece).float() for piece in whitened], 1).cpu()
+        coefficients = ((nuisance.T @ piece).float() for piece in whitened)
+        return side_by_side(coefficients, len(self.seen)).cpu()
 
     def mapping(self) -> Tensor:
         """The map from coefficients to the slopes of `columns`, [columns, nuisance + effects]."""

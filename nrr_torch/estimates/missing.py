@@ -13,6 +13,7 @@ from nrr_torch.estimates.algebra import (
     column_pieces,
     pieces,
     row_pieces,
+    side_by_side,
     without,
 )
 
@@ -66,12 +67,14 @@ class FilledEdges:
     def seen_by_subject(self) -> Tensor:
         """The share of its edges that each subject has, [subjects]."""
         unseen = self.unseen
-        return 1 - torch.cat([unseen[piece].float().mean(1) for piece in row_pieces(unseen)])
+        shares = (unseen[piece].float().mean(1) for piece in row_pieces(unseen))
+        return 1 - side_by_side(shares, len(unseen))
 
     def seen_by_pair(self) -> Tensor:
         """The share of the subjects who have each pair, [pairs]."""
         unseen = self.unseen
-        return 1 - torch.cat([unseen[:, piece].float().mean(0) for piece in column_pieces(unseen)])
+        shares = (unseen[:, piece].float().mean(0) for piece in column_pieces(unseen))
+        return 1 - side_by_side(shares, unseen.shape[1])
 
     def add_predictions(self) -> None:
         """Add each edge's least-squares prediction to what stands where it is unseen.

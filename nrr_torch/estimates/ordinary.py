@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from nrr_torch.estimates.algebra import HOST, PIECE, column_pieces, row_pieces, span
+from nrr_torch.estimates.algebra import HOST, PIECE, column_pieces, row_pieces, side_by_side, span
 from nrr_torch.estimates.estimates import Estimates
 
 # No subject's variance is taken to be less than this share of the median subject's.
@@ -69,7 +69,8 @@ def subject_weights(edges: Tensor, design: Tensor, device: torch.device = HOST) 
     """The inverse of each subject's residual sd, over all its edges, float64 [subjects]."""
     basis = span(design)
     residuals = least_squares(edges, basis, device=device).standardised().residuals
-    seen = torch.cat([residuals[piece].count_nonzero(1) for piece in row_pieces(residuals)])
+    counts = (residuals[piece].count_nonzero(1) for piece in row_pieces(residuals))
+    seen = side_by_side(counts, len(residuals))
     freedom = 1 - basis.square().sum(1)  # one less the leverage
     known = (seen > 0) & (freedom > 1e-6)
     if not known.any():

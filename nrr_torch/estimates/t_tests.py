@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from nrr_torch.estimates.algebra import with_intercept
+from nrr_torch.estimates.algebra import side_by_side, with_intercept
 
 # Numbers held at once in each working array.
 _PIECE = 2**22
@@ -65,8 +65,8 @@ def t_tests(
     Steigerwald, 2017).
     """
     pieces = _in_pieces(edges, functions, contrast, group, robust)
-    columns = [torch.stack([tested.effect, tested.variance, tested.freedom]) for tested in pieces]
-    return TTests(*torch.cat(columns, 1).numpy())
+    columns = (torch.stack([tested.effect, tested.variance, tested.freedom]) for tested in pieces)
+    return TTests(*side_by_side(columns, edges.shape[1]).numpy())
 
 
 class ClusterErrors(NamedTuple):
@@ -81,32 +81,41 @@ class ClusterErrors(NamedTuple):
     inflation: Tensor
     freedom: float  # of a typical pair's robust variance
 
+    def of_pairs(self, pairs: Tensor) -> "ClusterErrors":
+        """A copy with only these pairs."""
+        is_shared = self.inflation.shape[1] == 1
+        return self._replace(
+            effect=self.effect[pairs],
+            known=self.known[pairs],
+            scores=self.scores[:, pairs],
+            inflation=self.inflation if is_shared else self.inflation[:, pairs],
+        )
+
 
 def cluster_errors(
     edges: Tensor, functions: Tensor, contrast: Tensor, group: Tensor | None = None
 ) -> ClusterErrors:
     """The robust `t_tests`, with their scores. Clusters are in the order of their numbers."""
-    effects = []
-    freedoms = []
     clusters = len(edges) if group is None else len(group.unique())
-    scores = torch.empty(clusters, edges.shape[1])
-    done = 0
-    inflations = []
-    is_complete = not edges.isnan().any()
+    pairs = edges.shape[1]
+    is_complete = not edges.sum().isnan()
+    effect = torch.empty(pairs)
+    freedom = torch.empty(pairs, dtype=torch.float64)
+    scores = torch.empty(clusters, pairs)
+    inflation = torch.empty(clusters, 1 if is_complete else pairs)
+    piece = slice(0, 0)
     for tested in _in_pieces(edges, functions, contrast, group, robust=True):
-        effects.append(tested.effect.float())
-        freedoms.append(tested.freedom)
-        of_piece = scores[:, done : done + len(tested.effect)].copy_(tested.scores.T)
-        done += len(tested.effect)
-        inflation = tested.correction.T.float()
-        inflations.append(inflation if is_complete else inflation.expand_as(of_piece))
-    effect = torch.cat(effects)
+        piece = slice(piece.stop, piece.stop + len(tested.effect))
+        effect[piece] = tested.effect
+        freedom[piece] = tested.freedom
+        scores[:, piece] = tested.scores.T
+        inflation[:, slice(None) if is_complete else piece] = tested.correction.T
     return ClusterErrors(
         effect=effect.nan_to_num(),
         known=~effect.isnan(),
         scores=scores,
-        inflation=inflations[0] if is_complete else torch.cat(inflations, 1),
-        freedom=float(torch.cat(freedoms).nanmedian().nan_to_num(1.0)),
+        inflation=inflation,
+        freedom=float(freedom.nanmedian().nan_to_num(1.0)),
     )
 
 
@@ -168,7 +177,9 @@ def _test(
     values: Tensor, design: Tensor, contrast: Tensor, cluster: Tensor | None, robust: bool
 ) -> _Tested:
     """The tests of `values` [pairs, subjects]."""
-    projection = _Projection.of(~values.isnan(), design, contrast)
+    missing = values.isnan()
+    # A pair that nobody has is taken as constant, which spares it a design of its own.
+    projection = _Projection.of(~missing | missing.all(1, keepdim=True), design, contrast)
     values = (values - values.nansum(1, keepdim=True) / projection.counts).nan_to_num_()
     residuals = projection.residuals(values)
     weights = projection.weights

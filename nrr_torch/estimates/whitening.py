@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from nrr_torch.design.groups import RandomEffects, without_own_slopes
-from nrr_torch.estimates.algebra import product, streamed, without
+from nrr_torch.estimates.algebra import product, side_by_side, streamed, without
 from nrr_torch.estimates.estimates import cluster_sums, floored
 from nrr_torch.estimates.random_effects import Root, fit_roots
 
@@ -62,8 +62,8 @@ def fit_whitening(
     the columns. The weights look at the confounds only, so that they cannot follow a trait by
     chance.
     """
-    lengths = [residual_length(values, nuisance) for _, values in streamed(edges, device)]
-    sd = floored(torch.cat(lengths))
+    lengths = (residual_length(values, nuisance) for _, values in streamed(edges, device))
+    sd = floored(side_by_side(lengths, edges.shape[1]))
     adjusted = (
         without_own_slopes(without(values, nuisance), random) / sd[piece]
         for piece, values in streamed(edges, device)

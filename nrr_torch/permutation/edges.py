@@ -13,7 +13,7 @@ from torch import Tensor
 
 from nrr_torch.cohort.averages import Averages
 from nrr_torch.cohort.blocks import Blocks
-from nrr_torch.estimates.algebra import HOST, column_means, span
+from nrr_torch.estimates.algebra import HOST, column_means, side_by_side, span
 from nrr_torch.estimates.ordinary import least_squares
 from nrr_torch.kernels.choose import torch_settings
 from nrr_torch.permutation.correlations import TIE, Columns, Ranks
@@ -44,7 +44,8 @@ def block_values(edges: Tensor, blocks: Blocks | Averages) -> Tensor:
     """
     frequency = column_means(edges).double()
     pieces = edges.split(max(1, _PIECE // edges.shape[1]))
-    return torch.cat([blocks.means(piece - frequency) for piece in pieces])
+    means = (blocks.means(piece - frequency).T for piece in pieces)
+    return side_by_side(means, len(edges)).T.contiguous()
 
 
 @torch_settings()

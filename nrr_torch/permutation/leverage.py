@@ -6,10 +6,9 @@ often. So each is scaled to the robust variance of the observed one: sum_i x_i^2
 x of length 1 and residuals e.
 """
 
-import torch
 from torch import Tensor
 
-from nrr_torch.estimates.algebra import column_pieces, product
+from nrr_torch.estimates.algebra import column_pieces, product, side_by_side
 
 # The share of the columns, noisiest first, that a maximum over the columns is taken to come from.
 _NOISIEST = 0.05
@@ -32,7 +31,7 @@ def noisiest_profile(residuals: Tensor, trait: Tensor) -> Tensor:
     """
     weights = trait.square().to(residuals)
     squares = (residuals[:, piece].square() for piece in column_pieces(residuals))
-    variances = torch.cat([weights @ of_piece for of_piece in squares])
+    variances = side_by_side((weights @ of_piece for of_piece in squares), residuals.shape[1])
     noisiest = variances.topk(1 + int(_NOISIEST * len(variances))).indices
     return residuals[:, noisiest].square().mean(1)
 

@@ -36,15 +36,10 @@ class EffectMap(NamedTuple):
         errors = errors_of(hypothesis, problem.working_edges)
         errors = errors._replace(known=errors.known & problem.compared_pairs(contrast))
         sd = residual_sd(hypothesis, problem.working_edges)
-        usable = well_estimated(errors, sd)
-        inflation = errors.inflation
-        errors = errors._replace(
-            effect=errors.effect[usable],
-            known=errors.known[usable],
-            scores=errors.scores[:, usable],
-            inflation=inflation if inflation.shape[1] == 1 else inflation[:, usable],
-        )
-        return cls(usable.nonzero()[:, 0], errors, floored(sd[usable]), clusters_of(hypothesis))
+        pairs = well_estimated(errors, sd).nonzero()[:, 0]
+        if len(pairs) < len(sd):
+            errors = errors.of_pairs(pairs)
+        return cls(pairs, errors, floored(sd[pairs]), clusters_of(hypothesis))
 
 
 def clusters_of(hypothesis: Hypothesis) -> Tensor:

@@ -1,6 +1,8 @@
 """How much more memory this process or a Ray worker can take, on the host and on a device."""
 
+import ctypes
 import math
+import platform
 from collections.abc import Iterator
 from contextlib import suppress
 from functools import partial
@@ -98,3 +100,12 @@ def on_workers(pool: Pool, device: str) -> float:
     jobs = [pool.submit(partial(_in_this_process, device)) for _ in range(pool.size)]
     workers_sharing = math.ceil(pool.size / pool.machines) if device == "cpu" else 1
     return min(pool.result(job) for job in jobs) / workers_sharing
+
+
+def give_back_freed() -> None:
+    """Hand the system the memory that glibc keeps for reuse.
+
+    What the chains' threads have freed cannot serve the large tables of the tests that follow.
+    """
+    if platform.libc_ver()[0] == "glibc":
+        ctypes.CDLL(None).malloc_trim(0)

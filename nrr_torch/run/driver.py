@@ -17,6 +17,7 @@ from nrr_torch.design.problem import Problem
 from nrr_torch.errors import NrrError, warn
 from nrr_torch.kernels.choose import torch_threads
 from nrr_torch.results.analysis import Analysis
+from nrr_torch.run.available_memory import give_back_freed
 from nrr_torch.run.executors import Executor
 from nrr_torch.run.interrupts import Interrupts, Stopped
 from nrr_torch.run.monitor.monitors import Monitors
@@ -95,6 +96,7 @@ class Driver:
         hardware = self._executor.describe(run.problem.settings)
         with monitors.observers(run, logs, hardware, self.interrupts) as observers:
             self._analysis = sample(run, self._executor, observers, self.interrupts, saver)
+        give_back_freed()
         return self._analysis
 
     def result(self) -> Analysis:

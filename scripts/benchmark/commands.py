@@ -5,6 +5,8 @@ import subprocess
 import sys
 import tempfile
 import time
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
@@ -15,6 +17,7 @@ from scripts.battery.cohorts import load
 from scripts.battery.real import QUESTIONS
 from scripts.benchmark.cohorts import corner, data
 from scripts.benchmark.large_cohorts import simulated
+from scripts.benchmark.measuring import status_bytes
 
 CHECKOUT = Path(__file__).parents[2]
 _COMMAND = "import sys; from nrr_torch.cli import main; sys.exit(main())"
@@ -23,6 +26,7 @@ _COMMAND = "import sys; from nrr_torch.cli import main; sys.exit(main())"
 class Cost(NamedTuple):
     seconds: float
     peak_bytes: int
+    own_bytes: int  # without mapped files, which the system can drop. 0 but on Linux.
 
 
 def _question(name: str) -> tuple[nrr.Cohort, list[str]]:
@@ -53,19 +57,32 @@ def write_question(name: str, folder: Path, quick: bool) -> list[str]:
     return list(map(str, arguments))
 
 
+def _peak_own_bytes(process: int) -> int:
+    """A process's most anonymous memory, read fifty times a second until it ends."""
+    peak = 0
+    with suppress(OSError, IndexError):
+        while True:
+            peak = max(peak, status_bytes("RssAnon", process))
+            time.sleep(0.02)
+    return peak
+
+
 def fit_by_command(checkout: Path, arguments: list[str], seed: int) -> Cost:
-    """The cost of one fit with a checkout's package. Memory counts the draws' mapped file."""
+    """The cost of one fit with a checkout's package."""
     with tempfile.TemporaryDirectory() as folder:
         log = Path(folder, "log")
         command = [sys.executable, "-c", _COMMAND, "fit", *arguments, f"--seed={seed}", "--out=run"]
         environment = os.environ | {"PYTHONPATH": str(checkout)}
         started = time.perf_counter()
         with (
+            ThreadPoolExecutor(1) as watcher,
             log.open("w") as file,
             subprocess.Popen(command, cwd=folder, env=environment, stdout=file, stderr=file) as fit,
         ):
+            own_bytes = watcher.submit(_peak_own_bytes, fit.pid)
             _, status, usage = os.wait4(fit.pid, 0)
+            seconds = time.perf_counter() - started
         if status:
             raise RuntimeError(f"A fit failed:\n{log.read_text()[-2000:]}")
         unit = 1 if sys.platform == "darwin" else 1024
-        return Cost(time.perf_counter() - started, usage.ru_maxrss * unit)
+        return Cost(seconds, usage.ru_maxrss * unit, own_bytes.result())

@@ -58,9 +58,10 @@ def take_turns(contenders: Mapping[Name, Contender], rounds: int) -> dict[Name, 
     return dict(zip(contenders, times.T, strict=True))
 
 
-def status_bytes(name: str) -> int:
-    """A size from Linux's account of this process."""
-    return int(Path("/proc/self/status").read_text().split(f"{name}:")[1].split()[0]) * 1024
+def status_bytes(name: str, process: int | str = "self") -> int:
+    """A size from Linux's account of a process."""
+    status = Path(f"/proc/{process}/status").read_text()
+    return int(status.split(f"{name}:")[1].split()[0]) * 1024
 
 
 def peak_bytes() -> int:

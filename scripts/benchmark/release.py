@@ -33,7 +33,7 @@ def with_release() -> Iterator[Path]:
 
 
 def in_turns(release: Path, question: str, rounds: int, quick: bool) -> np.ndarray:
-    """The seconds and the peak bytes, [2, (the release's, ours), rounds]."""
+    """The fields of `Cost`, [3, (the release's, ours), rounds]."""
     arguments = apart(write_question, question, release, quick)
     costs = [
         [fit_by_command(checkout, arguments, seed) for checkout in (release, CHECKOUT)]
@@ -46,6 +46,6 @@ def in_turns(release: Path, question: str, rounds: int, quick: bool) -> np.ndarr
 def run(sheet: Sheet, quick: bool) -> None:
     with with_release() as release:
         for question, label in _QUESTIONS.items():
-            (theirs, ours), _ = in_turns(release, question, 1 if quick else 3, quick)
+            (theirs, ours), *_ = in_turns(release, question, 1 if quick else 3, quick)
             sheet.show(label, ours, "s")
             sheet.show(f"  {RELEASE}, over that", theirs / ours, least=3)

@@ -2,6 +2,7 @@ import pytest
 import torch
 
 from nrr_torch.estimates import algebra
+from nrr_torch.estimates.algebra import side_by_side
 
 
 @pytest.mark.parametrize("layout", ["rows", "columns", "gaps"])
@@ -19,3 +20,8 @@ def test_inner_products_are_the_same_in_any_pieces(monkeypatch):
     monkeypatch.setattr(algebra, "PIECE", 9 * 7)
     found = algebra.inner_products(table, algebra.HOST, slice(None, None, 2))
     torch.testing.assert_close(found, table @ table[::2].T)
+
+
+def test_parts_side_by_side_are_their_concatenation():
+    table = torch.arange(14.0).view(2, 7)
+    assert side_by_side(iter(table.split(3, 1)), 7).equal(table)

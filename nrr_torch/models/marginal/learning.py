@@ -89,6 +89,9 @@ def learn(problem: Problem, regression: Regression) -> Learned:
     starts = search_starts(estimates, noise, regression.term, order, mean, regression.varies)
 
     z = _robust_z(regression, estimates.unpadded(), added)
+    y = estimates.coefficients
+    unit = estimates.unit
+    del estimates  # the presence needs the residuals' memory
     z[_in_sparse_pattern(starts.effects.cpu(), regression.term)] = torch.nan
     presence = learn_presence(z.to(entries.device), noise, partitions(problem.cohort, level.mean))
 
@@ -96,8 +99,8 @@ def learn(problem: Problem, regression: Regression) -> Learned:
     subject_variance.masked_scatter_(regression.present, regression.whitening.weight**-2)
     return Learned(
         noise=noise,
-        estimates=estimates.coefficients,
-        unit=estimates.unit,
+        estimates=y,
+        unit=unit,
         varies=regression.varies,
         added=entries.padded(added),
         term=regression.term,
@@ -175,14 +178,12 @@ def _robust_z(regression: Regression, estimates: Estimates, added: Tensor) -> Te
     A sandwich that rests on few clusters is drawn towards the variance of the pair's residuals.
     """
     weights = regression.sandwich(regression.contrasts)
-    sandwich_pieces = []
-    square_pieces = []
+    sandwich = torch.empty_like(estimates.coefficients)  # [effects, pairs]
+    squares = torch.empty_like(estimates.unit)  # [pairs]
     for piece in column_pieces(estimates.residuals):
-        scores = (estimates.cluster_scores(of_effect, piece) for of_effect in weights.T)
-        sandwich_pieces.append(torch.stack([score.square().sum(0) for score in scores]))
-        square_pieces.append(estimates.residuals[:, piece].square().sum(0))
-    sandwich = torch.cat(sandwich_pieces, 1)  # [effects, pairs]
-    squares = torch.cat(square_pieces)  # [pairs]
+        for effect, of_effect in enumerate(weights.T):
+            sandwich[effect, piece] = estimates.cluster_scores(of_effect, piece).square().sum(0)
+        squares[piece] = estimates.residuals[:, piece].square().sum(0)
     usual = squares * sandwich.sum(1, keepdim=True) / squares.sum()
     variance = drawn_towards(sandwich, usual, regression.effective_clusters())
     z = estimates.coefficients / variance.sqrt()

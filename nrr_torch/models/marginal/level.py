@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from nrr_torch.estimates.algebra import column_pieces
+from nrr_torch.estimates.algebra import column_pieces, side_by_side
 from nrr_torch.estimates.estimates import Estimates, cluster_sums
 from nrr_torch.estimates.generalised import Regression
 
@@ -33,8 +33,8 @@ def learn_level(regression: Regression, estimates: Estimates) -> Level:
     nuisance = regression.nuisance_coefficients()
     effects = estimates.coefficients * estimates.unit
 
-    pieces = column_pieces(edges.values)
-    mean = torch.cat([edges.values[:, piece].double().mean(0) for piece in pieces])
+    means = (edges.values[:, piece].double().mean(0) for piece in column_pieces(edges.values))
+    mean = side_by_side(means, len(estimates.unit))
     gap = mean - columns.mean(0) @ mapping @ torch.cat([nuisance, effects]).double()
     shifts = edges.level_shifts(columns @ mapping[:, len(nuisance) :])
     if len(shifts):
@@ -53,12 +53,14 @@ def learn_level(regression: Regression, estimates: Estimates) -> Level:
 def _level_noise(regression: Regression, estimates: Estimates, constant: Tensor) -> Tensor:
     """`Level.noise`: the clusters' scores, summed into fewer rows with each pair's variance."""
     weights = regression.sandwich(regression.nuisance @ constant / constant.norm())[:, 0]
-    pieces = []
-    for piece in column_pieces(estimates.residuals):
+
+    def rows_of(piece: slice) -> Tensor:
         scores = estimates.cluster_scores(weights, piece)
         rows = cluster_sums(scores, torch.arange(len(scores)) % _NOISE_ROWS)
-        pieces.append(rows * (scores.norm(dim=0) / rows.norm(dim=0).clamp(min=1e-20)))
-    noise = torch.cat(pieces, 1) * (regression.unit / regression.seen.sqrt())
+        return rows * (scores.norm(dim=0) / rows.norm(dim=0).clamp(min=1e-20))
+
+    noise = side_by_side(map(rows_of, column_pieces(estimates.residuals)), len(estimates.unit))
+    noise *= regression.unit / regression.seen.sqrt()
 
     # An edge that one subject has is known to its sd, and one that nobody has to that of all edges.
     edges = regression.edges
