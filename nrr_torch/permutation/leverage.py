@@ -6,6 +6,7 @@ often. So each is scaled to the robust variance of the observed one: sum_i x_i^2
 x of length 1 and residuals e.
 """
 
+import torch
 from torch import Tensor
 
 from nrr_torch.estimates.algebra import column_pieces, product, side_by_side
@@ -46,13 +47,29 @@ def common_inflation(trait: Tensor, flipped: Tensor, profile: Tensor) -> Tensor:
     return (observed / drawn.clamp(min=1e-12)).clamp_(min=1).sqrt_()
 
 
-def as_if_flipped(correlations: Tensor, trait: Tensor, basis: Tensor, profile: Tensor) -> Tensor:
-    """The observed `correlations`, lowered to what a flipped trait would have with like columns.
+def length_taken(trait: Tensor, basis: Tensor, profiles: Tensor) -> Tensor:
+    """How much of a column's length the other terms take, for `profiles` [rows, columns] of noise.
 
-    A column that follows the `trait` by chance does so in its noisy rows. The other terms' `basis`
-    [rows, functions] then takes part of its length, which it does not from one that follows a flip.
-    That part is c r^2 of what is left, where c = |B'Sx|^2 / (x'Sx)^2 for the `profile` S.
+    A column that follows the `trait` x by chance does so in its noisy rows. The `basis` B then
+    takes part of its squared length, which it does not from a column that follows a flip. That
+    part is c r^2 of what is left. This gives c = |B'Sx|^2 / (x'Sx)^2 for each profile S.
     """
-    direction = trait * profile / (trait.square() @ profile).clamp(min=1e-12)
-    taken = float((direction.to(basis) @ basis).square().sum())
+    along_basis = (basis.to(profiles) * trait[:, None]).T @ profiles
+    return along_basis.square().sum(0) / (trait.square() @ profiles).clamp(min=1e-12).square()
+
+
+def as_if_flipped(correlations: Tensor, trait: Tensor, basis: Tensor, profile: Tensor) -> Tensor:
+    """The observed `correlations`, as they would be if their columns had kept that length."""
+    taken = float(length_taken(trait, basis, profile[:, None]))
     return correlations / (1 + taken * correlations.square()).sqrt()
+
+
+def observed_deflation(traits: Tensor, basis: Tensor, residuals: Tensor) -> Tensor:
+    """The same as a factor on each column's chi-square, by the column's own profile, [columns].
+
+    `traits` [functions, rows] are the observed ones, and `residuals` are [rows, columns].
+    """
+    squares = residuals.square()
+    squared_correlations = (traits @ residuals).square() / squares.sum(0).clamp(min=1e-12)
+    taken = torch.stack([length_taken(trait, basis, squares) for trait in traits])
+    return 1 / (1 + (taken * squared_correlations).sum(0))

@@ -26,7 +26,7 @@ from nrr_torch.estimates.algebra import (
 from nrr_torch.estimates.ordinary import least_squares, subject_weights
 from nrr_torch.kernels.choose import torch_settings
 from nrr_torch.permutation.decorrelation import decorrelate
-from nrr_torch.permutation.leverage import variance_ratios
+from nrr_torch.permutation.leverage import observed_deflation, variance_ratios
 from nrr_torch.permutation.units import Scheme, Units
 
 # Edges in all the subjects together, beyond which half the permutations are drawn.
@@ -167,10 +167,11 @@ class Omnibus:
         straight = min(curve, len(traits))
         shares = {straight: _LINE, len(traits): 1 - _LINE} if straight else {len(traits): 1.0}
         sets = list(shares)
+        flipped_beside = self._weighted_design if scheme.shifts_leverage else None
         statistics = [
             self._dense.studentised(traits, sets)[:, None],
             self._leading.studentised(traits, sets)[:, None],
-            _strong_edges(self._whitened_edges, traits, sets, rescaled=scheme.shifts_leverage),
+            _strong_edges(self._whitened_edges, traits, sets, flipped_beside),
         ]
         p_values = _tail_shares(torch.cat(statistics, 1).flatten(0, 1).cpu().double().numpy())
         weights = np.outer(list(shares.values()), _WEIGHTS).ravel()
@@ -233,10 +234,13 @@ class _CrossProducts:
         return torch.stack(statistics)
 
 
-def _strong_edges(edges: Tensor, traits: Tensor, sets: list[int], rescaled: bool) -> Tensor:
+def _strong_edges(
+    edges: Tensor, traits: Tensor, sets: list[int], flipped_beside: Tensor | None
+) -> Tensor:
     """Two statistics of the whitened edges' chi-squares, [sets, 2, permutations].
 
-    They are the sum of what exceeds the 1% point, and the largest.
+    They are the sum of what exceeds the 1% point, and the largest. For flipped traits they are
+    corrected as in leverage.py, given the basis of the other terms that those are `flipped_beside`.
     """
     permutations = traits.shape[1]
     statistics = traits.new_zeros(len(sets), 2, permutations)
@@ -250,8 +254,9 @@ def _strong_edges(edges: Tensor, traits: Tensor, sets: list[int], rescaled: bool
                 chi_squares.addcmul_(z, z)
             functions_added = count
             judged = chi_squares
-            if rescaled:
+            if flipped_beside is not None:
                 judged = chi_squares * variance_ratios(traits[:count], piece)
+                judged[0] *= observed_deflation(traits[:count, 0], flipped_beside, piece)
             torch.maximum(largest, judged.amax(1), out=largest)
             excess += (judged - float(chdtri(count, 0.01))).relu_().sum(1)
     return statistics

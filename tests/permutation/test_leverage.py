@@ -9,7 +9,7 @@ from scipy import stats
 
 from nrr_torch.permutation.edges import permutation_p
 from nrr_torch.permutation.exchangeability import Flipper
-from nrr_torch.permutation.leverage import as_if_flipped
+from nrr_torch.permutation.leverage import as_if_flipped, observed_deflation
 from nrr_torch.permutation.omnibus import _strong_edges
 
 pytestmark = pytest.mark.slow
@@ -48,6 +48,19 @@ def test_a_flip_that_leaves_the_only_noisy_people_alone_ties_with_the_observed_o
     traits = torch.stack([observed, flipped - flipped.mean()])
     traits = (traits / traits.norm(dim=1, keepdim=True)).float()[None]
     edges = 3 * TRAIT.float()[:, None]
-    plain, rescaled = (_strong_edges(edges, traits, [1], x)[0, 1] for x in (False, True))
+    no_terms = torch.empty(SUBJECTS, 0)
+    plain, rescaled = (_strong_edges(edges, traits, [1], x)[0, 1] for x in (None, no_terms))
     assert plain[1] < 0.95 * plain[0]
     torch.testing.assert_close(rescaled[1], rescaled[0])
+
+
+def test_the_omnibus_gives_a_column_back_the_length_that_the_intercept_took():
+    trait = ((TRAIT - TRAIT.mean()) / (TRAIT - TRAIT.mean()).norm()).float()
+    intercept = torch.full((SUBJECTS, 1), SUBJECTS**-0.5)
+    column = torch.zeros(SUBJECTS)
+    column[:4] = torch.tensor([3.0, 2, 1, 2])
+    residuals = (column - column.mean())[:, None]
+    kept_share = residuals.square().sum() / column.square().sum()
+    assert kept_share < 0.92
+    deflation = observed_deflation(trait[None], intercept, residuals)
+    assert deflation.item() == pytest.approx(kept_share.item(), abs=0.01)

@@ -26,9 +26,8 @@ EXTENSIBLE = [x for x in NAMES if x not in STOPPED and (RELEASED / x / "checkpoi
 CORRECTED = {"found", "shape", "q", "p", "p_one_sided", "p_permutation", "omnibus"}
 CORRECTED |= {"edges_found", "edges_rising", "edges_falling", "edges_turning"}
 CORRECTED |= {"findings", "block_findings", "region_findings"}
-# Format 5 corrected that rule alone.
-OF_TESTS = {"p", "p_one_sided", "omnibus"}
-# Format 6 corrected the sign flips of single rows, and widened the default models' intervals.
+# Format 5 corrected that rule, and format 6 the tests again. It also widened the default models'
+# intervals.
 LOW_ENDS = {"low", "slope_low", "standardised_low"}
 HIGH_ENDS = {"high", "slope_high", "standardised_high"}
 
@@ -81,10 +80,7 @@ def is_corrected(name, column):
     of_course = column.startswith(("rises", "falls", "peak", "trough"))
     # This one has a numeric confound, which the tests now take as a spline.
     of_t = name == "format-3-marginal" and column in ("t", "component")
-    first_right = "format-4" if column in OF_TESTS else "format-5"
-    if column == "p_permutation":
-        first_right = "format-6"
-    return name < first_right and (column in CORRECTED or of_course or of_t)
+    return name < "format-6" and (column in CORRECTED or of_course or of_t)
 
 
 def assert_same_table(name, file, method):
