@@ -80,7 +80,8 @@ def is_corrected(name, column):
     of_course = column.startswith(("rises", "falls", "peak", "trough"))
     # This one has a numeric confound, which the tests now take as a spline.
     of_t = name == "format-3-marginal" and column in ("t", "component")
-    return name < "format-6" and (column in CORRECTED or of_course or of_t)
+    first_right = "format-4" if column == "p_one_sided" else "format-6"
+    return name < first_right and (column in CORRECTED or of_course or of_t)
 
 
 def assert_same_table(name, file, method):
