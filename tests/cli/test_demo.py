@@ -39,7 +39,7 @@ def test_the_default_demo_converges_and_finds_most_of_the_known_effect(capsys):
     last_line = capsys.readouterr().out.splitlines()[-1]
     changing, right, false, found = map(int, re.findall(r"\d+", last_line))
     assert changing == 2 * 28  # two sets of 8 regions
-    assert right >= 0.7 * changing and false <= 0.15 * found
+    assert right >= 0.85 * changing and false <= 0.15 * found
     assert_the_raw_files_hold(fit.cohort)
 
 

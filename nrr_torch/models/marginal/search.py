@@ -185,12 +185,11 @@ class _Scan:
         # So do those of a subnetwork that was taken out, but that does not make its regions hubs.
         squares = squares.where(taken == 0, squares.mean())
         # A pair that never varies says nothing, or any region with many others would seem a hub.
-        counted = entries.padded(varies.float())
+        # The diagonal counts: where it breaks a smooth pattern, the region is in a subnetwork.
+        counted = torch.nn.functional.pad(varies.float(), (0, entries.regions), value=1)
         counts = entries.between_nodes(counted).sum(1)
         node_variance = entries.between_nodes(squares * counted).sum(1) / counts
-        excess = (
-            (node_variance / node_variance.nanmedian().clamp(min=1e-9)).nan_to_num().clamp(min=1)
-        )
+        excess = (node_variance / node_variance.median().clamp(min=1e-9)).clamp(min=1)
         self._hub_evidence = (excess - 1 - excess.log()) * counts / 4
 
     def _score(self, nodes: Tensor, ends: int) -> tuple[Tensor, Tensor]:
