@@ -17,7 +17,7 @@ from nrr_torch.design.families import Family
 from nrr_torch.estimates.t_tests import TTests
 from nrr_torch.results.effects import Effects
 
-# Of each one-sided bound. No effect is then understated more than one time in ten.
+# Of each one-sided bound. Any effect is then understated about one time in ten at most.
 CONFIDENCE = 0.9
 
 

@@ -136,8 +136,8 @@ def _warn_of_left_out_pairs(problem: Problem) -> None:
     if share > _MANY_LEFT_OUT:
         warn(
             f"{share:.0%} of the pairs are left out in everyone. Findings keep their error rate, "
-            "but an effect that is spread over many edges is understated, and its intervals are "
-            "somewhat too narrow. For effect sizes, fit all the pairs."
+            "but an effect that is spread over many edges is understated. For effect sizes, fit "
+            "all the pairs."
         )
 
 
