@@ -18,7 +18,12 @@ from nrr_torch.estimates.ordinary import least_squares
 from nrr_torch.kernels.choose import torch_settings
 from nrr_torch.permutation.correlations import TIE, Columns, Ranks
 from nrr_torch.permutation.exchangeability import Flipper, Permuter
-from nrr_torch.permutation.leverage import as_if_flipped, common_inflation, noisiest_profile
+from nrr_torch.permutation.leverage import (
+    as_if_flipped,
+    common_inflation,
+    noisiest_profile,
+    unseen_inflation,
+)
 
 PERMUTATIONS = 9999
 # Beyond so many edges in all the subjects together, there are a fifth as many.
@@ -76,15 +81,18 @@ def permutation_p(
 
     real_trait = Ranks.of(torch.tensor(scores[None]).to(device), basis)
     correlations = [piece.exact(real_trait.exact)[:, 0] for piece in in_pieces(varying)]
-    observed, order = torch.cat(correlations).cpu().sort(stable=True)
-    weakest_first = varying[order]
+    observed = torch.cat(correlations).cpu()
 
     profile = None
     if permuter.shifts_leverage:
-        under_null = least_squares(values, basis.cpu(), device=device).standardised()
-        profile = noisiest_profile(under_null.residuals, real_trait.unit[0]).to(device)
+        residuals = least_squares(values, basis.cpu(), device=device).standardised().residuals
+        profile = noisiest_profile(residuals, real_trait.unit[0]).to(device)
         observed = as_if_flipped(observed, real_trait.unit[0], basis, profile)
-        del under_null
+        inflation = unseen_inflation(real_trait.unit, basis, residuals, ~values.isnan())
+        observed /= inflation[varying].sqrt()
+        del residuals
+    observed, order = observed.sort(stable=True)
+    weakest_first = varying[order]
 
     reached = np.zeros(len(observed), np.int64)
     for rearranged in _rearrangements(permuter, scores, permutations, seed):

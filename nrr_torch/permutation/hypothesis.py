@@ -42,15 +42,16 @@ class Hypothesis(NamedTuple):
 
     def t_tests(self, values: Tensor, weights: Tensor, robust: bool = False) -> TTests:
         """Each column's test of the sum of the functions' slopes, with these `weights`."""
-        functions = torch.cat([self.functions, self.others])
-        contrast = torch.nn.functional.pad(weights, (0, len(self.others)))
-        return t_tests(values, functions, contrast, self.group, robust)
+        return t_tests(values, *self._regression(weights), self.group, robust)
 
     def cluster_errors(self, values: Tensor, weights: Tensor) -> ClusterErrors:
         """The same sums, with each cluster's part in their errors."""
+        return cluster_errors(values, *self._regression(weights), self.group)
+
+    def _regression(self, weights: Tensor) -> tuple[Tensor, Tensor]:
+        """All the functions, and the contrast that gives the tested ones these `weights`."""
         functions = torch.cat([self.functions, self.others])
-        contrast = torch.nn.functional.pad(weights, (0, len(self.others)))
-        return cluster_errors(values, functions, contrast, self.group)
+        return functions, torch.nn.functional.pad(weights, (0, len(self.others)))
 
     def of_subjects(self, kept: Tensor) -> "Hypothesis":
         """The same for the subjects in a mask."""

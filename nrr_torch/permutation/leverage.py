@@ -4,12 +4,15 @@ A flipped trait is freed of the other terms again, which moves some of its weigh
 If they are also the noisy ones, every flipped statistic is too small, and the test passes too
 often. So each is scaled to the robust variance of the observed one: sum_i x_i^2 e_i^2, for a trait
 x of length 1 and residuals e.
+
+Unobserved values move the trait's weight too, in each column by itself: see `unseen_inflation`.
 """
 
 import torch
 from torch import Tensor
 
 from nrr_torch.estimates.algebra import column_pieces, product, side_by_side
+from nrr_torch.estimates.ordinary import least_squares
 
 # The share of the columns, noisiest first, that a maximum over the columns is taken to come from.
 _NOISIEST = 0.05
@@ -73,3 +76,29 @@ def observed_deflation(traits: Tensor, basis: Tensor, residuals: Tensor) -> Tens
     squared_correlations = (traits @ residuals).square() / squares.sum(0).clamp(min=1e-12)
     taken = torch.stack([length_taken(trait, basis, squares) for trait in traits])
     return 1 / (1 + (taken * squared_correlations).sum(0))
+
+
+def unseen_inflation(traits: Tensor, basis: Tensor, residuals: Tensor, seen: Tensor) -> Tensor:
+    """The observed statistic's variance over a flip's, and at least 1, in columns that lack rows.
+
+    Such a column is regressed over the rows that have it, `seen` [rows, columns]. If a small group
+    has lost some, the observed `traits` [functions, rows] then weigh the rest of that group more,
+    and their flips do not. That matters if the group is the noisier.
+    """
+    inflation = residuals.new_ones(residuals.shape[1])
+    incomplete = (~seen.all(0)).nonzero()[:, 0]
+    for piece in column_pieces(seen[:, incomplete]):
+        columns = incomplete[piece]
+        on_seen = traits.cpu()[:, :, None].where(seen[:, columns].cpu(), torch.nan)
+        freed = torch.stack([least_squares(trait, basis.cpu()).residuals for trait in on_seen])
+        observed = freed.square().sum(0)
+        flipped = on_seen.square().nansum(0)
+        squares = residuals[:, columns].square()
+        ratio = _weighted_mean(squares, observed) / _weighted_mean(squares, flipped)
+        inflation[columns] = ratio.nan_to_num(nan=1.0, posinf=1.0).clamp(min=1)
+    return inflation
+
+
+def _weighted_mean(values: Tensor, weights: Tensor) -> Tensor:
+    weights = weights.to(values)
+    return (weights * values).sum(0) / weights.sum(0)

@@ -26,7 +26,7 @@ from nrr_torch.estimates.algebra import (
 from nrr_torch.estimates.ordinary import least_squares, subject_weights
 from nrr_torch.kernels.choose import torch_settings
 from nrr_torch.permutation.decorrelation import decorrelate
-from nrr_torch.permutation.leverage import observed_deflation, variance_ratios
+from nrr_torch.permutation.leverage import observed_deflation, unseen_inflation, variance_ratios
 from nrr_torch.permutation.units import Scheme, Units
 
 # Edges in all the subjects together, beyond which half the permutations are drawn.
@@ -255,8 +255,10 @@ def _strong_edges(
             functions_added = count
             judged = chi_squares
             if flipped_beside is not None:
+                observed = traits[:count, 0]
                 judged = chi_squares * variance_ratios(traits[:count], piece)
-                judged[0] *= observed_deflation(traits[:count, 0], flipped_beside, piece)
+                judged[0] *= observed_deflation(observed, flipped_beside, piece)
+                judged[0] /= unseen_inflation(observed, flipped_beside, piece, piece != 0)
             torch.maximum(largest, judged.amax(1), out=largest)
             excess += (judged - float(chdtri(count, 0.01))).relu_().sum(1)
     return statistics

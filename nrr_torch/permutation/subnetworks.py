@@ -15,6 +15,7 @@ from nrr_torch.design.groups import share_within
 from nrr_torch.estimates.algebra import HOST, PIECE, product, span
 from nrr_torch.estimates.ordinary import least_squares
 from nrr_torch.permutation.hypothesis import Hypothesis
+from nrr_torch.permutation.leverage import unseen_inflation
 from nrr_torch.permutation.units import Scheme, Units
 
 # Edges in all the subjects together, beyond which fewer permutations are drawn.
@@ -170,6 +171,8 @@ class FreedmanLane:
         design = torch.cat([self._adjusted, moving]).float()
 
         bars = bars.where(~self.t.isnan(), torch.inf).float()
+        if scheme.shifts_leverage and self._seen is not None:
+            bars /= unseen_inflation(design[:1], self._basis, self._residuals, self._seen).sqrt()
         size = max(1, min(_BATCH, 8 * PIECE // max(len(bars), design.numel())))
         null_t = (self._t(scheme.apply(design, batch)) for batch in draws.split(size))
         return np.concatenate([graph.largest(t, bars) for t in null_t])

@@ -72,7 +72,7 @@ class Units:
     which keeps any dependence among them. The other arguments are as in `Hypothesis`.
 
     Attributes:
-        edges: [rows, pairs]
+        edges: NaN where unobserved  [rows, pairs]
         design: the intercept and the other terms  [rows, functions]
         averaged: whether the rows are the groups' means
         absorbed: the degrees of freedom that go with the groups' means, if those are taken out
@@ -96,6 +96,7 @@ class Units:
 
         if group is not None:
             self._group = group = group.unique(return_inverse=True)[1]
+            unseen = edges.isnan()
             edges = least_squares(edges, span(design)).standardised().residuals
             if within > MOSTLY_WITHIN:
                 self._share_taken = 1.0
@@ -108,6 +109,8 @@ class Units:
                     for codes in categories
                     if not share_within(codes[None], group)
                 ]
+            # As a 0, an unobserved value would carry the error of its column's regression.
+            edges.masked_fill_(unseen, torch.nan)
         self.edges = self.rows(edges)
         self.design = self.rows(design)
         self._categories = [codes.numpy() for codes in categories]
@@ -136,8 +139,12 @@ class Units:
 
 
 def _group_means(values: Tensor, group: Tensor) -> Tensor:
-    """From [subjects, columns] to [groups, columns]."""
-    return cluster_sums(values, group).div_(group.bincount()[:, None])
+    """From [subjects, columns] to [groups, columns], over the members that are not NaN."""
+    unseen = values.isnan()
+    if not unseen.any():
+        return cluster_sums(values, group).div_(group.bincount()[:, None])
+    counts = cluster_sums((~unseen).to(values), group)
+    return cluster_sums(values.nan_to_num(), group).div_(counts)
 
 
 def _share_taken_by_gls(residuals: Tensor, group: Tensor) -> Tensor:

@@ -29,6 +29,16 @@ def scaled(scans: Sample, factors: np.ndarray) -> np.ndarray:
     return mean + (scans.edges - mean) * factors[:, None]
 
 
+def scaled_if_common(scans: Sample, factors: np.ndarray) -> np.ndarray:
+    """The same, but for edges that most people lack.
+
+    If its few holders are unobserved, or are in a third group, scaling such an edge would set two
+    groups apart by a constant.
+    """
+    common = (scans.edges != 0).mean(0) > 0.5
+    return np.where(common, scaled(scans, factors), scans.edges)
+
+
 def with_junk(scans: Sample, x: np.ndarray, rng: Generator) -> np.ndarray:
     """The scan with the largest trait is white noise, five times as wide as the others."""
     edges = scans.edges.copy()
@@ -62,13 +72,9 @@ def scaled_group(small: int, whole: int, factor: float, rng: Generator) -> Case:
 
 
 def three_levels(rng: Generator) -> Case:
-    """Edges that most people lack are left alone. If only the third level has one, scaling it
-    would set the other two apart by a constant.
-    """
     scans = sample(rng, 110)
     level = np.repeat([0, 1, 2], [80, 20, 10])
-    common = (scans.edges != 0).mean(0) > 0.5
-    edges = np.where(common, scaled(scans, 1 + level / 2), scans.edges)
+    edges = scaled_if_common(scans, 1 + level / 2)
     return Case(scans.cohort(edges, x=np.array(list("abc"))[level]))
 
 
@@ -140,13 +146,49 @@ def sparse_counts(rng: Generator) -> Case:
     return Case(scans.cohort(counts, x=two_groups(10, 110)))
 
 
-def missing_with_trait(rng: Generator) -> Case:
-    """One group lacks a third of its edges, and half of it lacks three whole regions."""
+def missing_with_trait(factor: float, rng: Generator) -> Case:
+    """One group lacks a third of its edges, and half of it lacks three whole regions.
+
+    Its noise is that of the other group, times a `factor`.
+    """
     scans = sample(rng, 100)
     x = two_groups(30, 100)
     lacking = rng.random(scans.edges.shape) < 0.3 * (x == "b")[:, None]
     lacking[:15] |= scans.ends_among(rng.choice(30, 3, replace=False)) > 0
-    return Case(scans.cohort(np.where(lacking, np.nan, scans.edges), x=x))
+    edges = scaled_if_common(scans, np.where(x == "b", factor, 1))
+    return Case(scans.cohort(np.where(lacking, np.nan, edges), x=x))
+
+
+def missing_when_rescanned(rng: Generator) -> Case:
+    """Two scans each. In both, a noisier group lacks a random fifth of the regions."""
+    scans = sample(rng, 80)
+    person = np.arange(160) // 2
+    x = two_groups(24, 80)
+    edges = rescanned(scans, person, rng)
+    edges = scaled(scans._replace(edges=edges), np.where(x == "b", 1.5, 1)[person])
+    for member in np.flatnonzero(x == "b"):
+        lacking = scans.ends_among(rng.choice(30, 6, replace=False)) > 0
+        edges[np.ix_(person == member, lacking)] = np.nan
+    return Case(scans.cohort(edges, x=x[person], who=person), {"trait": "x", "group": "who"})
+
+
+def missing_with_age(rng: Generator) -> Case:
+    """The higher a skewed trait is, the noisier a scan, and the more of its edges are missing."""
+    scans = sample(rng, 120)
+    x = rng.lognormal(0, 0.5, 120)
+    lacking = rng.random(scans.edges.shape) < (x[:, None] / 4).clip(max=0.8)
+    return Case(scans.cohort(np.where(lacking, np.nan, scaled_if_common(scans, x**0.7)), x=x))
+
+
+def missing_at_follow_up(rng: Generator) -> Case:
+    """Three visits. The last is noisier, and each of its scans lacks a random fifth of regions."""
+    scans = sample(rng, 100)
+    person, visit = np.divmod(np.arange(120), 3)
+    edges = scans.edges[person] / 2 + rescanned(scans, person, rng) / 2
+    edges = scaled(scans._replace(edges=edges), np.where(visit == 2, 1.5, 1))
+    for scan in np.flatnonzero(visit == 2):
+        edges[scan, scans.ends_among(rng.choice(30, 6, replace=False)) > 0] = np.nan
+    return Case(scans.cohort(edges, x=visit * 1.0, who=person), {"formula": "x + (1 | who)"})
 
 
 def directed(rng: Generator) -> Case:
@@ -201,7 +243,11 @@ _MAKERS = {
     "small-cohort": small_cohort,
     "copies": copies,
     "sparse-counts": sparse_counts,
-    "missing-with-trait": missing_with_trait,
+    "missing-with-trait": partial(missing_with_trait, 1.0),
+    "missing-and-noisy": partial(missing_with_trait, 2.0),
+    "missing-when-rescanned": missing_when_rescanned,
+    "missing-with-age": missing_with_age,
+    "missing-at-follow-up": missing_at_follow_up,
     "directed": directed,
     "brain-size": brain_size,
     "shuffled-pixar": partial(shuffled, "pixar", "Age"),

@@ -17,6 +17,7 @@ from scripts.battery import (
     confounds,
     decoding,
     designs,
+    mixtures,
     nulls,
     paper_mrn114,
     paper_simulation,
@@ -34,7 +35,7 @@ from scripts.battery.trial import run_trial
 # The battery itself. All of these are answered by the same methods, and share one table.
 SITUATIONS: dict[str, Situation] = {
     name: situation
-    for module in (nulls, confounds, designs, binary, confined, planted, prepared, real)
+    for module in (nulls, confounds, designs, mixtures, binary, confined, planted, prepared, real)
     for name, situation in module.SITUATIONS.items()
 }
 # These run only when a pattern names them.

@@ -1,5 +1,7 @@
 """Four noisy people against many. Their signs have only 8 patterns, and the observed one is the
 largest in an eighth of null cohorts. An uncorrected test passes in nearly all of those.
+
+The last tests are of a noisy group that also lacks some of its edges.
 """
 
 import numpy as np
@@ -9,8 +11,10 @@ from scipy import stats
 
 from nrr_torch.permutation.edges import permutation_p
 from nrr_torch.permutation.exchangeability import Flipper
-from nrr_torch.permutation.leverage import as_if_flipped, observed_deflation
+from nrr_torch.permutation.hypothesis import Hypothesis
+from nrr_torch.permutation.leverage import as_if_flipped, observed_deflation, unseen_inflation
 from nrr_torch.permutation.omnibus import _strong_edges
+from nrr_torch.permutation.subnetworks import FreedmanLane, Graph
 
 pytestmark = pytest.mark.slow
 
@@ -64,3 +68,34 @@ def test_the_omnibus_gives_a_column_back_the_length_that_the_intercept_took():
     assert kept_share < 0.92
     deflation = observed_deflation(trait[None], intercept, residuals)
     assert deflation.item() == pytest.approx(kept_share.item(), abs=0.01)
+
+
+def test_a_group_that_lost_half_its_people_weighs_more_in_the_observed_trait():
+    """Only that group is noisy, so each variance is the group's share of a trait's squares."""
+    in_group = torch.arange(100) < 20
+    trait = in_group.double() - 0.2
+    seen = torch.stack([torch.arange(100) >= 10, torch.ones(100, dtype=torch.bool)], 1)
+    residuals = (in_group[:, None] & seen).float()
+    intercept = torch.full((100, 1), 0.1, dtype=torch.float64)
+    in_observed = 80 / 90
+    in_flips = 10 * 0.8**2 / (10 * 0.8**2 + 80 * 0.2**2)
+    inflation = unseen_inflation(trait[None], intercept, residuals, seen)
+    assert inflation.tolist() == pytest.approx([in_observed / in_flips, 1])
+
+
+def test_a_noisy_group_with_unobserved_edges_passes_at_the_stated_rate():
+    """An exact test fails each check once in 200 seeds."""
+    x = np.arange(100) < 30
+    trait = torch.tensor(x[None] * 1.0)
+    flipper = Flipper(torch.empty(0, 100, dtype=torch.float64), None)
+    graph, bars = Graph(25, False, False), torch.full((PAIRS,), 3.1)
+    rng, edges_passed, components_passed = np.random.default_rng(0), 0, 0
+    for seed in range(100):
+        edges = rng.normal(size=(100, PAIRS)) * (1 + x[:, None])
+        edges[rng.random(edges.shape) < 0.4 * x[:, None]] = np.nan
+        edges = torch.tensor(edges).float()
+        edges_passed += permutation_p(edges, trait[0], seed, 99, flipper).min() <= 0.05
+        test = FreedmanLane(edges, Hypothesis(trait, 0, trait[:0], [], None), permutations=99)
+        reached = test.largest(graph, bars, seed).max(2) >= graph.largest(test.t[None], bars).max()
+        components_passed += reached.sum(1).max() < 5
+    assert max(edges_passed, components_passed) <= stats.binom.isf(0.005, 100, 0.05)

@@ -165,3 +165,14 @@ def test_the_schizophrenia_example_passes_as_it_does_for_nbs(data):
     cohort = nrr.load(folder / "networks.npz", folder / "subjects.csv", vector_order="lower")
     patient = powers((cohort.traits["group"] == "SZ").to_numpy(float), 1)
     assert alone(to_pairs(cohort.networks), patient, curve=False) <= 0.05
+
+
+def test_rescans_with_gaps_are_tested_as_the_means_of_what_was_observed():
+    rng = np.random.default_rng(0)
+    person = torch.arange(80) // 2
+    trait = (torch.arange(40) < 12).double()[None]
+    edges = noise(rng, 80) + 3 * noise(rng, 40)[person]
+    edges[:24][torch.tensor(rng.random((24, edges.shape[1])) < 0.5)] = torch.nan
+    means = edges.unflatten(0, (40, 2)).nanmean(1)
+    of_scans = omnibus_p(edges, trait[:, person], trait[:0, person], seed=0, group=person)
+    assert of_scans == pytest.approx(omnibus_p(means, trait, trait[:0], seed=0), abs=0.002)

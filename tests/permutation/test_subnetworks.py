@@ -103,6 +103,19 @@ def test_groups_give_the_paired_t_or_that_of_their_means(rng):
     np.testing.assert_allclose(make(edges, person < 8, group=person).t, apart, atol=1e-4)
 
 
+def test_a_scan_that_lacks_an_edge_is_left_out_of_its_groups_mean_and_its_pair(rng):
+    person, visit = np.divmod(np.arange(80), 2)
+    edges = noise(rng, 80) + 3 * noise(rng, 40)[person]
+    edges[torch.tensor((rng.random(edges.shape) < 0.4) & (visit == 1)[:, None])] = torch.nan
+    visits = edges.double().numpy().reshape(40, 2, -1)
+    means = np.nanmean(visits, 1)
+    apart = stats.ttest_ind(means[:15], means[15:]).statistic
+    np.testing.assert_allclose(make(edges, person < 15, group=person).t, apart, atol=1e-4)
+    # The freedom and the trait's spread are counted roughly.
+    paired = stats.ttest_rel(visits[:, 1], visits[:, 0], nan_policy="omit").statistic
+    np.testing.assert_allclose(make(edges, visit, group=person).t, paired, rtol=0.12)
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("kind", ["confound and gaps", "noisy few", "between", "random slopes"])
 def test_noise_gives_a_component_no_more_often_than_it_should(rng, kind):

@@ -30,6 +30,9 @@ CORRECTED |= {"findings", "block_findings", "region_findings"}
 # intervals.
 LOW_ENDS = {"low", "slope_low", "standardised_low"}
 HIGH_ENDS = {"high", "slope_high", "standardised_high"}
+# Until format 6, an edge that a group's member lacked gave a wrong t, and so wrong subnetworks.
+GROUPED_WITH_GAPS = {"format-3-formula", "format-3-marginal", "format-3-stopped-marginal"}
+GROUPED_WITH_GAPS |= {"format-4-marginal"}
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::nrr_torch.NrrWarning")]
 
@@ -75,13 +78,13 @@ def assert_keeps_draws(before, after):
         np.testing.assert_allclose(kept["edge_effect"], old["edge_effect"], atol=1e-5)
 
 
-def is_corrected(name, column):
+def is_corrected(name, column, method=None):
     """Only a finding is given a course along its trait."""
     of_course = column.startswith(("rises", "falls", "peak", "trough"))
-    # This one has a numeric confound, which the tests now take as a spline.
-    of_t = name == "format-3-marginal" and column in ("t", "component")
-    first_right = "format-4" if column == "p_one_sided" else "format-6"
-    return name < first_right and (column in CORRECTED or of_course or of_t)
+    if name in GROUPED_WITH_GAPS and (column in ("t", "component") or method == "subnetworks"):
+        return True
+    first_right = "format-4" if column == "p_one_sided" or method == "subnetworks" else "format-6"
+    return name < first_right and (column in CORRECTED or of_course)
 
 
 def assert_same_table(name, file, method):
@@ -90,7 +93,7 @@ def assert_same_table(name, file, method):
     saved = pd.read_csv(answers(name) / file, keep_default_na=False, na_values=blanks)
     assert [column for column in table if column in saved] == list(saved)
     for column in saved:
-        if is_corrected(name, column):
+        if is_corrected(name, column, method):
             continue
         # An interval's end is a single draw, which has the whole error of the numerical
         # integral. The format 1 tables were written with another choice of its nodes.
