@@ -7,6 +7,9 @@ its most doubtful cell.
 
 Cells that cut across the effect's own border are diluted by silent pairs, and so doubtful. So if
 a fixed partition silences the most pairs, the others judge only the pairs that it leaves.
+
+One study's noise can be louder than is usual, which looks like a faint effect in every cell. So an
+effect also counts as confined if some cells would be silent in such noise.
 """
 
 from collections.abc import Iterator, Sequence
@@ -36,6 +39,8 @@ _SURE = 0.9
 _LEAST_EXCESS = 4.0
 # A pair is silenced if its cell is less likely than this to have an effect.
 _SILENCED = 0.05
+# Loud noise has a mean squared z so many sds above the usual.
+_LOUD = 2.0
 # No cell is taken to be surely silent, or surely not.
 _DOUBT = 1e-3
 
@@ -76,19 +81,23 @@ def learn_presence(z: Tensor, noise: Noise, partitions: Sequence[Tensor]) -> Pre
     z = z.clamp(-cut, cut).nan_to_num()
     null_z = _null_z(noise, pairs=z.shape[1])
     cells = _Cells(null_z, counted.amax(0), noise, partitions)
-    chance = torch.stack(
-        [cells.least_chance(*of_effect) for of_effect in zip(z, counted, strict=True)]
-    )
-    active = chance > _LEAST_ACTIVE
+    by_effect = [cells.chances(*of_effect) for of_effect in zip(z, counted, strict=True)]
+    chance, chance_if_loud = torch.stack(by_effect, 1)
+    active = _confined_to(chance, z, counted, null_z)
+    active_if_loud = _confined_to(chance_if_loud, z, counted, null_z)
+    return Presence(chance, active.where(active.any(1, keepdim=True), active_if_loud))
 
+
+def _confined_to(chance: Tensor, z: Tensor, counted: Tensor, null_z: Tensor) -> Tensor:
+    """`Presence.active`, for effects that have this `chance` in each pair."""
+    active = chance > _LEAST_ACTIVE
     weights = active * counted / (active * counted).sum(1, keepdim=True)
     mean_square = (z.square() * weights).sum(1, keepdim=True)
     sds_above_noise = (mean_square - 1) / (weights @ null_z.square().T).std(1, keepdim=True)
     fewest = _LEAST_SHARE * counted.sum(1, keepdim=True)
     sure = ((chance > _SURE) * counted).sum(1, keepdim=True)
     silent = (~active * counted).sum(1, keepdim=True)
-    confined = (sure > fewest) & (silent > fewest) & (sds_above_noise > _LEAST_EXCESS)
-    return Presence(chance, active & confined)
+    return active & (sure > fewest) & (silent > fewest) & (sds_above_noise > _LEAST_EXCESS)
 
 
 class _Cells:
@@ -104,6 +113,7 @@ class _Cells:
         null_squares = (null_z - null_shifts).square()
         mean_squares = null_squares @ weights[:, None]
         self._scale = mean_squares.mean().sqrt().clamp(min=1e-6)
+        self._loudness = (1 + _LOUD * mean_squares.std() / self._scale.square()).sqrt()
         shift_sd = float(null_shifts.square().mean().sqrt() / self._scale)
         # The sums of these tell how much less a cell's pairs say than independent ones would.
         null_squares = (null_squares - mean_squares) * counted / self._scale.square()
@@ -115,14 +125,21 @@ class _Cells:
             for cell in partitions
         ]
 
-    def least_chance(self, z: Tensor, counted: Tensor) -> Tensor:
-        """The chance of an effect in each pair's most doubtful cell. All are [pairs]."""
+    def chances(self, z: Tensor, counted: Tensor) -> Tensor:
+        """Each pair's chance of an effect, in usual noise and in loud noise, [2, pairs].
+
+        The first is that of its most doubtful cell. The second is that of its cell in the fixed
+        partition that silences the most pairs.
+        """
         z = z / self._scale
         fit = self._block_model.fit(z, counted)
         centred = z - fit.shift
         chances = torch.stack([fit.chance, *self._by_partition(centred, counted)])
 
-        silenced = ((chances < _SILENCED) * counted).sum(1) / counted.sum()
+        if_loud = torch.stack(list(self._by_partition(centred / self._loudness, counted)))
+        chance_if_loud = if_loud[_silenced_shares(if_loud, counted).argmax()]
+
+        silenced = _silenced_shares(chances, counted)
         leader = int(silenced.argmax())
         # The block model does not lead: its classes have errors, which the others must catch.
         if leader > 0 and _LEAST_SHARE < silenced[leader] < 1:
@@ -132,7 +149,7 @@ class _Cells:
             again = torch.stack([fit.chance, *self._by_partition(centred, counted)])
             again[leader] = chances[leader]
             chances = again.where(is_left, chances)
-        return chances.amin(0).clamp(_DOUBT, 1 - _DOUBT)
+        return torch.stack([chances.amin(0), chance_if_loud]).clamp(_DOUBT, 1 - _DOUBT)
 
     def _by_partition(self, z: Tensor, counted: Tensor) -> Iterator[Tensor]:
         """For each fixed partition, the chance that each pair's cell is not silent."""
@@ -140,6 +157,11 @@ class _Cells:
             squares = cell_sums((z.square() * counted)[None], cell)
             counts = cell_sums(counted[None], cell)
             yield chance_of_effect(squares * share, counts * share)[0, cell]
+
+
+def _silenced_shares(chances: Tensor, counted: Tensor) -> Tensor:
+    """The share of the pairs that each row of [divisions, pairs] silences."""
+    return ((chances < _SILENCED) * counted).sum(1) / counted.sum()
 
 
 def _null_z(noise: Noise, pairs: int) -> Tensor:
