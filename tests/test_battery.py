@@ -65,7 +65,7 @@ def test_a_study_runs_only_when_named_and_has_the_seeds_of_the_manual(monkeypatc
 
     monkeypatch.setattr("scripts.battery.__main__.run", note)
     default = seeds_for()
-    assert default["null/copies"] == range(70_000, 70_100)
+    assert default["null/copies"] == range(100_000, 100_100)
     assert not [name for name in default if name.startswith(("paper/", "sampler/"))]
     assert seeds_for("paper/simulation*", "sampler/ranks-3000") == {
         "paper/simulation": range(1000, 1005),

@@ -45,6 +45,12 @@ class Blocks:
         observed = block_sums((~values.isnan()).to(values.dtype))
         return sums / observed
 
+    def largest(self, values: Tensor) -> Tensor:
+        """Each block's largest of some values that are at least 0, from [pairs] to [blocks]."""
+        of_cells = values.new_zeros(self.members.shape[1])
+        of_cells.scatter_reduce_(0, self.cell, values, "amax")
+        return (self.members * of_cells).amax(1)
+
 
 def pairs_between(first: np.ndarray, second: np.ndarray, directed: bool = False) -> Tensor:
     """The pairs that join two region masks, bool [pairs]. If directed, from first to second."""

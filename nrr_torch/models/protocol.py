@@ -122,6 +122,10 @@ class Model(ABC):
         """Whether its noise rests on so few subjects that a finding must also pass a t-test."""
         return False
 
+    def presence(self, term: int) -> Tensor | None:
+        """Each pair's chance of lying where a term of interest acts at all, if that is learned."""
+        return None
+
     def sampler_version(self) -> int:
         """Raised whenever the sweeps change, so that a run which is resumed can be warned."""
         return 1

@@ -7,7 +7,7 @@ device, and the results are the host's.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +15,7 @@ import torch
 from torch import Tensor
 
 from nrr_torch.cohort.averages import Averages
+from nrr_torch.cohort.blocks import Blocks
 from nrr_torch.design.contrasts import Contrast, shared_points
 from nrr_torch.design.problem import Pairs, Scale
 from nrr_torch.kernels.choose import torch_settings
@@ -71,10 +72,24 @@ def measure_effects(posterior: Posterior) -> list[EffectsByLevel]:
     """The effects of each of the problem's contrasts."""
     problem = posterior.problem
     effects = []
-    for term in problem.design.of_interest:
+    for number, term in enumerate(problem.design.of_interest):
         contrasts = [contrast for contrast in problem.contrasts if contrast.name == term.name]
-        effects += _effects_of_term(posterior, contrasts)
+        presence = posterior.model.presence(number)
+        for by_level in _effects_of_term(posterior, contrasts):
+            blocks = _if_present(by_level.blocks, problem.blocks, presence)
+            effects.append(by_level._replace(blocks=blocks))
     return effects
+
+
+def _if_present(effects: Effects, blocks: Blocks, presence: Tensor | None) -> Effects:
+    """The blocks' effects, with their support discounted by the chance that a block is silent.
+
+    A block's draw is 0 only if that of every edge in it is, which is far rarer than a silent block.
+    A block is taken to be as sure to have any effect as its surest pair is.
+    """
+    if presence is None:
+        return effects
+    return replace(effects, support=effects.support * blocks.largest(presence))
 
 
 def effect_draws(

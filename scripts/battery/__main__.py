@@ -14,7 +14,7 @@ from scripts.battery.study import Row
 def _parse_arguments() -> argparse.Namespace:
     parser = argparse.ArgumentParser("python -m scripts.battery", description=__doc__)
     parser.add_argument("patterns", nargs="*", help="such as 'null/*'; default: the whole battery")
-    parser.add_argument("--first-seed", type=int, help="default: 70000, or a study's own")
+    parser.add_argument("--first-seed", type=int, help="default: 100000, or a study's own")
     parser.add_argument("--cases", type=int, help="how many seeds; each situation has its default")
     parser.add_argument("--out", type=Path, default=Path("runs/battery"))
     parser.add_argument("--workers", type=int, help="default: one for every core")

@@ -44,7 +44,7 @@ STUDIES: dict[str, Study] = {
     for module in (decoding, robustness, writing_up, paper_simulation, paper_mrn114, sampler)
     for name, study in module.STUDIES.items()
 }
-_FIRST_SEED = 70_000
+_FIRST_SEED = 100_000
 
 
 def chosen(patterns: Iterable[str]) -> list[str]:

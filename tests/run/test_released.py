@@ -30,6 +30,8 @@ CORRECTED |= {"findings", "block_findings", "region_findings"}
 # intervals.
 LOW_ENDS = {"low", "slope_low", "standardised_low"}
 HIGH_ENDS = {"high", "slope_high", "standardised_high"}
+# A block's, which format 6 raised by the chance that it is silent.
+DOUBTS = {"doubt", "pep", "worst_doubt"}
 # Until format 6, an edge that a group's member lacked gave a wrong t, and so wrong subnetworks.
 GROUPED_WITH_GAPS = {"format-3-formula", "format-3-marginal", "format-3-stopped-marginal"}
 GROUPED_WITH_GAPS |= {"format-4-marginal"}
@@ -104,6 +106,8 @@ def assert_same_table(name, file, method):
                 found = found.clip(lower=saved[column].where(saved[column] <= 0))
             if column in HIGH_ENDS:
                 found = found.clip(upper=saved[column].where(saved[column] >= 0))
+        if "format-4" < name < "format-6" and method == "blocks" and column in DOUBTS:
+            found = found.clip(upper=saved[column])
         pd.testing.assert_series_equal(
             found, saved[column], check_dtype=False, atol=1e-3 if loose else 1e-4
         )

@@ -92,7 +92,7 @@ def learn(problem: Problem, regression: Regression) -> Learned:
     y = estimates.coefficients
     unit = estimates.unit
     del estimates  # the presence needs the residuals' memory
-    z[_in_sparse_pattern(starts.effects.cpu(), regression.term)] = torch.nan
+    z[in_sparse_pattern(starts.effects.cpu(), regression.term)] = torch.nan
     presence = learn_presence(z.to(entries.device), noise, partitions(problem.cohort, level.mean))
 
     subject_variance = torch.full(regression.present.shape, torch.nan)
@@ -190,7 +190,7 @@ def _robust_z(regression: Regression, estimates: Estimates, added: Tensor) -> Te
     return z.where((variance > 1e-8) & (added < 1), torch.nan)
 
 
-def _in_sparse_pattern(start_effects: Tensor, term: Tensor) -> Tensor:
+def in_sparse_pattern(start_effects: Tensor, term: Tensor) -> Tensor:
     """The pairs of the starting pattern of each effect's term, if few, bool [effects, pairs].
 
     They say nothing of where a dense effect is.

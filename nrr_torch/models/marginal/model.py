@@ -18,7 +18,7 @@ from nrr_torch.estimates import algebra
 from nrr_torch.estimates.generalised import Regression, regress
 from nrr_torch.models.marginal import cross_validation
 from nrr_torch.models.marginal.expected import expected_edges
-from nrr_torch.models.marginal.learning import Learned, learn
+from nrr_torch.models.marginal.learning import Learned, in_sparse_pattern, learn
 from nrr_torch.models.marginal.predictive import MarginalPredictive
 from nrr_torch.models.marginal.sampler import MarginalSampler
 from nrr_torch.models.protocol import Draws, Footprint, Methods, Model, RunLength
@@ -50,7 +50,7 @@ _BYTES_IN_A_PIECE = 40
 class MarginalModel(Model):
     coding = Coding(CentredBasis, centred_levels=True, mix=Design.unmixed, least_squares=True)
     run_length = RunLength(
-        warmup=100, thin=1, first_draws=500, more_draws=500, most_draws=1000, budget=8000
+        warmup=100, thin=1, first_draws=500, more_draws=500, most_draws=1000, budget=32_000
     )
     gated = True
 
@@ -110,6 +110,15 @@ class MarginalModel(Model):
     def needs_t_tests(self) -> bool:
         rows = self.learned.residual_rows
         return rows is not None and int(rows) < _FEWEST_WITHOUT_T_TESTS
+
+    def presence(self, term: int) -> Tensor | None:
+        learned = self.learned
+        if learned.presence is None:
+            return None
+        # A sparse pattern had no say in the presence, and the sampler judges it.
+        is_sparse = in_sparse_pattern(learned.start_effects, learned.term)
+        of_effects = learned.presence.masked_fill(is_sparse, 1)
+        return of_effects[learned.term == term].amax(0)
 
     def sampler_version(self) -> int:
         return 4

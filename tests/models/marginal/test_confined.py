@@ -1,6 +1,7 @@
 """An effect on part of the network: where it is present, and the guard on the rest."""
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 from torch.distributions import Normal
@@ -8,6 +9,8 @@ from torch.distributions import Normal
 import nrr_torch as nrr
 from nrr_torch.cohort.pairs import pair_ends, to_matrices
 from nrr_torch.models.marginal import guard
+from nrr_torch.models.marginal.model import MarginalModel
+from nrr_torch.models.marginal.presence import learn_presence
 from nrr_torch.results.results import analysis_of
 
 REGIONS, SUBJECTS = 36, 100
@@ -15,7 +18,7 @@ SOURCE, TARGET = (end.numpy() for end in pair_ends(REGIONS))
 pytestmark = pytest.mark.filterwarnings("ignore:NOT CONVERGED")
 
 
-def fitted(mask, mean_edge=0.0, seen=1.0):
+def fitted(mask, mean_edge=0.0, seen=1.0, regions=None):
     """People differ in their latent positions, and the trait moves those too, within the mask."""
     rng = np.random.default_rng(0)
     mean, x = rng.normal(size=(REGIONS, 3)), rng.normal(size=SUBJECTS)
@@ -27,7 +30,7 @@ def fitted(mask, mean_edge=0.0, seen=1.0):
     slope = 0.4 * networks(1)[0] * mask
     edges = networks(SUBJECTS) + 0.7 * rng.normal(size=(SUBJECTS, len(mask))) + np.outer(x, slope)
     edges = (edges + mean_edge) * seen
-    cohort = nrr.Cohort(to_matrices(torch.tensor(edges)), {"x": x})
+    cohort = nrr.Cohort(to_matrices(torch.tensor(edges)), {"x": x}, regions=regions)
     short = {"chains": 2, "warmup": 60, "draws": 150, "progress": False, "threads": 1}
     return nrr.fit(cohort, formula="x", **short), slope
 
@@ -52,6 +55,33 @@ def test_an_effect_on_the_strongest_tenth_is_confined_to_it():
     fit, _ = fitted(mask, mean_edge)
     active = analysis_of(fit).posterior.model.learned.active[0].numpy()
     assert active[mask].mean() > 0.9 and active[~mask].mean() < 0.05
+
+
+@pytest.mark.slow
+def test_an_effect_is_still_confined_if_the_noise_elsewhere_is_a_little_loud():
+    """The other cells' z have a variance of 1.3. That of this noise is 1, with an sd of 0.1."""
+    noise = analysis_of(fitted(np.zeros(len(SOURCE)))[0]).posterior.model.learned.noise
+    cell = torch.arange(len(SOURCE)) % 10
+    z = torch.randn(1, len(cell), generator=torch.Generator().manual_seed(0))
+    z /= (torch.zeros(10).index_add_(0, cell, z[0].square()) / cell.bincount()).sqrt()[cell]
+    z *= torch.where(cell == 0, 4.0, 1.3).sqrt()
+    assert learn_presence(z, noise, [cell]).active[0].equal(cell == 0)
+
+
+@pytest.mark.slow
+def test_a_block_is_no_surer_than_that_any_of_its_pairs_has_an_effect(monkeypatch):
+    regions = pd.DataFrame({"name": [f"r{x}" for x in range(REGIONS)], "system": [*"abcd"] * 9})
+
+    def support_of_blocks(presence):
+        monkeypatch.setattr(MarginalModel, "presence", lambda *_: presence)
+        fit, _ = fitted(np.ones(len(SOURCE)), regions=regions)
+        return 1 - fit.blocks().set_index(["source", "target"])["pep"]
+
+    presence = torch.full((len(SOURCE),), 0.5)
+    presence[np.flatnonzero((SOURCE % 4 == 0) & (TARGET % 4 == 0))[0]] = 0.8
+    discount = support_of_blocks(presence) / support_of_blocks(None)
+    assert discount.pop(("a", "a")) == pytest.approx(0.8)
+    np.testing.assert_allclose(discount, 0.5)
 
 
 @pytest.mark.slow
