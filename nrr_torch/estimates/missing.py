@@ -83,15 +83,17 @@ class FilledEdges:
         then as precise as that guess allows.
         """
         design = self.design.to(self.device)
-        for pairs, inverse_gram in self._inverse_grams(design):
+        for pairs, gram in self._grams(design):
             values = self.values[:, pairs].to(design)
             unseen = self.unseen[:, pairs].to(self.device)
             mean = values.masked_fill(unseen, torch.nan).nanmean(0).nan_to_num(self.typical)
             guessed_residuals = values.nan_to_num() * unseen
-            centred = (values - mean).where(~unseen, guessed_residuals)
+            centred = (values - mean).masked_fill_(unseen, 0)
+            inverse_gram = _inverse(gram)
             slopes = inverse_gram @ (centred.T @ design)[..., None]
             # This takes the ridge's bias out, and with it any direction that nobody determines.
             slopes -= _RIDGE * inverse_gram @ slopes
+            slopes += _damped_solve(gram, (guessed_residuals.T @ design)[..., None])
             guesses = design @ slopes[..., 0].T + mean + guessed_residuals
             self.values[:, pairs] = values.where(~unseen, guesses).float().cpu()
 
@@ -137,8 +139,8 @@ class FilledEdges:
         """
         added = torch.zeros(contrasts.shape[1], self.unseen.shape[1])
         along = (design.T @ contrasts).to(self.device)
-        for pairs, inverse_gram in self._inverse_grams(design.to(self.device)):
-            variance = (inverse_gram @ along * along).sum(1).T
+        for pairs, gram in self._grams(design.to(self.device)):
+            variance = (_inverse(gram) @ along * along).sum(1).T
             added[:, pairs] = (variance - 1).clamp(min=0).float().cpu()
         return added
 
@@ -157,13 +159,27 @@ class FilledEdges:
             mean_weights.append(weights.T.float() @ seen / seen.sum(0).clamp(min=1))
         return -torch.cat(mean_weights, 1)
 
-    def _inverse_grams(self, design: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
-        """Some of the pairs that anyone lacks, and for each (X'X)^-1 over those who have it."""
+    def _grams(self, design: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
+        """Some of the pairs that anyone lacks, and for each X'X over those who have it."""
         subjects, rank = design.shape
         incomplete = self.unseen.any(0).nonzero()[:, 0]
         products = (design[:, :, None] * design[:, None]).flatten(1)
         for piece in pieces(len(incomplete), max(subjects, rank**2)):
             pairs = incomplete[piece]
             seen = (~self.unseen[:, pairs]).T.to(design)
-            grams = (seen @ products).view(-1, rank, rank)
-            yield pairs, torch.linalg.inv(grams + _RIDGE * torch.eye(rank, device=self.device))
+            yield pairs, (seen @ products).view(-1, rank, rank)
+
+
+def _inverse(grams: Tensor) -> Tensor:
+    return torch.linalg.inv(grams + _RIDGE * torch.eye(grams.shape[-1], device=grams.device))
+
+
+def _damped_solve(grams: Tensor, values: Tensor) -> Tensor:
+    """`grams`^-1 `values`, fading to 0 in directions of which under half the weight is seen.
+
+    Where a share s is seen, 1 / s would let a guess move the seen residuals by sqrt((1 - s) / s)
+    times itself. Those give the next guesses, which would grow without bound, as at the far end of
+    a curve. s / (s^2 + (1 - s)^4) is within 2% of 1 / s from s = 0.7 on, and its gain is below 1.
+    """
+    unseen = torch.eye(grams.shape[-1], device=grams.device) - grams
+    return torch.linalg.solve(grams @ grams + unseen.matrix_power(4), grams @ values)

@@ -1,4 +1,4 @@
-"""Null cohorts that have several hazards at once, since a test can bear each alone but not two.
+"""Cohorts that have several hazards at once, since a method can bear each alone but not two.
 
 A case draws its design, and then each hazard with a chance of one half. Every hazard is the worse
 for the scans that are *exposed*: those of a small group, or with a high trait.
@@ -12,7 +12,7 @@ import numpy as np
 from numpy.random import Generator
 from scipy import stats
 
-from scripts.battery.cases import Case, Situation, two_groups
+from scripts.battery.cases import Case, Situation, span_of, two_groups
 from scripts.battery.cohorts import Sample, sample
 from scripts.battery.confounds import following, moved
 from scripts.battery.nulls import rescanned, scaled_if_common
@@ -21,6 +21,7 @@ from scripts.battery.nulls import rescanned, scaled_if_common
 class Design(NamedTuple):
     person: np.ndarray  # [scans]
     exposure: np.ndarray  # from 0 to 1  [scans]
+    cause: np.ndarray  # an edge that moves by this has an effect of 1  [scans]
     traits: dict[str, np.ndarray]
     formula: str
     term: str = "x"
@@ -42,40 +43,47 @@ def _small_group(people: int, rng: Generator) -> np.ndarray:
     return two_groups(int(people * rng.uniform(0.2, 0.4)), people)
 
 
+def _upper_end(x: np.ndarray) -> np.ndarray:
+    return (stats.rankdata(x) / len(x)) ** 2
+
+
 def _groups(people: int, rng: Generator) -> Design:
     x = _small_group(people, rng)
-    return Design(np.arange(people), (x == "b") * 1.0, {"x": x}, "x")
+    in_group = (x == "b") * 1.0
+    return Design(np.arange(people), in_group, in_group, {"x": x}, "x")
 
 
 def _levels(people: int, rng: Generator) -> Design:
     level = np.digitize(np.arange(people) / people, [0.5, 0.8])
-    return Design(np.arange(people), level / 2, {"x": np.array(list("abc"))[level]}, "x")
+    x = np.array(list("abc"))[level]
+    return Design(np.arange(people), level / 2, level * 1.0, {"x": x}, "x")
 
 
 def _curve(people: int, rng: Generator) -> Design:
     x = rng.lognormal(0, 0.5, people)
-    return Design(np.arange(people), (stats.rankdata(x) / people) ** 2, {"x": x}, "s(x)")
+    return Design(np.arange(people), _upper_end(x), x / span_of(x), {"x": x}, "s(x)")
 
 
 def _interaction(people: int, rng: Generator) -> Design:
     g = _small_group(people, rng)
     x = rng.normal(size=people)
     exposure = (g == "b") * stats.norm.cdf(x)
-    return Design(np.arange(people), exposure, {"x": x, "g": g}, "x * g", "x:g")
+    cause = (g == "b") * x / span_of(x)
+    return Design(np.arange(people), exposure, cause, {"x": x, "g": g}, "x * g", "x:g")
 
 
 def _rescans(people: int, rng: Generator) -> Design:
     person = np.repeat(np.arange(people), rng.integers(1, 4, people))
     x = _small_group(people, rng)[person]
-    return Design(person, (x == "b") * 1.0, {"x": x, "who": person}, "x + (1 | who)")
+    in_group = (x == "b") * 1.0
+    return Design(person, in_group, in_group, {"x": x, "who": person}, "x + (1 | who)")
 
 
 def _visits(people: int, rng: Generator) -> Design:
     """Ages at up to three visits, which differ more between people than within them."""
     person, visit = np.divmod(np.flatnonzero(rng.random(3 * people) < 0.8), 3)
     x = rng.normal(size=people)[person] + visit
-    exposure = (stats.rankdata(x) / len(x)) ** 2
-    return Design(person, exposure, {"x": x, "who": person}, "x + (1 | who)")
+    return Design(person, _upper_end(x), x / span_of(x), {"x": x, "who": person}, "x + (1 | who)")
 
 
 def _trial(people: int, rng: Generator) -> Design:
@@ -83,7 +91,8 @@ def _trial(people: int, rng: Generator) -> Design:
     person, visit = np.divmod(np.arange(2 * people), 2)
     g = _small_group(people, rng)[person]
     traits = {"x": np.array(["a", "b"])[visit], "g": g, "who": person}
-    return Design(person, (g == "b") * visit * 1.0, traits, "x * g + (1 | who)", "x:g")
+    treated = (g == "b") * visit * 1.0
+    return Design(person, treated, treated, traits, "x * g + (1 | who)", "x:g")
 
 
 def _noisier(draft: Draft, rng: Generator) -> Draft:
@@ -142,7 +151,18 @@ DESIGNS: dict[str, Callable[[int, Generator], Design]] = {
 HAZARDS = (_noisier, _lesions, _sites, _motion, _lost_edges, _lost_regions)
 
 
-def mixture(name: str, rng: Generator) -> Case:
+def _effect(scans: Sample, design: Design, rng: Generator) -> np.ndarray:
+    """The pattern of one scan's residuals, on the edges of a third of the regions, [pairs].
+
+    Without any hazard or further term, its root mean square would be three standard errors.
+    """
+    pattern = rng.choice(scans.edges) - scans.edges.mean(0)
+    pattern *= 3 * scans.sd / pattern.std() / (design.cause.std() * len(design.cause) ** 0.5)
+    regions = len(scans.regions)
+    return pattern * (scans.ends_among(rng.choice(regions, regions // 3, replace=False)) > 0)
+
+
+def mixture(name: str, has_effect: bool, rng: Generator) -> Case:
     present = rng.random(len(HAZARDS)) < 0.5
     people = int(rng.integers(40, 111))
     scans = sample(rng, people)
@@ -154,9 +174,14 @@ def mixture(name: str, rng: Generator) -> Case:
     for hazard, is_present in zip(HAZARDS, present, strict=True):
         if is_present:
             draft = hazard(draft, rng)
-    edges = np.where(draft.lacking, np.nan, draft.scans.edges)
+    truth = _effect(scans, design, rng) * has_effect
+    edges = np.where(draft.lacking, np.nan, draft.scans.edges + np.outer(design.cause, truth))
     cohort = scans.cohort(edges, **design.traits, **draft.confounds)
-    return Case(cohort, {"formula": design.formula, "adjust": list(draft.confounds)}, design.term)
+    options = {"formula": design.formula, "adjust": list(draft.confounds)}
+    return Case(cohort, options, design.term, truth)
 
 
-SITUATIONS = {f"null/mixed-{name}": Situation(partial(mixture, name), 100) for name in DESIGNS}
+SITUATIONS = {
+    **{f"null/mixed-{name}": Situation(partial(mixture, name, False), 100) for name in DESIGNS},
+    **{f"planted/mixed-{name}": Situation(partial(mixture, name, True), 20) for name in DESIGNS},
+}
