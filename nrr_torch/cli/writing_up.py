@@ -48,7 +48,7 @@ def measures(
         with saving(figure.expanduser()) as draft:
             draft.write_bytes(content)
     print_table(table.reset_index() if by == "scan" else table)
-    tell(f"Methods: {methods_sentences(values)}")
+    tell(f"Methods: {methods_sentences(analysis_of(fit).problem, values)}")
 
 
 @reads_cohort

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import torch
+from torch import Tensor
 
 from nrr_torch.design.contrasts import Contrast
 from nrr_torch.design.problem import Problem
@@ -48,6 +49,12 @@ def table(
             raise NrrError(f"The measure {name!r} is the same in every scan, so cannot be tested.")
         warn(f"The measure {name!r} does not vary among these scans, and has no test.")
     tables = [tests(problem, contrast, by_scan) for contrast in analysis.contrasts]
+    for contrast, rows in zip(analysis.contrasts, tables, strict=True):
+        if rows["effect"].isna().all() and len(unobserved_shares(problem)):
+            warn(
+                f"The measures have no test of {contrast}, which cannot be told apart from the "
+                "share of edges that a scan lacks. Leave out the regions that some scans lack."
+            )
     return _labelled(analysis, tables)
 
 
@@ -63,10 +70,21 @@ def _varies(values: pd.DataFrame) -> pd.Series:
     return values.max() - values.min() > 1e-5 * values.abs().max()
 
 
+def unobserved_shares(problem: Problem) -> Tensor:
+    """The share of its edges that each scan lacks, [1, scans], or [0, scans] if all are equal.
+
+    It is a confound of every measure: a filled-in scan is nearer the mean network than a whole one.
+    """
+    shares = torch.stack([network.isnan().double().mean() for network in problem.cohort.networks])
+    varies = len(shares[problem.with_edges].unique()) > 1
+    return shares.expand(int(varies), -1)
+
+
 def effects(problem: Problem, contrast: Contrast, values: pd.DataFrame) -> pd.DataFrame:
     """A row for each column of `values`: its least-squares effect, with a robust 95% interval."""
     columns = torch.tensor(values.to_numpy(float) * np.where(_varies(values), 1, np.nan))
-    tested = of_contrast(problem, contrast).t_tests(columns, torch.ones(1), robust=True)
+    hypothesis = of_contrast(problem, contrast).given(unobserved_shares(problem))
+    tested = hypothesis.t_tests(columns, torch.ones(1), robust=True)
     return pd.DataFrame(
         {
             "measure": values.columns,
@@ -83,8 +101,10 @@ def tests(
 ) -> pd.DataFrame:
     """The `effects`, with permutation p-values that are adjusted for all the columns."""
     rows = effects(problem, contrast, values)
+    if rows["effect"].isna().all():
+        return rows.assign(p=np.nan)
     standardised = (values - values.mean()) / values.std().where(_varies(values))
-    test = for_single_edges(problem, contrast)
+    test = for_single_edges(problem, contrast, unobserved_shares(problem))
     columns = torch.tensor(standardised.to_numpy(float))[test.subjects]
     seed = problem.settings.seed
     by_scheme = [permutation_p(columns, test.trait, seed, permutations, x) for x in test.schemes]

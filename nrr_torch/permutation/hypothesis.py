@@ -53,6 +53,10 @@ class Hypothesis(NamedTuple):
         functions = torch.cat([self.functions, self.others])
         return functions, torch.nn.functional.pad(weights, (0, len(self.others)))
 
+    def given(self, confounds: Tensor) -> "Hypothesis":
+        """The same with some further `confounds` [functions, subjects]."""
+        return self._replace(others=torch.cat([self.others, confounds]))
+
     def of_subjects(self, kept: Tensor) -> "Hypothesis":
         """The same for the subjects in a mask."""
         return self._replace(
@@ -159,10 +163,17 @@ def of_contrast(problem: Problem, contrast: Contrast) -> Hypothesis:
     )
 
 
-def for_single_edges(problem: Problem, contrast: Contrast) -> EdgeTest:
-    """The test of each edge. As in `units.py`, it both permutes and flips where it can."""
+def for_single_edges(
+    problem: Problem, contrast: Contrast, confounds: Tensor | None = None
+) -> EdgeTest:
+    """The test of each edge. As in `units.py`, it both permutes and flips where it can.
+
+    Any `confounds` [functions, subjects] join the fit's own.
+    """
+    if confounds is None:
+        confounds = problem.design.functions[:0]
     trait = contrast.trait
-    hypothesis = of_contrast(problem, contrast)
+    hypothesis = of_contrast(problem, contrast).given(confounds)
     group = hypothesis.group
     unequally_alike = (
         group is not None and hypothesis.random and len(varying_groups(trait.values, group))
@@ -172,7 +183,7 @@ def for_single_edges(problem: Problem, contrast: Contrast) -> EdgeTest:
 
     subjects = torch.isin(trait.values, contrast.points) if trait.levels else slice(None)
     values = trait.values[subjects]
-    others = of_term(problem, contrast.name).others[:, subjects]
+    others = of_term(problem, contrast.name).given(confounds).others[:, subjects]
     group = None if group is None else group[subjects]
     ranks = torch.from_numpy(pd.Series(values.numpy()).rank().to_numpy(copy=True))
     return EdgeTest(subjects, ranks, [Permuter(values, others, group), Flipper(others, group)])

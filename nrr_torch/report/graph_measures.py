@@ -5,8 +5,9 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from nrr_torch.design.problem import Problem
 from nrr_torch.graphs.measuring import Measured
-from nrr_torch.graphs.testing import along_densities, tests
+from nrr_torch.graphs.testing import along_densities, tests, unobserved_shares
 from nrr_torch.permutation.edges import PERMUTATIONS
 from nrr_torch.report.gallery import file_of, own_style
 from nrr_torch.report.main_figure import DPI, JOURNAL_STYLE, WIDTHS
@@ -15,7 +16,7 @@ from nrr_torch.report.subjects import draw_line, draw_scans
 from nrr_torch.results.results import Results, analysis_of
 
 
-def methods_sentences(values: Measured) -> str:
+def methods_sentences(problem: Problem, values: Measured) -> str:
     """What was measured and how it was tested, for a paper."""
     densities = list(values.by_density)
     binary = "the binary networks"
@@ -26,13 +27,16 @@ def methods_sentences(values: Measured) -> str:
             f"binary networks at {len(densities)} densities from {densities[0]:.0%} to "
             f"{densities[-1]:.0%}, as the area under each curve over the width of that range"
         )
+    gaps = ""
+    if len(unobserved_shares(problem)):
+        gaps = " Unobserved edges had their cohort means, and their share was a covariate."
     return (
         "Negative weights were set to zero. We measured strength and system segregation (Chan et "
         "al., 2014) on the weights, and global efficiency, clustering, modularity and "
         f"participation (Rubinov and Sporns, 2010) on {binary}. The systems were {values.systems}. "
         "Each measure was regressed on the fit's terms, with robust intervals. P-values come from "
         f"{PERMUTATIONS:,} permutations and sign flips, adjusted for all the measures (Westfall "
-        "and Young, 1993)."
+        f"and Young, 1993).{gaps}"
     )
 
 

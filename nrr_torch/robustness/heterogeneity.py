@@ -54,8 +54,7 @@ def _table(problem: Problem, contrast: Contrast, by: str) -> pd.DataFrame:
 
     levels = _read_levels(problem, contrast, by)
     members = levels.values == torch.arange(len(levels.levels))[:, None]  # [levels, scans]
-    hypothesis = of_contrast(problem, contrast)
-    hypothesis = hypothesis._replace(others=torch.cat([hypothesis.others, members.double()]))
+    hypothesis = of_contrast(problem, contrast).given(members.double())
     scores = _held_out_scores(problem, hypothesis, levels, members)
 
     people = problem.groupings[-1].codes if problem.groupings else torch.arange(len(scores))

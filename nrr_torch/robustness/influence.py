@@ -141,8 +141,7 @@ def sensitivity(analysis: Analysis, contrast: Contrast, refit: bool = False) -> 
 def _tests_under(check: _Check, hypothesis: Hypothesis, edges: Tensor) -> TTests:
     """Each edge's own robust t-test."""
     if check.confound is not None:
-        others = torch.cat([hypothesis.others, check.confound[None]])
-        hypothesis = hypothesis._replace(others=others)
+        hypothesis = hypothesis.given(check.confound[None])
     if not check.kept.all():
         edges = edges[check.kept]
     return hypothesis.of_subjects(check.kept).t_tests(edges, torch.ones(1), robust=True)

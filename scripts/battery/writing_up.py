@@ -8,9 +8,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from numpy.random import Generator
+from scipy import stats
 
 import nrr_torch as nrr
+from scripts.battery.cases import Case
 from scripts.battery.cohorts import Sample, edges_of, load, people, sample
+from scripts.battery.confounds import following
+from scripts.battery.nulls import missing_with_trait
 from scripts.battery.robustness import BRIEF, SEEDS, fitted, unit_maps
 from scripts.battery.study import Row, Study, titled
 
@@ -91,6 +95,34 @@ def _nulls(seed: int, quick: bool) -> list[Row]:
     return rows
 
 
+def _gaps_follow_age(rng: Generator) -> Case:
+    """Loosely: each scan lacks up to a third of its edges."""
+    scans = sample(rng, 100)
+    x = rng.normal(size=100)
+    share = stats.norm.cdf(following(x, rng)) / 3
+    lacking = rng.random(scans.edges.shape) < share[:, None]
+    return Case(scans.cohort(np.where(lacking, np.nan, scans.edges), x=x))
+
+
+_GAPS = {"in one group": partial(missing_with_trait, 1.0), "with age": _gaps_follow_age}
+
+
+def _gaps(seed: int, quick: bool) -> list[Row]:
+    """The trait tells how many edges a scan lacks, and nothing else."""
+    rows = []
+    for name, make in _GAPS.items():
+        case = make(np.random.default_rng([seed, *name.encode()]))
+        fit = fitted(case.cohort, **case.options, **BRIEF)
+        rows.append(
+            {
+                "design": name,
+                "measures": (fit.measures(progress=False)["p"] <= 0.05).any(),
+                "share_has_0": fit.variance_explained()["low"][0] == 0,
+            }
+        )
+    return rows
+
+
 def _planted_share(seed: int, quick: bool) -> list[Row]:
     """The truth is the share in all the cohort's people, of whom the fit sees some."""
     rows = []
@@ -115,5 +147,6 @@ def _report(title: str, rows: pd.DataFrame) -> str:
 
 STUDIES = {
     "writing-up/nulls": Study(_nulls, SEEDS, partial(_report, "Shares, with no effect")),
+    "writing-up/gaps": Study(_gaps, SEEDS, partial(_report, "Shares, with unobserved edges")),
     "writing-up/variance": Study(_planted_share, SEEDS, partial(_report, "Means, by the truth")),
 }

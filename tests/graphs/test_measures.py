@@ -96,3 +96,25 @@ def test_binary_networks_are_measured_as_they_are_in_the_mean_network_s_communit
     np.testing.assert_allclose(fit.measures(by="scan")["clustering"], expected, atol=1e-6)
     with pytest.raises(nrr.NrrError, match="binary already"):
         fit.measures(densities=[0.1])
+
+
+def test_the_share_of_edges_that_a_scan_lacks_is_a_confound_of_its_measures():
+    cohort = planted.with_age(60, size=0)
+    age = cohort.traits["age"].to_numpy()
+    rng = np.random.default_rng(0)
+    chance = (age / age.max() + rng.random(60))[:, None, None] / 4
+    lacking = np.triu(rng.random((60, 12, 12)) < chance, 1)
+    cohort.networks[torch.tensor(lacking | lacking.swapaxes(1, 2))] = torch.nan
+    fit = planted.fit(cohort, "age")
+    design = sm.add_constant(np.c_[age, lacking.sum((1, 2))])
+    result = sm.OLS(fit.measures(by="scan")["clustering"].to_numpy(), design).fit(cov_type="HC2")
+    t = fit.measures().set_index("measure").loc["clustering", "t"]
+    assert t == pytest.approx(result.tvalues[1])
+
+
+def test_measures_have_no_test_if_one_group_alone_lacks_a_region():
+    cohort = planted.with_age(60, size=0, sex=np.resize(["f", "m"], 60))
+    cohort.networks[::2, 0, 1:] = cohort.networks[::2, 1:, 0] = torch.nan
+    fit = planted.fit(cohort, "sex")
+    with pytest.warns(nrr.NrrWarning, match="share of edges that a scan lacks"):
+        assert fit.measures()["p"].isna().all()

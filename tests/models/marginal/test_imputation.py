@@ -21,6 +21,6 @@ def test_a_curve_is_recovered_though_the_people_at_its_far_end_lack_most_edges()
     edges[rng.random(edges.shape) < (x[:, None] / 4).clip(max=0.8)] = np.nan
     cohort = nrr.Cohort(to_matrices(torch.tensor(edges)), {"x": x})
     fit = nrr.fit(cohort, trait="x", chains=2, warmup=50, draws=100, threads=1, progress=False)
-    error = fit.trends()["slope"] - slope
-    # Least squares on each edge alone has a standard error of about 0.2.
-    assert error.std() < 0.2
+    seen = ~np.isnan(edges.T)
+    lines = [np.polyfit(x[has], edge[has], 1)[0] for edge, has in zip(edges.T, seen, strict=True)]
+    assert np.std(fit.trends()["slope"] - slope) < np.std(lines - slope)
