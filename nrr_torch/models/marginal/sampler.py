@@ -20,6 +20,7 @@ from nrr_torch.models.marginal.learning import Learned
 from nrr_torch.models.marginal.ratios import choose, relative
 from nrr_torch.models.marginal.smooth import Channels, SmoothParts, overrelaxed
 from nrr_torch.models.marginal.sparse import Sparse, SparseDraw, SparsePrior
+from nrr_torch.models.marginal.sparse_start import start_sparse
 
 _MEDIAN_SQUARE = 0.455  # of a standard normal
 _MOST_SLAB_SIZE = 8.0
@@ -214,7 +215,7 @@ class MarginalSampler(Sampler[State]):
         ratio = 2 ** (rng.uniform(len(self.y), channels, 1) * 6 - 5)
         ratios = ratio.expand(-1, -1, -1, self.parts.bands.shape[1] + self.parts.factors.shape[1])
         own_ratio = ratio.clamp(max=0.25)
-        effect, included, sparse = self._start_sparse(rng)
+        effect, included, sparse = start_sparse(self.learned, self.sparse_prior, rng)
         moved = self._first_smooth(self.y - self._padded(effect), ratios, own_ratio, rng)
         return State(
             effect=effect,
@@ -225,39 +226,6 @@ class MarginalSampler(Sampler[State]):
             level=rng.normal(len(self.learned.level_noise) + 1),
             log_likelihood=effect.new_zeros(len(effect)),
         )
-
-    def _start_sparse(self, rng: Stream) -> tuple[Tensor, Tensor, Sparse]:
-        """The starting sparse effects, how many edges have one, and their prior's parameters."""
-        learned = self.learned
-        prior = self.sparse_prior
-        ends_needed = learned.start_ends[:, None]
-        has_pattern = ends_needed > 0
-        random_nodes = (rng.uniform(*learned.start_nodes.shape) < 0.5).float()
-        involved = torch.where(has_pattern, learned.start_nodes, random_nodes)
-        in_pattern = ((prior.ends(involved) >= ends_needed) & has_pattern)[:, learned.term]
-        effect = learned.start_effects * (1 + rng.uniform(len(self.y), 1) / 2)
-
-        count = (in_pattern | (effect != 0)).sum(2, keepdim=True).clamp(min=1)
-        mean = effect.sum(2, keepdim=True) / count
-        # The pattern's own variance, plus that of an sd of a third of its mean.
-        of_pattern = effect.square().sum(2, keepdim=True) / count - 8 / 9 * mean.square() + 0.1
-        variance = torch.where(has_pattern[learned.term], of_pattern, 4 * prior.scale.square())
-        variance = variance + 1.1 * prior.shortfall(mean, variance) * prior.size.square()
-
-        # By how many of an edge's ends the pattern needs, and by how many the edge has.
-        odds = self.y.new_tensor([[1e-3, 0.01, 0.2, 4], [1e-3, 4, 4, 4], [1e-3, 1e-3, 4, 4]])
-        if learned.start_members is None:
-            odds = odds[:, :3]
-        else:
-            involved = torch.cat([involved, learned.start_members.expand_as(involved)], 1)
-        sparse = Sparse(
-            involved=involved,
-            involved_odds=involved.mean(2, keepdim=True).clamp(min=0.01),
-            inclusion_odds=odds[learned.start_ends].repeat(len(effect), 1, 1),
-            slab_mean=mean,
-            slab_variance=variance,
-        )
-        return effect, in_pattern.sum(2).float(), sparse
 
     def _first_smooth(self, rest: Tensor, ratios: Tensor, own_ratio: Tensor, rng: Stream) -> _Moved:
         """A fresh draw of the smooth parts, if `rest` is their sum and white noise."""
