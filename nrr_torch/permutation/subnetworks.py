@@ -107,14 +107,14 @@ class FreedmanLane:
         self._basis = span(units.design)
         residuals = least_squares(units.edges, self._basis, device=device).residuals
         self._residuals = residuals.div_(residuals.norm(dim=0).clamp(min=1e-30))
+        missing = units.edges.isnan()
         del units.edges
 
         rows, pairs = residuals.shape
         self._seen = None  # bool [rows, pairs], if any edge is missing
         self._counts = torch.full((pairs,), rows)
-        missing = edges.isnan()
         if missing.any():
-            self._seen = units.rows((~missing).float()) > 0 if units.averaged else ~missing
+            self._seen = ~missing
             self._counts = torch.cat([piece.sum(0) for piece in self._seen.split(_WIDTH, 1)])
         # An edge that is unobserved in some groups does not lose the freedom of their means.
         absorbed = units.absorbed * self._counts // rows

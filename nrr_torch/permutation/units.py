@@ -101,6 +101,7 @@ class Units:
             if within > MOSTLY_WITHIN:
                 self._share_taken = 1.0
                 self.absorbed = int(group.max()) + 1
+                unseen |= _is_left_alone(unseen, group)
             elif within:
                 self._share_taken = _share_taken_by_gls(edges, group)
             else:
@@ -145,6 +146,13 @@ def _group_means(values: Tensor, group: Tensor) -> Tensor:
         return cluster_sums(values, group).div_(group.bincount()[:, None])
     counts = cluster_sums((~unseen).to(values), group)
     return cluster_sums(values.nan_to_num(), group).div_(counts)
+
+
+def _is_left_alone(unseen: Tensor, group: Tensor) -> Tensor:
+    """Whether a value's fellows are all `unseen`, so that it shows no change within its group."""
+    sizes = group.bincount()[:, None]
+    lacking = cluster_sums(unseen.short(), group)
+    return ((lacking == sizes - 1) & (sizes > 1))[group]
 
 
 def _share_taken_by_gls(residuals: Tensor, group: Tensor) -> Tensor:

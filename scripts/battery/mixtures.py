@@ -121,6 +121,11 @@ def _lost_regions(draft: Draft, rng: Generator) -> Draft:
     return draft._replace(lacking=lacking)
 
 
+def _failed_scans(draft: Draft, rng: Generator) -> Draft:
+    failed = rng.random(len(draft.lacking)) < 0.02 + 0.15 * draft.design.exposure
+    return draft._replace(lacking=draft.lacking | failed[:, None])
+
+
 def _motion(draft: Draft, rng: Generator) -> Draft:
     hidden = following(draft.design.exposure, rng)
     draft = draft._replace(confounds=draft.confounds | {"motion": np.exp(hidden / 2)})
@@ -148,7 +153,7 @@ DESIGNS: dict[str, Callable[[int, Generator], Design]] = {
     "trial": _trial,
 }
 # Those that scale the edges come before those that add a confound's effect.
-HAZARDS = (_noisier, _lesions, _sites, _motion, _lost_edges, _lost_regions)
+HAZARDS = (_noisier, _lesions, _sites, _motion, _lost_edges, _lost_regions, _failed_scans)
 
 
 def _effect(scans: Sample, design: Design, rng: Generator) -> np.ndarray:

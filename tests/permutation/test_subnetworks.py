@@ -111,9 +111,8 @@ def test_a_scan_that_lacks_an_edge_is_left_out_of_its_groups_mean_and_its_pair(r
     means = np.nanmean(visits, 1)
     apart = stats.ttest_ind(means[:15], means[15:]).statistic
     np.testing.assert_allclose(make(edges, person < 15, group=person).t, apart, atol=1e-4)
-    # The freedom and the trait's spread are counted roughly.
     paired = stats.ttest_rel(visits[:, 1], visits[:, 0], nan_policy="omit").statistic
-    np.testing.assert_allclose(make(edges, visit, group=person).t, paired, rtol=0.12)
+    np.testing.assert_allclose(make(edges, visit, group=person).t, paired, atol=1e-4)
 
 
 @pytest.mark.slow
