@@ -15,7 +15,7 @@ from nrr_torch.design.groups import share_within
 from nrr_torch.estimates.algebra import HOST, PIECE, product, span
 from nrr_torch.estimates.ordinary import least_squares
 from nrr_torch.permutation.hypothesis import Hypothesis
-from nrr_torch.permutation.leverage import unseen_inflation
+from nrr_torch.permutation.leverage import as_if_flipped, noisiest_profile, unseen_inflation
 from nrr_torch.permutation.units import Scheme, Units
 
 # Edges in all the subjects together, beyond which fewer permutations are drawn.
@@ -170,9 +170,20 @@ class FreedmanLane:
         moving = (self._basis @ directions[:, sizes > 1e-8]).T
         design = torch.cat([self._adjusted, moving]).float()
 
+        if scheme.shifts_leverage:
+            bars = self._bars_of_flips(bars)
         bars = bars.where(~self.t.isnan(), torch.inf).float()
-        if scheme.shifts_leverage and self._seen is not None:
-            bars /= unseen_inflation(design[:1], self._basis, self._residuals, self._seen).sqrt()
         size = max(1, min(_BATCH, 8 * PIECE // max(len(bars), design.numel())))
         null_t = (self._t(scheme.apply(design, batch)) for batch in draws.split(size))
         return np.concatenate([graph.largest(t, bars) for t in null_t])
+
+    def _bars_of_flips(self, bars: Tensor) -> Tensor:
+        """The t of a flip that is worth as much as an observed t at the `bars`. See leverage.py."""
+        trait = self._adjusted.float()
+        profile = noisiest_profile(self._residuals, trait[0])
+        r = bars / (bars.square() + self.freedom).sqrt()
+        r = as_if_flipped(r, trait[0], self._basis, profile)
+        bars = r * (self.freedom / (1 - r.square())).sqrt()
+        if self._seen is None:
+            return bars
+        return bars / unseen_inflation(trait, self._basis, self._residuals, self._seen).sqrt()

@@ -70,6 +70,16 @@ def test_the_omnibus_gives_a_column_back_the_length_that_the_intercept_took():
     assert deflation.item() == pytest.approx(kept_share.item(), abs=0.01)
 
 
+def test_a_flip_joins_a_subnetwork_at_the_t_that_a_like_column_would_give_it():
+    """Only the four are noisy, so the intercept takes 4 / 36 of what it leaves of a column."""
+    edges = torch.randn(SUBJECTS, PAIRS, generator=torch.Generator().manual_seed(0))
+    edges[4:] = 0
+    edges[:4] -= edges[:4].mean(0)
+    test = FreedmanLane(edges, Hypothesis(TRAIT[None], 0, TRAIT[None][:0], [], None))
+    bars = test._bars_of_flips(torch.full((PAIRS,), 5.0))
+    np.testing.assert_allclose(bars, 5 / (1 + 4 / 36 * 5**2 / 38) ** 0.5, rtol=1e-4)
+
+
 def test_a_group_that_lost_half_its_people_weighs_more_in_the_observed_trait():
     """Only that group is noisy, so each variance is the group's share of a trait's squares."""
     in_group = torch.arange(100) < 20
