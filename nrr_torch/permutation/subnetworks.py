@@ -23,6 +23,9 @@ _MANY_EDGES = 500_000
 # Permutations and pairs in one product.
 _BATCH = 128
 _WIDTH = 512
+# A trait x of length 1 rests on 1 / sum x^4 rows. With fewer than about the usual threshold's
+# square, a flip reaches it only by leaving them all alone, and then falls short of the observed t.
+_FEW_ROWS = 10
 
 
 def subnetwork_permutations(subjects: int, pairs: int) -> int:
@@ -180,10 +183,11 @@ class FreedmanLane:
     def _bars_of_flips(self, bars: Tensor) -> Tensor:
         """The t of a flip that is worth as much as an observed t at the `bars`. See leverage.py."""
         trait = self._adjusted.float()
-        profile = noisiest_profile(self._residuals, trait[0])
-        r = bars / (bars.square() + self.freedom).sqrt()
-        r = as_if_flipped(r, trait[0], self._basis, profile)
-        bars = r * (self.freedom / (1 - r.square())).sqrt()
+        if trait.pow(4).sum() * _FEW_ROWS > 1:
+            profile = noisiest_profile(self._residuals, trait[0])
+            r = bars / (bars.square() + self.freedom).sqrt()
+            r = as_if_flipped(r, trait[0], self._basis, profile)
+            bars = r * (self.freedom / (1 - r.square())).sqrt()
         if self._seen is None:
             return bars
         return bars / unseen_inflation(trait, self._basis, self._residuals, self._seen).sqrt()

@@ -62,7 +62,6 @@ def test_the_null_is_that_of_rearranging_the_residuals_and_fitting_again(rng, mo
     drawn = []
     for scheme in (Orders, Signs):
         monkeypatch.setattr(scheme, "draw", noting(scheme.draw, drawn))
-    monkeypatch.setattr(subnetworks, "as_if_flipped", lambda r, *_: r)
     null = test.largest(GRAPH, BARS, 0)
     orders, signs = (each[1:].numpy() for each in drawn)
     assert (site[orders] == site).all()

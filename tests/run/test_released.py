@@ -85,7 +85,8 @@ def is_corrected(name, column, method=None):
     of_course = column.startswith(("rises", "falls", "peak", "trough"))
     if name in GROUPED_WITH_GAPS and (column in ("t", "component") or method == "subnetworks"):
         return True
-    return name < "format-6" and (column in CORRECTED or of_course)
+    first_right = "format-4" if column == "p_one_sided" or method == "subnetworks" else "format-6"
+    return name < first_right and (column in CORRECTED or of_course)
 
 
 def assert_same_table(name, file, method):
