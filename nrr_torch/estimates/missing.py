@@ -179,7 +179,8 @@ def _damped_solve(grams: Tensor, values: Tensor) -> Tensor:
 
     Where a share s is seen, 1 / s would let a guess move the seen residuals by sqrt((1 - s) / s)
     times itself. Those give the next guesses, which would grow without bound, as at the far end of
-    a curve. s / (s^2 + (1 - s)^4) is within 2% of 1 / s from s = 0.7 on, and its gain is below 1.
+    a curve. s / (s^2 + (1 - s)^8) is within 2% of 1 / s from s = 0.5 on, and keeps that factor
+    to about 1.
     """
     unseen = torch.eye(grams.shape[-1], device=grams.device) - grams
-    return torch.linalg.solve(grams @ grams + unseen.matrix_power(4), grams @ values)
+    return torch.linalg.solve(grams @ grams + unseen.matrix_power(8), grams @ values)

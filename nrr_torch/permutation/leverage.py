@@ -83,14 +83,16 @@ def unseen_inflation(traits: Tensor, basis: Tensor, residuals: Tensor, seen: Ten
 
     Such a column is regressed over the rows that have it, `seen` [rows, columns]. If a small group
     has lost some, the observed `traits` [functions, rows] then weigh the rest of that group more,
-    and their flips do not. That matters if the group is the noisier.
+    and their flips do not. That matters if the group is the noisier. The host does the work.
     """
-    inflation = residuals.new_ones(residuals.shape[1])
+    traits = traits.cpu()
+    basis = basis.cpu()
+    inflation = torch.ones(residuals.shape[1])
     incomplete = (~seen.all(0)).nonzero()[:, 0]
     for piece in column_pieces(seen[:, incomplete]):
         columns = incomplete[piece]
-        on_seen = traits.cpu()[:, :, None].where(seen[:, columns].cpu(), torch.nan)
-        freed = torch.stack([least_squares(trait, basis.cpu()).residuals for trait in on_seen])
+        on_seen = traits[:, :, None].where(seen[:, columns], torch.nan)
+        freed = torch.stack([least_squares(trait, basis).residuals for trait in on_seen])
         observed = freed.square().sum(0)
         flipped = on_seen.square().nansum(0)
         squares = residuals[:, columns].square()

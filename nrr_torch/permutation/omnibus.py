@@ -244,21 +244,27 @@ def _strong_edges(
     """
     permutations = traits.shape[1]
     statistics = traits.new_zeros(len(sets), 2, permutations)
-    for on_host in edges.split(PIECE // 8 // permutations, 1):
+    inflations = torch.ones(len(sets), edges.shape[1])
+    if flipped_beside is not None:
+        for count, inflation in zip(sets, inflations, strict=True):
+            inflation[:] = unseen_inflation(traits[:count, 0], flipped_beside, edges, edges != 0)
+    inflations = inflations.to(traits)
+
+    width = PIECE // 8 // permutations
+    for on_host, of_piece in zip(edges.split(width, 1), inflations.split(width, 1), strict=True):
         piece = on_host.to(traits)
         chi_squares = traits.new_zeros(permutations, piece.shape[1])
         functions_added = 0
-        for count, (excess, largest) in zip(sets, statistics, strict=True):
+        for count, inflation, (excess, largest) in zip(sets, of_piece, statistics, strict=True):
             for function in traits[functions_added:count]:
                 z = product(function, piece)
                 chi_squares.addcmul_(z, z)
             functions_added = count
             judged = chi_squares
             if flipped_beside is not None:
-                observed = traits[:count, 0]
                 judged = chi_squares * variance_ratios(traits[:count], piece)
-                judged[0] *= observed_deflation(observed, flipped_beside, piece)
-                judged[0] /= unseen_inflation(observed, flipped_beside, piece, piece != 0)
+                judged[0] *= observed_deflation(traits[:count, 0], flipped_beside, piece)
+                judged[0] /= inflation
             torch.maximum(largest, judged.amax(1), out=largest)
             excess += (judged - float(chdtri(count, 0.01))).relu_().sum(1)
     return statistics
