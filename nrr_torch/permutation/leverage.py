@@ -11,7 +11,7 @@ Unobserved values move the trait's weight too, in each column by itself: see `un
 import torch
 from torch import Tensor
 
-from nrr_torch.estimates.algebra import column_pieces, product, side_by_side
+from nrr_torch.estimates.algebra import column_pieces, pieces, product, side_by_side
 from nrr_torch.estimates.ordinary import least_squares
 
 # The share of the columns, noisiest first, that a maximum over the columns is taken to come from.
@@ -89,7 +89,7 @@ def unseen_inflation(traits: Tensor, basis: Tensor, residuals: Tensor, seen: Ten
     basis = basis.cpu()
     inflation = torch.ones(residuals.shape[1])
     incomplete = (~seen.all(0)).nonzero()[:, 0]
-    for piece in column_pieces(seen[:, incomplete]):
+    for piece in pieces(len(incomplete), len(seen)):
         columns = incomplete[piece]
         on_seen = traits[:, :, None].where(seen[:, columns], torch.nan)
         freed = torch.stack([least_squares(trait, basis).residuals for trait in on_seen])

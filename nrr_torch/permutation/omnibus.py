@@ -246,8 +246,9 @@ def _strong_edges(
     statistics = traits.new_zeros(len(sets), 2, permutations)
     inflations = torch.ones(len(sets), edges.shape[1])
     if flipped_beside is not None:
+        seen = edges != 0
         for count, inflation in zip(sets, inflations, strict=True):
-            inflation[:] = unseen_inflation(traits[:count, 0], flipped_beside, edges, edges != 0)
+            inflation[:] = unseen_inflation(traits[:count, 0], flipped_beside, edges, seen)
     inflations = inflations.to(traits)
 
     width = PIECE // 8 // permutations
